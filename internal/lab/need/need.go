@@ -66,5 +66,22 @@ func Main(m *testing.M) {
 	// AppArmor can grant a user namespace without its capabilities. The tests
 	// that need them then skip, and say so.
 	_ = netns.RaiseLoopback()
-	os.Exit(m.Run())
+	code := m.Run()
+	atExit.Lock()
+	for _, f := range atExit.funcs {
+		f()
+	}
+	os.Exit(code)
+}
+
+var atExit struct {
+	sync.Mutex
+	funcs []func()
+}
+
+// AtExit has Main call f after the last test, to remove what tests share.
+func AtExit(f func()) {
+	atExit.Lock()
+	defer atExit.Unlock()
+	atExit.funcs = append(atExit.funcs, f)
 }

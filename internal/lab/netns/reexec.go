@@ -12,8 +12,9 @@ import (
 const reexecMark = "MESHD_LAB_USERNS"
 
 // Reexec runs this program again, with the same arguments and standard files,
-// as root of a new user namespace and in an empty network namespace. It passes
-// signals on, and returns the exit code, which is 128+N after signal N.
+// as root of a new user namespace, in an empty network namespace and with its
+// own mount table. It passes signals on, and returns the exit code, which is
+// 128+N after signal N.
 //
 // The error wraps ErrForbidden where user namespaces are not allowed, and in a
 // process that Reexec itself started. So a program may call Reexec whenever
@@ -30,7 +31,7 @@ func Reexec() (int, error) {
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 	cmd.Env = append(os.Environ(), reexecMark+"=1")
 	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNET,
+		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNET | syscall.CLONE_NEWNS,
 		UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
 		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
 		Pdeathsig:   syscall.SIGKILL,
