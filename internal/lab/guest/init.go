@@ -1,0 +1,102 @@
+package guest
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// insideVariable reaches the first process by the kernel's command line.
+	insideVariable = "MESHD_INSIDE_GUEST"
+	statusMarker   = "meshd guest finished: "
+	// outputPort is not the console, so kernel messages never split a line.
+	outputPort = "/dev/ttyS1"
+)
+
+// The test binary is also the guest's first process. It takes that part here,
+// before any TestMain can look for a /proc that is not mounted yet.
+func init() {
+	if os.Getpid() != 1 || os.Getenv(insideVariable) == "" {
+		return
+	}
+	if err := serve(); err != nil {
+		fmt.Fprintln(os.Stderr, "guest:", err)
+	}
+	// Either way QEMU exits: the kernel panics when its first process does.
+	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_RESTART)
+	os.Exit(1)
+}
+
+func serve() error {
+	encoded, err := os.ReadFile(jobPath)
+	if err != nil {
+		return err
+	}
+	var j job
+	if err := json.Unmarshal(encoded, &j); err != nil {
+		return err
+	}
+	if err := mountAll(); err != nil {
+		return err
+	}
+	for _, name := range j.Modules {
+		if name == hwsimModule {
+			continue // NewAir loads it, with as many radios as it wants.
+		}
+		if err := loadModule(name, ""); err != nil {
+			return err
+		}
+	}
+	output, err := os.OpenFile(outputPort, os.O_WRONLY|unix.O_NOCTTY, 0)
+	if err != nil {
+		return err
+	}
+	defer output.Close()
+	cmd := exec.Command(initPath, "-test.v", "-test.run="+exactly(j.Test), "-test.timeout="+testLimit.String())
+	// With CI=true, a test that misses something in the guest fails.
+	cmd.Env = []string{insideVariable + "=1", "PATH=" + programsDir, "CI=true"}
+	cmd.Stdout, cmd.Stderr = output, output
+	if err := cmd.Run(); cmd.ProcessState == nil {
+		return err
+	}
+	fmt.Fprintf(output, "\n%s%v\n", statusMarker, cmd.ProcessState)
+	return unix.IoctlSetInt(int(output.Fd()), unix.TCSBRK, 1) // tcdrain
+}
+
+// exactly returns the -test.run pattern for one test or subtest.
+func exactly(test string) string {
+	return "^" + strings.ReplaceAll(regexp.QuoteMeta(test), "/", "$/^") + "$"
+}
+
+func mountAll() error {
+	for _, m := range []struct{ kind, dir string }{
+		{"devtmpfs", "/dev"}, {"proc", "/proc"}, {"sysfs", "/sys"},
+		{"debugfs", "/sys/kernel/debug"}, {"tmpfs", "/tmp"}, {"tmpfs", "/run"},
+	} {
+		if err := os.MkdirAll(m.dir, 0o755); err != nil {
+			return err
+		}
+		if err := unix.Mount(m.kind, m.dir, m.kind, 0, ""); err != nil {
+			return fmt.Errorf("mount %s: %w", m.dir, err)
+		}
+	}
+	return nil
+}
+
+func loadModule(name, parameters string) error {
+	file, err := os.Open(modulePath(name))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := unix.FinitModule(int(file.Fd()), parameters, 0); err != nil {
+		return fmt.Errorf("load module %s: %w", name, err)
+	}
+	return nil
+}
