@@ -1,0 +1,191 @@
+package firewall
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+
+	"meshd/internal/wire"
+)
+
+// Access says whose plain IP packets this node serves, by the MAC that sent them.
+type Access struct {
+	// Closed turns away every sender outside Allowed: its packets are neither
+	// forwarded nor delivered to this node's mesh addresses.
+	Closed  bool
+	Allowed []wire.MAC
+	// Denied senders can still reach this node, but nothing beyond it.
+	Denied []wire.MAC
+}
+
+// Gate is an Access together with the places where it applies.
+type Gate struct {
+	Access
+	Radios    []int // interface indexes
+	Addresses []netip.Addr
+}
+
+func (a Access) restricts() bool { return a.Closed || len(a.Denied) > 0 }
+
+// Blocked counts the packets that the Gate has dropped.
+type Blocked struct {
+	Outsiders uint64 // from outside Allowed
+	Denied    uint64
+}
+
+const outsidersCounter, deniedCounter = "outsiders", "denied"
+
+var table = &nftables.Table{Name: "meshd", Family: nftables.TableFamilyINet}
+
+// SetGate applies g in one transaction. The table exists only while g turns
+// someone away. After an error Repair tries again.
+func (c *Conn) SetGate(g Gate) error {
+	wasUsed := c.gate.restricts() || c.installed != nil
+	c.gate = g
+	switch {
+	case g.restricts():
+		// The new reference must not take in someone else's edits.
+		if mended, err := c.Repair(); mended || err != nil {
+			return err
+		}
+		return c.install(false)
+	case wasUsed:
+		return c.Sweep()
+	default:
+		return nil
+	}
+}
+
+// install writes the whole Gate. Unless it starts afresh, the counters run on.
+func (c *Conn) install(afresh bool) error {
+	c.installed = nil
+	if afresh {
+		c.queueRemoval()
+	}
+	c.nft.AddTable(table)
+	for _, name := range []string{outsidersCounter, deniedCounter} {
+		c.nft.AddObj(&nftables.CounterObj{Table: table, Name: name})
+	}
+	var radios []nftables.SetElement
+	for _, index := range c.gate.Radios {
+		radios = append(radios, nftables.SetElement{Key: binary.NativeEndian.AppendUint32(nil, uint32(index))})
+	}
+	if err := errors.Join(
+		c.queueSet("radios", nftables.TypeIFIndex, radios),
+		c.queueSet("allowed", nftables.TypeEtherAddr, macElements(c.gate.Allowed)),
+		c.queueSet("denied", nftables.TypeEtherAddr, macElements(c.gate.Denied)),
+	); err != nil {
+		c.Close()
+		return fmt.Errorf("build the nftables table %s: %w", table.Name, err)
+	}
+	var forward, input [][]expr.Any
+	if c.gate.Closed {
+		outsider := dropSender(expr.Lookup{SetName: "allowed", Invert: true}, outsidersCounter)
+		forward = append(forward, outsider)
+		for _, addr := range c.gate.Addresses {
+			input = append(input, append(matchDestination(addr), outsider...))
+		}
+	}
+	forward = append(forward, dropSender(expr.Lookup{SetName: "denied"}, deniedCounter))
+	c.queueChain("forward", nftables.ChainHookForward, forward)
+	c.queueChain("input", nftables.ChainHookInput, input)
+	err := c.commit()
+	if err == nil {
+		c.installed, err = c.read()
+	}
+	return err
+}
+
+// queueRemoval deletes the table whether or not it exists.
+func (c *Conn) queueRemoval() {
+	c.earlier, c.latest = c.Blocked(), Blocked{}
+	c.nft.DelTable(c.nft.AddTable(table))
+}
+
+func macElements(macs []wire.MAC) []nftables.SetElement {
+	elements := make([]nftables.SetElement, len(macs))
+	for i := range macs {
+		elements[i].Key = macs[i][:]
+	}
+	return elements
+}
+
+func (c *Conn) queueSet(name string, key nftables.SetDatatype, elements []nftables.SetElement) error {
+	const perMessage = 1024 // a netlink attribute holds 64 KiB
+	set := &nftables.Set{Table: table, Name: name, KeyType: key}
+	err := c.nft.AddSet(set, nil)
+	c.nft.FlushSet(set)
+	for chunk := range slices.Chunk(elements, perMessage) {
+		err = errors.Join(err, c.nft.SetAddElements(set, chunk))
+	}
+	return err
+}
+
+func (c *Conn) queueChain(name string, hook *nftables.ChainHook, rules [][]expr.Any) {
+	chain := c.nft.AddChain(&nftables.Chain{
+		Table: table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityFilter,
+	})
+	c.nft.FlushChain(chain)
+	for _, rule := range rules {
+		c.nft.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: rule})
+	}
+}
+
+// dropSender is "iif @radios ether saddr @set counter name ... drop".
+func dropSender(sender expr.Lookup, counter string) []expr.Any {
+	sender.SourceRegister = 1
+	return []expr.Any{
+		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
+		&expr.Lookup{SourceRegister: 1, SetName: "radios"},
+		&expr.Meta{Key: expr.MetaKeyIIFTYPE, Register: 1},
+		&expr.Cmp{Register: 1, Data: binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)},
+		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6},
+		&sender,
+		&expr.Objref{Type: int(nftables.ObjTypeCounter), Name: counter},
+		&expr.Verdict{Kind: expr.VerdictDrop},
+	}
+}
+
+// matchDestination is "ip daddr ..." or "ip6 daddr ...".
+func matchDestination(addr netip.Addr) []expr.Any {
+	family, offset := byte(unix.NFPROTO_IPV6), uint32(24)
+	if addr.Is4() {
+		family, offset = unix.NFPROTO_IPV4, 16
+	}
+	return []expr.Any{
+		&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1},
+		&expr.Cmp{Register: 1, Data: []byte{family}},
+		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: uint32(addr.BitLen() / 8)},
+		&expr.Cmp{Register: 1, Data: addr.AsSlice()},
+	}
+}
+
+// Blocked returns totals that never fall. While the table cannot be read, they
+// stand still.
+func (c *Conn) Blocked() Blocked {
+	if c.gate.restricts() || c.installed != nil {
+		c.readCounters()
+	}
+	return Blocked{Outsiders: c.earlier.Outsiders + c.latest.Outsiders, Denied: c.earlier.Denied + c.latest.Denied}
+}
+
+func (c *Conn) readCounters() {
+	if c.dial() != nil {
+		return
+	}
+	objects, _ := c.nft.GetObjects(table)
+	for _, object := range objects {
+		switch counter, ok := object.(*nftables.CounterObj); {
+		case ok && counter.Name == outsidersCounter:
+			c.latest.Outsiders = max(c.latest.Outsiders, counter.Packets)
+		case ok && counter.Name == deniedCounter:
+			c.latest.Denied = max(c.latest.Denied, counter.Packets)
+		}
+	}
+}

@@ -1,0 +1,102 @@
+package kernel
+
+import (
+	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"meshd/internal/kernel/rtnl"
+)
+
+// The rules of each family, among other people's:
+//
+//	 5200  to a mesh prefix: main, if its route is at least as specific
+//	 5201  to a mesh prefix, our own packets: DivertTable
+//	 5202  to a mesh prefix: MeshTable
+//	       (Tailscale, 5210 to 5270)
+//	32760  main, without its default route       } only while
+//	32761  CaughtTable, without its default      } ranges are caught
+//	       (wg-quick, 32764 and 32765)
+//	32765  CaughtTable, while the local default route is dead
+//	       (main, 32766)
+//	32768  CaughtTable, if it has a default route
+//
+// A caught default route thus never takes traffic away from a VPN.
+const (
+	meshPriority     = 5200
+	caughtPriority   = 32760
+	preferPriority   = 32765
+	fallbackPriority = 32768
+)
+
+var families = []rtnl.Family{rtnl.IPv4, rtnl.IPv6}
+
+// SetCaught replaces the ranges outside the mesh prefixes that lead to mesh0,
+// for our own packets and forwarded ones. A local route wins over them, unless
+// it is the default route; that wins only over a caught default route.
+func (h *Host) SetCaught(prefixes []netip.Prefix) error {
+	if err := checkPrefixes(prefixes); err != nil {
+		return err
+	}
+	h.caught = canonical(prefixes)
+	return h.apply(h.syncRoutes, h.syncRules)
+}
+
+// PreferMeshDefault says whether the local default route is dead, so that a
+// caught default route should win over it.
+func (h *Host) PreferMeshDefault(family rtnl.Family, prefer bool) error {
+	if h.preferMesh[family] == prefer {
+		return nil
+	}
+	h.preferMesh[family] = prefer
+	return h.apply(h.syncSysctls, h.syncRules)
+}
+
+func (h *Host) syncRules(r *reconciler) {
+	for _, family := range families {
+		r.rules(family, func(tunnel int) []rtnl.Rule { return h.rules(family, tunnel) })
+	}
+}
+
+// rules returns the desired rules, given the priority of a VPN's catch-all
+// rule. wg-quick lets the kernel number its two, which puts them just ahead of
+// whatever was first. They would swallow the mesh, so ours move ahead in turn.
+func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
+	if !h.Carries(family) {
+		return nil
+	}
+	mesh, caught := meshPriority, caughtPriority
+	if room := 10; tunnel > room {
+		mesh, caught = min(mesh, tunnel-room), min(caught, tunnel-4)
+	}
+	var rules []rtnl.Rule
+	add := func(rule rtnl.Rule) {
+		rule.Family = family
+		rules = append(rules, rule)
+	}
+	for _, prefix := range h.prefixes {
+		if rtnl.FamilyOf(prefix.Addr()) == family {
+			add(rtnl.Rule{Priority: mesh, Dst: prefix, Table: unix.RT_TABLE_MAIN, MinLength: prefix.Bits()})
+			add(rtnl.Rule{Priority: mesh + 1, Dst: prefix, Table: DivertTable, OwnOnly: true})
+			add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: MeshTable})
+		}
+	}
+	catches := func(wantDefault bool) bool {
+		return slices.ContainsFunc(h.caught, func(p netip.Prefix) bool {
+			return rtnl.FamilyOf(p.Addr()) == family && (p.Bits() == 0) == wantDefault
+		})
+	}
+	preferred := catches(true) && h.preferMesh[family]
+	if catches(false) || preferred {
+		add(rtnl.Rule{Priority: caught, Table: unix.RT_TABLE_MAIN, MinLength: 1})
+		add(rtnl.Rule{Priority: caught + 1, Table: CaughtTable, MinLength: 1})
+	}
+	if preferred {
+		add(rtnl.Rule{Priority: preferPriority, Table: CaughtTable})
+	}
+	if catches(true) {
+		add(rtnl.Rule{Priority: fallbackPriority, Table: CaughtTable})
+	}
+	return rules
+}

@@ -1,0 +1,130 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"meshd/internal/kernel/firewall"
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/kernel/sysctl"
+)
+
+// radio is an interface on which the mesh runs.
+type radio struct {
+	link     rtnl.Link
+	gateways gateways
+}
+
+// Links returns the interfaces that match any of the names or globs.
+func (h *Host) Links(patterns []string) ([]rtnl.Link, error) { return h.conn.Links(patterns) }
+
+// QueueDrops reads the drops and the backlog of an interface's transmit path.
+func (h *Host) QueueDrops(ifindex int) (rtnl.Queue, error) { return h.conn.QueueDrops(ifindex) }
+
+// AddRadio prepares an interface to relay. It does not bring it up.
+func (h *Host) AddRadio(ifindex int) error {
+	if h.radios[ifindex] != nil {
+		return nil
+	}
+	link, err := h.conn.Link(ifindex)
+	if err != nil {
+		return err
+	}
+	if !link.Ethernet {
+		return fmt.Errorf("%s cannot be a radio: it must be Ethernet, or Wi-Fi outside monitor mode", link.Name)
+	}
+	h.radios[ifindex] = &radio{link: link, gateways: gateways{}}
+	return errors.Join(h.applyGate(), h.apply(h.syncSysctls))
+}
+
+// RemoveRadio deletes the routes through an interface and gives it back its
+// sysctls. The interface may be gone already.
+func (h *Host) RemoveRadio(ifindex int) error {
+	if h.radios[ifindex] == nil {
+		return nil
+	}
+	var errs []error
+	for dst, route := range h.routes {
+		if route.via.Ifindex == ifindex {
+			errs = append(errs, h.DeleteRoute(dst))
+		}
+	}
+	delete(h.radios, ifindex)
+	if link, err := h.conn.Link(ifindex); err == nil {
+		var names []sysctl.Name
+		for _, setting := range h.meshSettings(link.Name) {
+			names = append(names, setting.Name)
+		}
+		errs = append(errs, h.journal.Release(names))
+	}
+	return errors.Join(append(errs, h.applyGate(), h.apply(h.syncSysctls))...)
+}
+
+// refreshRadios notes new names, and which radios can hold routes.
+func (h *Host) refreshRadios(r *reconciler) {
+	for ifindex, radio := range h.radios {
+		link, err := h.conn.Link(ifindex)
+		if errors.Is(err, rtnl.ErrNoLink) {
+			radio.link = rtnl.Link{Index: ifindex}
+		} else if !r.failed(err) {
+			radio.link = link
+		}
+	}
+}
+
+// radioLinks returns the radios that existed when last seen, by index.
+func (h *Host) radioLinks() []rtnl.Link {
+	var links []rtnl.Link
+	for _, ifindex := range slices.Sorted(maps.Keys(h.radios)) {
+		if link := h.radios[ifindex].link; link.Name != "" {
+			links = append(links, link)
+		}
+	}
+	return links
+}
+
+// SetAccess says whose plain IP the radios accept. The zero value serves
+// everyone, and needs no nftables; otherwise a kernel without them gives
+// firewall.ErrUnsupported.
+func (h *Host) SetAccess(access firewall.Access) error {
+	access.Allowed, access.Denied = slices.Clone(access.Allowed), slices.Clone(access.Denied)
+	h.access = access
+	return h.applyGate()
+}
+
+// Blocked counts the packets that SetAccess has turned away.
+func (h *Host) Blocked() firewall.Blocked { return h.firewall.Blocked() }
+
+func (h *Host) applyGate() error {
+	return h.firewall.SetGate(firewall.Gate{Access: h.access, Radios: slices.Sorted(maps.Keys(h.radios)), Addresses: h.addresses})
+}
+
+// ForwardDropped finds the firewall chains whose policy drops what the radios
+// should relay.
+func (h *Host) ForwardDropped() ([]firewall.Drop, error) {
+	return h.firewall.ForwardDropped(h.radioLinks())
+}
+
+// CheckForwarding returns nil if this node can relay a family, and otherwise
+// every reason why not: IPv6 is off, a sysctl could not be set, or a firewall
+// drops the packets. A firewall that cannot be read is no reason.
+func (h *Host) CheckForwarding(family rtnl.Family) error {
+	if !h.Carries(family) {
+		return h.noIPv6
+	}
+	var reasons []error
+	for _, failure := range h.unset {
+		if failure.Consequence == cannotRelay(family) {
+			reasons = append(reasons, failure)
+		}
+	}
+	drops, _ := h.ForwardDropped()
+	for _, drop := range drops {
+		if drop.Family == family {
+			reasons = append(reasons, drop)
+		}
+	}
+	return errors.Join(reasons...)
+}

@@ -1,0 +1,109 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/wire"
+)
+
+// Repair compares the kernel with the desired state, mends the differences and
+// describes each. It goes on after an error, and returns them all.
+//
+// Call it when the Watcher fires, and now and then besides: the kernel
+// announces changes to only some sysctls.
+func (h *Host) Repair() (mended []string, err error) {
+	r := h.reconcile(h.syncGate, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.syncRules)
+	return r.mended, r.err
+}
+
+func (h *Host) syncGate(r *reconciler) {
+	if mended, err := h.firewall.Repair(); mended || err != nil {
+		r.did("rebuilt the nftables table meshd", err)
+	}
+}
+
+func (h *Host) reconcile(steps ...func(*reconciler)) *reconciler {
+	r := &reconciler{conn: h.conn}
+	for _, step := range steps {
+		step(r)
+	}
+	return r
+}
+
+// apply brings some parts of the kernel into line after the desired state has changed.
+func (h *Host) apply(steps ...func(*reconciler)) error { return h.reconcile(steps...).err }
+
+// reconciler makes the kernel match a list, and keeps a record. It always adds
+// before it removes, and removes nothing unless its dump was complete.
+type reconciler struct {
+	conn   *rtnl.Conn
+	mended []string
+	err    error
+}
+
+func (r *reconciler) failed(err error) bool {
+	if err != nil {
+		r.err = errors.Join(r.err, err)
+	}
+	return err != nil
+}
+
+func (r *reconciler) did(what string, err error) {
+	if !r.failed(err) {
+		r.mended = append(r.mended, what)
+	}
+}
+
+// object is something of meshd's in the kernel.
+type object interface {
+	rtnl.Route | rtnl.Rule | rtnl.Neighbour
+	fmt.Stringer
+}
+
+// converge installs and removes until found has become wanted. Installing an
+// object replaces the one in the same slot.
+func converge[T object](r *reconciler, found, wanted []T, slot func(T) T, install, remove func(T) error) {
+	present := make(map[T]bool, len(found))
+	for _, item := range found {
+		present[item] = true
+	}
+	filled := make(map[T]bool, len(wanted))
+	for _, item := range wanted {
+		filled[slot(item)] = true
+		if !present[item] {
+			r.did("restored the "+item.String(), install(item))
+		}
+	}
+	for _, item := range slices.Backward(found) {
+		if !filled[slot(item)] {
+			r.did("removed the stray "+item.String(), remove(item))
+		}
+	}
+}
+
+func (r *reconciler) routes(wanted []rtnl.Route) {
+	if found, err := r.conn.Routes(MeshTable, CaughtTable); !r.failed(err) {
+		slot := func(route rtnl.Route) rtnl.Route { return rtnl.Route{Table: route.Table, Dst: route.Dst} }
+		converge(r, found, wanted, slot, r.conn.ReplaceRoute, r.conn.DeleteRoute)
+	}
+}
+
+func (r *reconciler) neighbours(wanted []rtnl.Neighbour) {
+	if found, err := r.conn.Neighbours(); !r.failed(err) {
+		slot := func(n rtnl.Neighbour) rtnl.Neighbour {
+			n.MAC = wire.MAC{}
+			return n
+		}
+		converge(r, found, wanted, slot, r.conn.ReplaceNeighbour, r.conn.DeleteNeighbour)
+	}
+}
+
+func (r *reconciler) rules(family rtnl.Family, wanted func(tunnel int) []rtnl.Rule) {
+	if policy, err := r.conn.Policy(family); !r.failed(err) {
+		slot := func(rule rtnl.Rule) rtnl.Rule { return rule }
+		converge(r, policy.Own, wanted(policy.Tunnel), slot, r.conn.AddRule, r.conn.DeleteRule)
+	}
+}

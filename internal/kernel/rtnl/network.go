@@ -1,0 +1,60 @@
+package rtnl
+
+import (
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Network is a destination that the main table reaches by itself.
+type Network struct {
+	Prefix  netip.Prefix
+	Ifindex int        // 0 for a route that refuses packets
+	Gateway netip.Addr // not valid for a destination on the link
+}
+
+// Overlapping returns the networks that share an address with prefix. The
+// default route does not count.
+func (c *Conn) Overlapping(prefix netip.Prefix) ([]Network, error) {
+	routes, err := c.listRoutes(int(FamilyOf(prefix.Addr())), unix.RT_TABLE_MAIN)
+	var networks []Network
+	for _, r := range routes {
+		if n := toNetwork(r); n.Prefix.Bits() > 0 && n.Prefix.Overlaps(prefix) {
+			networks = append(networks, n)
+		}
+	}
+	return networks, err
+}
+
+// DefaultRoute returns the default route that the main table prefers, if it
+// has one. Of several next hops, it gives the first whose link is up.
+func (c *Conn) DefaultRoute(family Family) (best Network, ok bool, err error) {
+	routes, err := c.listRoutes(int(family), unix.RT_TABLE_MAIN)
+	metric := 0
+	for _, r := range routes {
+		n := toNetwork(r)
+		if n.Prefix.Bits() == 0 && r.Flags&unix.RTNH_F_DEAD == 0 && (!ok || uint32(r.Priority) < uint32(metric)) {
+			best, metric, ok = n, r.Priority, true
+		}
+	}
+	return best, ok, err
+}
+
+func toNetwork(r netlink.Route) Network {
+	n := Network{Prefix: toPrefix(r.Dst)}
+	if r.Type != unix.RTN_UNICAST {
+		return n
+	}
+	hop := &netlink.NexthopInfo{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via}
+	for _, hop = range r.MultiPath {
+		if hop.Flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) == 0 {
+			break
+		}
+	}
+	n.Ifindex, n.Gateway = hop.LinkIndex, toAddr(hop.Gw)
+	if via, ok := hop.Via.(*netlink.Via); ok {
+		n.Gateway = toAddr(via.Addr)
+	}
+	return n
+}

@@ -1,0 +1,46 @@
+package uplink
+
+import (
+	"fmt"
+	"net/netip"
+
+	"meshd/internal/kernel/rtnl"
+)
+
+// path is the default route, and whom to ask about it.
+type path struct {
+	fault   string // why it cannot work, whoever answers
+	link    rtnl.Link
+	targets []netip.Addr // none on a point-to-point link
+	nextHop bool         // the one target is the next hop, so ARP or ND will do
+	source  netip.Addr   // for ARP
+}
+
+func findPath(conn *rtnl.Conn, family rtnl.Family, targets []netip.Addr) (path, error) {
+	route, ok, err := conn.DefaultRoute(family)
+	if err != nil {
+		return path{}, err
+	}
+	if !ok || route.Ifindex == 0 {
+		return path{fault: fmt.Sprintf("there is no %v default route", family)}, nil
+	}
+	link, err := conn.Link(route.Ifindex)
+	switch {
+	case err != nil:
+		return path{}, err
+	case link.Name == rtnl.TunName:
+		return path{fault: "the default route leads into the mesh"}, nil
+	case !link.Up || !link.Carrier:
+		return path{fault: link.Name + " has no carrier"}, nil
+	case len(targets) > 0 || !route.Gateway.IsValid():
+		return path{link: link, targets: targets}, nil
+	}
+	p := path{link: link, targets: []netip.Addr{route.Gateway}, nextHop: true, source: netip.IPv4Unspecified()}
+	addresses, err := conn.Addresses(link.Index)
+	for _, own := range addresses {
+		if own.Addr().Is4() && (p.source.IsUnspecified() || own.Contains(route.Gateway)) {
+			p.source = own.Addr()
+		}
+	}
+	return p, err
+}
