@@ -1,11 +1,14 @@
 package lab
 
 import (
+	"errors"
+	"fmt"
 	"net/netip"
 
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
+	"meshd/internal/lab/netns"
 	"meshd/internal/wire"
 )
 
@@ -16,7 +19,8 @@ type Conduct struct {
 	// packets whose source is not the relay's, and all wrapped data.
 	Drop float64
 	// Alter changes the first two payload bytes of the plain UDP, TCP and ICMP
-	// packets that the relay forwards, and mends their checksums.
+	// packets that the relay forwards, and mends their checksums. Some kernels
+	// refuse this in a user namespace: the error then wraps netns.ErrForbidden.
 	Alter bool
 	// Victim, if set, spares the plain packets from any other source address.
 	Victim netip.Addr
@@ -50,9 +54,17 @@ func (n *Node) Behave() error { return n.Misbehave(Conduct{}) }
 func (r *Radio) setConduct(conduct Conduct, own []netip.Addr) error {
 	r.medium.mu.Lock()
 	defer r.medium.mu.Unlock()
+	before := r.conduct
 	r.conduct, r.own = conduct, own
 	r.queueRules()
-	return r.medium.commit()
+	err := r.medium.commit()
+	if err != nil {
+		r.conduct = before
+	}
+	if conduct.Alter && errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("%s: altering packets in a user namespace is %w; run as root", r.host.Name, netns.ErrForbidden)
+	}
+	return err
 }
 
 func (r *Radio) conductRules() []rule {

@@ -7,6 +7,8 @@ import (
 
 	"meshd/internal/lab"
 	"meshd/internal/lab/labtest"
+	"meshd/internal/lab/need"
+	"meshd/internal/lab/netns"
 	"meshd/internal/wire"
 )
 
@@ -56,7 +58,13 @@ func TestAlteredPacketsPassTheirChecksums(t *testing.T) {
 		for _, offloads := range []bool{false, true} {
 			l := routed(t, lab.Config{Links: lab.Line(3), Offloads: offloads})
 			source, relay, sink := l.Node(0), l.Node(1), l.Node(2)
-			must(t, relay.Misbehave(lab.Conduct{Alter: true}))
+			err := relay.Misbehave(lab.Conduct{Alter: true})
+			if errors.Is(err, netns.ErrForbidden) {
+				must(t, l.Cut(1, 2)) // the refusal must leave the medium working
+				ping(t, source.Host, address(sink), lab.PingOptions{}, lab.TimedOut)
+				need.Skip(t, err.Error())
+			}
+			must(t, err)
 			ping(t, source.Host, address(relay), lab.PingOptions{}, lab.Replied)
 			ping(t, source.Host, address(sink), lab.PingOptions{}, lab.Garbled)
 

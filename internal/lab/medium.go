@@ -103,12 +103,11 @@ func (l *Lab) newMedium(config Config) (*Medium, error) {
 	if err := air.SetSysctl("net.ipv6.conf.default.disable_ipv6", "1"); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	nft, err := nftables.New(nftables.WithNetNSFd(air.ns.Fd()), nftables.AsLasting(), nftables.WithSockOptions(widen))
-	if err != nil {
-		return nil, air.failed("open nftables", err)
+	m := &Medium{config: config, air: air, radios: map[int]*Radio{}}
+	if err := m.dial(); err != nil {
+		return nil, err
 	}
-	m := &Medium{config: config, air: air, nft: nft, radios: map[int]*Radio{}}
-	m.table = nft.AddTable(&nftables.Table{Name: "air", Family: nftables.TableFamilyNetdev})
+	m.table = m.nft.AddTable(&nftables.Table{Name: "air", Family: nftables.TableFamilyNetdev})
 	for _, link := range config.Links {
 		for from, to := range map[int]int{link.A: link.B, link.B: link.A} {
 			if m.radios[from] == nil {
@@ -129,6 +128,14 @@ func (m *Medium) close() error {
 	}
 	m.closed = true
 	return m.nft.CloseLasting()
+}
+
+func (m *Medium) dial() error {
+	nft, err := nftables.New(nftables.WithNetNSFd(m.air.ns.Fd()), nftables.AsLasting(), nftables.WithSockOptions(widen))
+	if err == nil {
+		m.nft = nft
+	}
+	return m.air.failed("open nftables", err)
 }
 
 // widen makes room for the rules of a radio with hundreds of neighbours, which
@@ -199,7 +206,12 @@ func (m *Medium) commit() error {
 	if m.closed {
 		return errClosed
 	}
-	return m.air.failed("change the medium (needs nftables with netdev, dup and numgen in the kernel)", m.nft.Flush())
+	err := m.nft.Flush()
+	if err != nil {
+		// A failed batch can leave answers unread, which the next would take for its own.
+		err = errors.Join(err, m.nft.CloseLasting(), m.dial())
+	}
+	return m.air.failed("change the medium (needs nftables with netdev, dup and numgen in the kernel)", err)
 }
 
 func checkShare(name string, share float64) error {
