@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
@@ -119,6 +120,9 @@ func macElements(macs []wire.MAC) []nftables.SetElement {
 func (c *Conn) queueSet(name string, key nftables.SetDatatype, elements []nftables.SetElement) error {
 	const perMessage = 1024 // a netlink attribute holds 64 KiB
 	set := &nftables.Set{Table: table, Name: name, KeyType: key}
+	if key == nftables.TypeIFIndex {
+		set.KeyByteOrder = binaryutil.NativeEndian // for nft(8) to print names
+	}
 	err := c.nft.AddSet(set, nil)
 	c.nft.FlushSet(set)
 	for chunk := range slices.Chunk(elements, perMessage) {

@@ -21,7 +21,11 @@ type ruleset struct {
 // whether it had to.
 func (c *Conn) Repair() (mended bool, err error) {
 	if !c.gate.restricts() {
-		return false, nil
+		if c.installed == nil {
+			return false, nil
+		}
+		err := c.Sweep()
+		return err == nil, err
 	}
 	if err := c.dial(); err != nil {
 		return false, err

@@ -13,6 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+var one = binary.NativeEndian.AppendUint64(nil, 1)
+
 // Poller waits on a changing set of descriptors. Only Wake may be called from
 // other goroutines.
 //
@@ -20,6 +22,9 @@ import (
 // swaps the file behind its number needs no new Add.
 type Poller struct {
 	fds []unix.PollFd // fds[0] is wakeFD
+	// The arguments of system calls live here, so that no build puts them on the heap.
+	timeout unix.Timespec
+	counter [8]byte
 
 	mu     sync.Mutex // keeps Wake from writing to a number that Close gave up
 	wakeFD int
@@ -59,8 +64,8 @@ func (p *Poller) Wait(deadline time.Time) (woken bool, err error) {
 		var timeout *unix.Timespec
 		if !deadline.IsZero() {
 			// A day fits the 32-bit seconds of the smallest targets.
-			left := unix.NsecToTimespec(int64(min(max(time.Until(deadline), 0), 24*time.Hour)))
-			timeout = &left
+			p.timeout = unix.NsecToTimespec(int64(min(max(time.Until(deadline), 0), 24*time.Hour)))
+			timeout = &p.timeout
 		}
 		n, err := unix.Ppoll(p.fds, timeout, nil)
 		if errors.Is(err, unix.EINTR) {
@@ -76,8 +81,7 @@ func (p *Poller) Wait(deadline time.Time) (woken bool, err error) {
 	if p.fds[0].Revents == 0 {
 		return false, nil
 	}
-	var count [8]byte
-	_, _ = unix.Read(int(p.fds[0].Fd), count[:]) // cannot fail while readable
+	_, _ = unix.Read(int(p.fds[0].Fd), p.counter[:]) // cannot fail while readable
 	return true, nil
 }
 
@@ -90,12 +94,10 @@ func (p *Poller) Ready(fd int) bool {
 // Wake ends the present Wait, or else the next one. Calls coalesce, and those
 // after Close do nothing.
 func (p *Poller) Wake() {
-	var one [8]byte
-	binary.NativeEndian.PutUint64(one[:], 1)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.wakeFD >= 0 {
-		_, _ = unix.Write(p.wakeFD, one[:]) // a full counter is a pending wake too
+		_, _ = unix.Write(p.wakeFD, one) // a full counter is a pending wake too
 	}
 }
 

@@ -1,0 +1,247 @@
+package kernel
+
+import (
+	"errors"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"meshd/internal/kernel/firewall"
+	"meshd/internal/kernel/internal/rig"
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/wire"
+)
+
+func TestKernelRelaysBetweenRadiosWithNoAddress(t *testing.T) {
+	m := newChain(t)
+	m.a.Address(m.a.Named("lo"), "192.0.2.1/32", "fd77:1::3/128") // tempting sources
+	for i, f := range m.a.flows(m.c) {
+		if from := f.deliver(strings.Repeat("x", 1452)); from != m.a.config.Addresses[i] {
+			t.Errorf("the packet came from %v", from)
+		}
+		// Without a route the relay's daemon gets the packet, and can send it on.
+		rig.Must(t, m.b.host.DeleteRoute(f.dst))
+		f.send("held")
+		held := m.b.caught("held")
+		m.b.route(m.c, m.bc, m.cb)
+		rig.Must(t, m.b.host.Tun().Write(held))
+		f.expect("held")
+	}
+	rig.Must(t, errors.Join(m.b.host.CheckForwarding(rtnl.IPv4), m.b.host.CheckForwarding(rtnl.IPv6)))
+	if warnings := m.b.host.Warnings(); len(warnings) > 0 {
+		t.Errorf("warnings: %q", warnings)
+	}
+}
+
+func TestDivertTakesOwnPacketsOnly(t *testing.T) {
+	m := newChain(t)
+	transit := m.a.flows(m.c)
+	for i, own := range m.b.flows(m.c) {
+		own.deliver("before")
+		rig.Must(t, m.b.host.Divert(own.dst, true))
+		own.send("diverted")
+		packet := m.b.caught("diverted")
+		transit[i].deliver("transit")
+		rig.Must(t, m.b.host.Tun().Write(packet))
+		own.expect("diverted")
+		rig.Must(t, m.b.host.Divert(own.dst, false))
+		own.deliver("after")
+	}
+}
+
+func TestAddressesChangeLive(t *testing.T) {
+	m := newChain(t)
+	rig.Must(t, m.b.host.SetAddresses(nil))
+	for _, f := range m.a.flows(m.c) {
+		f.deliver("through a relay with no address")
+	}
+	rig.Must(t, m.b.host.SetAddresses(meshAddresses(8)))
+	rig.Must(t, m.b.host.SetAddresses(meshAddresses(9)))
+	for i, f := range m.b.flows(m.c) {
+		if from := f.deliver("hello"); from != meshAddresses(9)[i] {
+			t.Errorf("the packet came from %v", from)
+		}
+	}
+	if addresses, _ := m.b.Addresses(m.b.Named(rtnl.TunName).Index); len(addresses) != 2 {
+		t.Errorf("mesh0 has %v", addresses)
+	}
+}
+
+func TestTunIsBatchedAndAllocatesNothing(t *testing.T) {
+	m := newChain(t)
+	tun, f := m.b.host.Tun(), m.b.flows(m.a)[0]
+	f.send("first")
+	m.b.caught("first")
+	for range 40 {
+		f.send("more")
+	}
+	buffers, sizes, total := [][]byte{make([]byte, 1500), make([]byte, 1500)}, make([]int, 2), 0
+	if allocs := testing.AllocsPerRun(9, func() {
+		n, _ := tun.Read(buffers, sizes)
+		total += n
+		_ = tun.Write(buffers[0][:sizes[0]])
+	}); allocs > 0 || total != 20 {
+		t.Errorf("ten reads gave %d packets, with %v allocations each", total, allocs)
+	}
+	if flags, _ := unix.FcntlInt(uintptr(tun.FD()), unix.F_GETFD, 0); flags&unix.FD_CLOEXEC == 0 {
+		t.Error("a child would inherit mesh0")
+	}
+	rig.Must(t, m.b.host.SetMTU(1400))
+	if mtu := m.b.Named(rtnl.TunName).MTU; mtu != 1400 || m.b.host.SetMTU(1000) == nil {
+		t.Errorf("the MTU is %d, or 1000 was accepted", mtu)
+	}
+}
+
+func TestGatewaysAreSharedAndReleased(t *testing.T) {
+	m := newChain(t)
+	h := m.b.host
+	expectEntries := func(want int) {
+		t.Helper()
+		if entries, err := m.b.Neighbours(); len(entries) != want || err != nil {
+			t.Fatalf("%d neighbour entries, %v; want %d", len(entries), err, want)
+		}
+	}
+	dst := func(i int) netip.Addr { return netip.AddrFrom4([4]byte{10, 77, 1, byte(i)}) }
+	via := func(i int) NextHop { return NextHop{m.ba.Index, wire.MAC{2, 5: byte(i)}} }
+	rig.Must(t, h.RemoveRadio(m.bc.Index))
+	m.b.expectExit("10.77.0.3", rtnl.TunName)
+	expectEntries(0)
+	rig.Must(t, errors.Join(h.SetRoute(dst(0), via(0), 0), h.SetRoute(dst(1), via(0), 0), h.DeleteRoute(dst(0))))
+	expectEntries(1)
+	rig.Must(t, h.SetRoute(dst(1), via(1), 1400))
+	expectEntries(1)
+	if routes, _ := m.b.Handle.RouteGet(dst(1).AsSlice()); routes[0].MTU != 1400 {
+		t.Errorf("the route is %+v", routes)
+	}
+	for i := range 254 {
+		rig.Must(t, h.SetRoute(dst(i), via(i), 0))
+	}
+	if err := h.SetRoute(dst(254), via(254), 0); !errors.Is(err, ErrTooManyNextHops) {
+		t.Errorf("the 255th next hop: %v", err)
+	}
+	for what, err := range map[string]error{
+		"an outside address":      h.SetRoute(ip("192.0.2.1"), via(0), 0),
+		"no address":              h.Divert(netip.Addr{}, true),
+		"a former radio":          h.SetRoute(dst(0), NextHop{m.bc.Index, m.cb.MAC}, 0),
+		"a broadcast next hop":    h.SetRoute(dst(0), NextHop{m.ba.Index, wire.Broadcast}, 0),
+		"the loopback as a radio": h.AddRadio(1),
+	} {
+		if err == nil {
+			t.Errorf("%s was accepted", what)
+		}
+	}
+	expectEntries(254)
+}
+
+func TestLocalRoutesAndCaughtRanges(t *testing.T) {
+	s := newStation(t, rig.Enter(t), 1)
+	lan, _ := s.Join("lan", rig.New(t), "lan")
+	s.Address(lan, "192.0.2.2/24", "2001:db8::2/64")
+	for _, dst := range []string{"10.0.0.0/8", "fd00::/8", "10.77.5.0/24", "fd77:0:0:5::/64"} {
+		s.Route(dst, lan, "")
+	}
+	s.open()
+	expect := func(exit string, dsts ...string) {
+		t.Helper()
+		for _, dst := range dsts {
+			s.expectExit(dst, exit)
+		}
+	}
+	expect(rtnl.TunName, "10.77.0.9", "fd77::9")
+	expect("lan", "10.77.5.1", "fd77:0:0:5::1", "10.1.0.1", "fd01::1")
+	if warnings := s.host.Warnings(); len(warnings) != 2 || !strings.Contains(warnings[0], "10.77.5.0/24") {
+		t.Errorf("warnings: %q", warnings)
+	}
+	before := s.snapshot()
+
+	world, remote := []string{"203.0.113.1", "2001:db8:9::1"}, []string{"198.51.100.1", "2001:db8:5::1"}
+	rig.Must(t, s.host.SetCaught([]netip.Prefix{
+		cidr("0.0.0.0/0"), cidr("::/0"), cidr("198.51.100.7/24"), cidr("2001:db8:5::/48"), cidr("192.0.2.0/25"), cidr("2001:db8::/80"),
+	}))
+	expect(rtnl.TunName, world...)
+	defaults := []*netlink.Route{s.Route("0.0.0.0/0", lan, "192.0.2.1"), s.Route("::/0", lan, "2001:db8::1")}
+	for _, prefer := range []bool{true, false} {
+		for _, family := range families {
+			rig.Must(t, s.host.PreferMeshDefault(family, prefer))
+		}
+		expect(map[bool]string{true: rtnl.TunName, false: "lan"}[prefer], world...)
+		expect(rtnl.TunName, remote...)
+		expect("lan", "192.0.2.9", "2001:db8::9")
+	}
+	forwarded, err := s.Handle.RouteGetWithOptions(ip(remote[0]).AsSlice(), &netlink.RouteGetOptions{IifIndex: lan.Index, SrcAddr: ip("192.0.2.9").AsSlice()})
+	if err != nil || forwarded[0].LinkIndex != s.Named(rtnl.TunName).Index {
+		t.Errorf("a LAN host's packets take %v, %v", forwarded, err)
+	}
+	rig.Must(t, errors.Join(s.host.SetCaught(nil), s.Handle.RouteDel(defaults[0]), s.Handle.RouteDel(defaults[1])))
+	s.expectUnchanged(before)
+}
+
+func TestAVPNStartedLaterKeepsAllButTheMesh(t *testing.T) {
+	s := newStation(t, rig.Enter(t), 1)
+	s.open()
+	rig.Must(t, errors.Join(
+		s.host.SetCaught([]netip.Prefix{cidr("0.0.0.0/0"), cidr("198.51.100.0/24")}), s.host.PreferMeshDefault(rtnl.IPv4, true)))
+	// What wg-quick does for AllowedIPs = 0.0.0.0/0.
+	wg, _ := s.Join("wg0", rig.New(t), "wg0")
+	route := s.Route("0.0.0.0/0", wg, "")
+	rig.Must(t, s.Handle.RouteDel(route))
+	route.Table = 51820
+	tunnel, local := netlink.NewRule(), netlink.NewRule()
+	tunnel.Invert, tunnel.Mark, tunnel.Table = true, 51820, 51820
+	local.Table, local.SuppressPrefixlen = unix.RT_TABLE_MAIN, 0
+	rig.Must(t, errors.Join(s.Handle.RouteAdd(route), s.Handle.RuleAdd(tunnel), s.Handle.RuleAdd(local)))
+	s.expectExit("10.77.0.9", "wg0")
+
+	_, err := s.host.Repair()
+	rig.Must(t, err)
+	s.expectExit("10.77.0.9", rtnl.TunName)
+	s.expectExit("198.51.100.1", rtnl.TunName)
+	s.expectExit("203.0.113.1", "wg0")
+}
+
+func TestGate(t *testing.T) {
+	m := newChain(t)
+	h, relayed, local := m.b.host, m.a.flows(m.c), m.a.flows(m.b)
+	var want firewall.Blocked
+	blocked := func(flows []flow, counter *uint64) {
+		t.Helper()
+		for _, f := range flows {
+			f.send("blocked")
+			*counter++
+		}
+		rig.Eventually(t, "the packets are counted", func() bool { return h.Blocked() == want })
+	}
+	pass := func(flows []flow) {
+		t.Helper()
+		for _, f := range flows {
+			f.deliver("passed")
+		}
+	}
+	rig.Must(t, h.SetAccess(firewall.Access{Closed: true, Allowed: []wire.MAC{m.cb.MAC}}))
+	blocked(relayed, &want.Outsiders)
+	blocked(local, &want.Outsiders)
+
+	rig.Must(t, h.SetAccess(firewall.Access{Closed: true, Allowed: []wire.MAC{m.cb.MAC, m.ab.MAC}}))
+	pass(relayed)
+	pass(local)
+
+	rig.Must(t, h.SetAccess(firewall.Access{Denied: []wire.MAC{m.ab.MAC}}))
+	blocked(relayed, &want.Denied)
+	pass(local)
+
+	nft := m.b.nft()
+	nft.FlushRuleset()
+	rig.Must(t, nft.Flush())
+	_, err := h.Repair()
+	rig.Must(t, err)
+	blocked(relayed, &want.Denied)
+
+	rig.Must(t, h.SetAccess(firewall.Access{}))
+	pass(relayed)
+	if tables, err := nft.ListTables(); len(tables) > 0 || err != nil || h.Blocked() != want {
+		t.Errorf("an open gate has tables %v, %v, and counts %+v", tables, err, h.Blocked())
+	}
+}
