@@ -1,0 +1,66 @@
+package clock
+
+import "time"
+
+// Rate is a sustained number of events a second, and how many may come at once.
+type Rate struct {
+	PerSecond float64
+	Burst     int
+}
+
+// Bucket limits events to a Rate. The zero Bucket is full.
+type Bucket struct {
+	full time.Time // when all that was taken will have come back
+}
+
+// Allow takes one event's worth from the bucket, if it is there.
+func (b *Bucket) Allow(now time.Time, rate Rate) bool {
+	each := time.Duration(float64(time.Second) / rate.PerSecond)
+	if b.full.Before(now) {
+		b.full = now
+	}
+	if b.full.Sub(now) > each*time.Duration(rate.Burst-1) {
+		return false
+	}
+	b.full = b.full.Add(each)
+	return true
+}
+
+// Buckets limits events per key, in bounded memory: it keeps two generations
+// of keys, and forgets the older when the newer is full.
+type Buckets[K comparable] struct {
+	young, old map[K]Bucket
+}
+
+const generation = 1024
+
+// Allow takes one event's worth from key's bucket, if it is there.
+func (b *Buckets[K]) Allow(now time.Time, key K, rate Rate) bool {
+	bucket, ok := b.young[key]
+	if !ok {
+		bucket = b.old[key]
+		if b.young == nil || len(b.young) == generation {
+			b.young, b.old = map[K]Bucket{}, b.young
+		}
+	}
+	allowed := bucket.Allow(now, rate)
+	b.young[key] = bucket
+	return allowed
+}
+
+// Backoff spaces out attempts, doubling the pause each time. The zero Backoff is ready.
+type Backoff struct {
+	next  time.Time
+	pause time.Duration
+}
+
+// Try reports whether an attempt is due. If so, the next one waits twice as
+// long as this one did, from first up to limit.
+func (b *Backoff) Try(now time.Time, first, limit time.Duration) bool {
+	if now.Before(b.next) {
+		return false
+	}
+	b.pause = min(max(2*b.pause, first), limit)
+	b.next = now.Add(b.pause)
+	return true
+}

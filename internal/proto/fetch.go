@@ -1,0 +1,123 @@
+package proto
+
+import (
+	"slices"
+
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/route"
+	"meshd/internal/wire"
+)
+
+// A fetch is a request sent along one known path instead of to everyone. Its
+// reply shows that the path works, renews its ratings, and makes it an offer.
+
+var (
+	reminderRate = clock.Rate{PerSecond: 1, Burst: 1}
+	fetchRate    = clock.Rate{PerSecond: 500, Burst: 500}
+	brokenRate   = clock.Rate{PerSecond: 20, Burst: 5}
+)
+
+// fetch asks for a reply along p. With renew it asks for a fresh sequence
+// number too, which makes the path feasible whatever its length.
+func (n *Node) fetch(d *destination, p *route.Path, renew bool) {
+	var known *wire.Statement
+	if renew {
+		known = d.statement
+	}
+	n.sendFetch(p.Via, p.Route(), known)
+}
+
+func (n *Node) sendFetch(via *link.Link, along wire.Route, known *wire.Statement) {
+	if len(along) <= wire.MaxHops+1 {
+		n.out.Count(output.Fetches)
+		via.Deliver(&wire.Fetch{Route: along, Path: wire.Path{From: n.id}, Known: known})
+	}
+}
+
+// remind shows a node that seems to have lost its sequence number the highest that it signed.
+func (n *Node) remind(d *destination, via *link.Link, along wire.Route) {
+	if d.reminder.Allow(n.clock.Now(), reminderRate) {
+		n.sendFetch(via, along, d.statement)
+	}
+}
+
+func (n *Node) onFetch(from *link.Link, f *wire.Fetch) {
+	next, ok := f.Route.Step(from.ID, n.id)
+	if !ok || !slices.Equal(f.Path.Route(), f.Route[:slices.Index(f.Route, n.id)]) {
+		n.out.Drop(output.Misrouted)
+		return
+	}
+	if !n.fetches.Allow(n.clock.Now(), from, fetchRate) {
+		n.out.Drop(output.RateLimited)
+		return
+	}
+	f.Path = f.Path.Then(n.hopFrom(from, nil))
+	if next.IsZero() {
+		n.answerFetch(from, f)
+		return
+	}
+	onward := n.onward(from, next, func() wire.Route { return f.Path.Route() })
+	if onward == nil {
+		return
+	}
+	if d := n.byID[f.Route[len(f.Route)-1]]; d != nil && d.Advertised && d.Active == nil && f.Known == nil {
+		f.Known = d.statement // or the reply might be of no use here
+	}
+	onward.Deliver(f)
+}
+
+func (n *Node) answerFetch(from *link.Link, f *wire.Fetch) {
+	if f.Known != nil && f.Known.Key == n.env.Keys.Public() {
+		if f.Known.Seq > n.seq && n.mayCheck(from) {
+			n.sawOwn(f.Known)
+		}
+		n.renewBeyond(f.Known.Seq)
+	}
+	n.replyAsTarget(from, &wire.Reply{Path: f.Path, Renew: f.Known != nil})
+}
+
+// onward returns the link on which a source-routed frame goes on. If there is
+// none, it tells the frame's origin, back along the route travelled.
+func (n *Node) onward(from *link.Link, next wire.NodeID, travelled func() wire.Route) *link.Link {
+	l := n.links.To(next)
+	switch {
+	case n.leaf:
+		n.out.Drop(output.NotRelaying)
+	case l == nil || !l.Up():
+		n.out.Drop(output.NoRoute)
+	default:
+		return l
+	}
+	if back := travelled().Reversed(); n.breakages.Allow(n.clock.Now(), back[len(back)-1], brokenRate) {
+		from.Deliver(&wire.Broken{Route: back, Next: next})
+	}
+	return nil
+}
+
+func (n *Node) onBroken(from *link.Link, b *wire.Broken) {
+	next, ok := b.Route.Step(from.ID, n.id)
+	if !ok {
+		n.out.Drop(output.Misrouted)
+		return
+	}
+	if !next.IsZero() {
+		if l := n.links.To(next); l != nil {
+			l.Deliver(b)
+		} else {
+			n.out.Drop(output.NoRoute)
+		}
+		return
+	}
+	// Nobody vouches for the news but the neighbour that brought it, so it only
+	// breaks paths that are in that neighbour's hands anyway.
+	for _, d := range n.destinations {
+		if d.Break(func(p *route.Path) bool {
+			i := p.Index(b.Route[0])
+			return p.Via.ID == from.ID && i > 0 && i < len(p.Hops) && p.Node(i+1) == b.Next
+		}) {
+			n.reconsider(d)
+		}
+	}
+}

@@ -1,0 +1,255 @@
+package proto
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/route"
+	"meshd/internal/wire"
+)
+
+// This file is AOTDV's section 4.4.1: how a request spreads.
+
+const (
+	maxFloods     = 1024
+	floodLifetime = 5 * time.Second
+	// mostForwards is how often a node passes on one request, as better copies arrive.
+	mostForwards = 4
+
+	// A copy waits in proportion to what its last hop cost beyond a clean one,
+	// so the best copy tends to come first and the rest die early.
+	waitPerCost = time.Millisecond
+	longestWait = 120 * time.Millisecond
+	// followUp is how long neighbours get to repeat a broadcast, before those
+	// on weak links are sent a copy that they must acknowledge.
+	followUp = 25 * time.Millisecond
+	// catchUpWindow is how old a flood may be for a new neighbour to be sent it.
+	catchUpWindow = time.Second
+
+	// nearestRelays is how many hops back floods are rationed.
+	nearestRelays = 4
+)
+
+var (
+	ownFloodRate    = clock.Rate{PerSecond: 20, Burst: 60}
+	originFloodRate = clock.Rate{PerSecond: 25, Burst: 80}
+)
+
+type floodKey struct {
+	origin wire.NodeID
+	seq    wire.SeqNo
+}
+
+// flood is one request, as far as it has reached this node.
+type flood struct {
+	floodKey
+	statement *wire.Statement
+	policy    route.Policy
+	began     time.Time
+
+	copies   []requestCopy // the best from each neighbour
+	forwards int
+	best     *requestCopy // of those passed on or about to be
+	timer    *clock.Timer
+	sent     *wire.Request
+	answer   *answer
+}
+
+type requestCopy struct {
+	from   *link.Link
+	path   wire.Path // from the origin to this node
+	beyond wire.SeqNo
+	score  wire.Cost
+	theirs wire.Cost // the score up to the neighbour
+}
+
+type relayOn struct {
+	via   *link.Link
+	relay wire.NodeID
+}
+
+type floods struct {
+	byKey     map[floodKey]*flood
+	recent    []*flood // oldest first
+	ownFloods clock.Bucket
+	rations   clock.Buckets[relayOn]
+}
+
+// flood starts a flood, and reports whether the node's own rate limit let it.
+func (n *Node) flood(ask *wire.Ask, beyond wire.SeqNo) bool {
+	if !n.ownFloods.Allow(n.clock.Now(), ownFloodRate) {
+		return false
+	}
+	n.out.Count(output.Floods)
+	n.restate(ask)
+	f := n.openFlood(n.statement)
+	f.best = &requestCopy{path: wire.Path{From: n.id}, beyond: beyond}
+	n.spread(f)
+	return true
+}
+
+func (n *Node) openFlood(s *wire.Statement) *flood {
+	n.expireFloods()
+	f := &flood{floodKey: floodKey{s.Key.ID(), s.Seq}, statement: s, began: n.clock.Now()}
+	f.policy.Blacklist = n.policy.Blacklist
+	if s.Ask != nil {
+		f.policy.Required, f.policy.Avoid = s.Ask.Required, s.Ask.Avoid
+	}
+	f.timer = n.clock.NewTimer(func() { n.spread(f) })
+	n.byKey[f.floodKey], n.recent = f, append(n.recent, f)
+	return f
+}
+
+func (n *Node) expireFloods() {
+	for len(n.recent) >= maxFloods || len(n.recent) > 0 && n.clock.Since(n.recent[0].began) > floodLifetime {
+		delete(n.byKey, n.recent[0].floodKey)
+		n.recent[0], n.recent = nil, n.recent[1:]
+	}
+}
+
+func (n *Node) onRequest(from *link.Link, r *wire.Request) {
+	if r.Path.End() != from.ID {
+		n.out.Drop(output.Misrouted)
+		return
+	}
+	f := n.byKey[floodKey{r.Path.From, r.Origin.Seq}]
+	if f == nil {
+		if f = n.admitFlood(from, r); f == nil {
+			return
+		}
+	}
+	c := requestCopy{from: from, beyond: r.Beyond, theirs: f.policy.ScoreSoFar(r.Path), score: route.Unusable}
+	if r.Path.Index(n.id) < 0 && len(r.Path.Hops) < wire.MaxHops {
+		c.path = r.Path.Then(n.hopFrom(from, r.Doubts))
+		c.score = f.policy.ScoreSoFar(c.path)
+	}
+	f.note(c)
+	origin := n.byID[f.origin]
+	if c.score == route.Unusable || origin == nil {
+		return
+	}
+	// The way back is only a candidate: a flood moves nobody's kernel routes.
+	origin.Learn(n.clock.Now(), from, c.path.Reversed())
+	n.reconsider(origin)
+	n.release()
+	if !n.respond(f, c) && !n.leaf {
+		n.relay(f, c)
+	}
+}
+
+func (f *flood) note(c requestCopy) {
+	i := slices.IndexFunc(f.copies, func(old requestCopy) bool { return old.from == c.from })
+	switch {
+	case i < 0:
+		f.copies = append(f.copies, c)
+	case c.theirs < f.copies[i].theirs:
+		f.copies[i] = c
+	}
+}
+
+// admitFlood checks the first copy of a request.
+func (n *Node) admitFlood(from *link.Link, r *wire.Request) *flood {
+	s, known := r.Origin, n.byID[r.Path.From]
+	if known != nil && (!known.requests.Fresh(uint64(s.Seq)) || s.Seq+identity.WindowSize < known.statement.Seq) {
+		n.out.Drop(output.Replayed)
+		if r.Path.Index(n.id) < 0 && s.Seq+identity.WindowSize < known.statement.Seq {
+			n.remind(known, from, append(wire.Route{n.id}, r.Path.Route().Reversed()...))
+		}
+		return nil
+	}
+	if !n.rationed(from, r.Path) {
+		n.out.Drop(output.RateLimited)
+		return nil
+	}
+	origin := n.learn(from, s)
+	if origin == nil {
+		return nil
+	}
+	if !bytes.Equal(s.Body, origin.statement.Body) && (!n.mayCheck(from) || !n.genuine(s)) {
+		return nil // it was overtaken by a newer statement, so learn did not check it
+	}
+	if s.Seq == origin.statement.Seq {
+		s = origin.statement // the signature in this copy may not have been checked
+	}
+	origin.requests.Accept(uint64(s.Seq))
+	if !origin.flooding.Allow(n.clock.Now(), originFloodRate) {
+		n.out.Drop(output.RateLimited)
+		return nil
+	}
+	return n.openFlood(s)
+}
+
+// rationed charges a new flood to the last few nodes that it came through.
+// Identities are free, so a limit for each origin is not enough. The farther
+// back a node is, the smaller its ration, so that whatever one node lets
+// through leaves room on every link after it.
+func (n *Node) rationed(from *link.Link, path wire.Path) bool {
+	for back := min(nearestRelays, len(path.Hops)+1); back >= 1; back-- {
+		rate := clock.Rate{PerSecond: 120 / float64(back), Burst: 480 / back}
+		if !n.rations.Allow(n.clock.Now(), relayOn{from, path.Node(len(path.Hops) + 1 - back)}, rate) {
+			return false
+		}
+	}
+	return true
+}
+
+// relay passes a copy on if it is the first, or shorter or more trusted than those before.
+func (n *Node) relay(f *flood, c requestCopy) {
+	if f.best != nil {
+		shorter := c.score < f.best.score-wire.OneHop/2 || f.timer.Pending() && c.score < f.best.score
+		safer := f.trustSoFar(c) > f.trustSoFar(*f.best) && !f.timer.Pending()
+		if f.forwards >= mostForwards || !shorter && !safer {
+			return
+		}
+	}
+	if d := n.wanted(f.statement.Ask); d != nil && d.Advertised && d.Active == nil {
+		c.beyond = max(c.beyond, d.Distance.Seq)
+	}
+	f.best = &c
+	wait := min(time.Duration(c.score-c.theirs-wire.OneHop)*waitPerCost, longestWait)
+	// Jitter keeps the neighbours' broadcasts from colliding.
+	f.timer.Within(wait + n.env.Jitter(time.Duration(1+len(n.links.All()))*time.Millisecond))
+}
+
+// trustSoFar is the paper's ActualTrust, in steps coarse enough to ignore noise.
+func (f *flood) trustSoFar(c requestCopy) wire.Percent {
+	trust := wire.FullTrust
+	for _, hop := range c.path.Hops {
+		trust = min(trust, hop.Out.Trust)
+	}
+	return trust / 5
+}
+
+func (n *Node) spread(f *flood) {
+	request, score := &wire.Request{Origin: f.statement, Path: f.best.path, Beyond: f.best.beyond, Doubts: n.doubts()}, f.best.score
+	f.forwards, f.sent = f.forwards+1, request
+	n.links.Broadcast(request)
+	n.clock.After(followUp, func() {
+		for _, l := range n.links.All() {
+			served := slices.ContainsFunc(f.copies, func(c requestCopy) bool {
+				return c.from == l && c.theirs <= score+l.Cost()+wire.OneHop
+			})
+			insist := !l.Clean() || f.statement.Ask != nil && f.statement.Ask.Direct
+			if f.sent == request && l.Up() && insist && !served && request.Path.Index(l.ID) < 0 {
+				l.Deliver(request)
+			}
+		}
+	})
+}
+
+// catchUp sends a new neighbour the floods that it has just missed.
+func (n *Node) catchUp(l *link.Link) {
+	const most = 16
+	for _, f := range n.recent[max(0, len(n.recent)-most):] {
+		if f.sent != nil && n.clock.Since(f.began) < catchUpWindow && f.sent.Path.Index(l.ID) < 0 {
+			request := *f.sent
+			request.Doubts = n.doubts()
+			l.Deliver(&request)
+		}
+	}
+}

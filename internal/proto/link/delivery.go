@@ -1,0 +1,205 @@
+package link
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+const (
+	maxUnacknowledged = 64
+	ackWantedSize     = 7
+
+	shortestTimeout = 25 * time.Millisecond
+	longestTimeout  = 500 * time.Millisecond
+
+	// falseStall is the accepted chance that loss alone makes a link look dead.
+	falseStall = 1e-4
+	mostTries  = 40
+	// stallLimit is how long a stalled link is given to recover.
+	stallLimit = 6 * time.Second
+)
+
+// delivery repeats messages until they are acknowledged. Every acknowledgement
+// shows that the link works both ways, and their absence is how it fails.
+type delivery struct {
+	waiting []*unacknowledged
+	serial  uint32
+	sent    [32]transmission // by counter
+	retry   *clock.Timer
+
+	rtt, rttSpread time.Duration
+	misses         int // timeouts since the last acknowledgement
+	stalled        bool
+	stalledAt      time.Time
+
+	answered    time.Time // when the neighbour last showed that it hears us
+	unconfirmed int       // data packets since then
+	check       *clock.Timer
+}
+
+type unacknowledged struct {
+	kind    wire.Kind
+	records []byte
+	tries   int
+	last    time.Time
+	done    func()
+}
+
+// transmission is kept after its message is settled: a late answer still times the link.
+type transmission struct {
+	counter uint16
+	at      time.Time
+	message *unacknowledged
+}
+
+// Deliver sends a message until the neighbour acknowledges it or the link
+// stalls. The neighbour acts on it once.
+func (l *Link) Deliver(m wire.Message) {
+	l.deliver(wire.KindUnicast, wire.AppendMessage(nil, m), nil)
+}
+
+// DeliverWatched delivers a reply in a frame that taps capture, and calls
+// arrived, if not nil, when it is acknowledged.
+func (l *Link) DeliverWatched(r *wire.Reply, arrived func()) {
+	l.deliver(wire.KindWatched, wire.AppendMessage(nil, r), arrived)
+}
+
+// Offer sends a message that may be lost: once on a clean link, and otherwise as Deliver does.
+func (l *Link) Offer(m wire.Message) {
+	if l.Quality() >= 0.99 {
+		l.Send(m)
+	} else {
+		l.Deliver(m)
+	}
+}
+
+// Probe checks that the neighbour answers, unless that is being done already.
+func (l *Link) Probe() {
+	if len(l.waiting) == 0 {
+		l.deliver(wire.KindUnicast, nil, nil)
+	}
+}
+
+func (l *Link) deliver(kind wire.Kind, records []byte, done func()) {
+	if !l.fits(records) {
+		return
+	}
+	if len(l.waiting) == maxUnacknowledged {
+		l.table.Out.Drop(output.Unacknowledged)
+		l.waiting = slices.Delete(l.waiting, 0, 1)
+	}
+	m := l.numbered(kind, records, done)
+	l.waiting = append(l.waiting, m)
+	l.try(m)
+	l.retry.Within(l.timeout())
+}
+
+func (l *Link) numbered(kind wire.Kind, records []byte, done func()) *unacknowledged {
+	l.serial++
+	return &unacknowledged{kind: kind, records: wire.AppendMessage(records, &wire.AckWanted{Serial: l.serial}), done: done}
+}
+
+func (l *Link) try(m *unacknowledged) {
+	m.tries, m.last = m.tries+1, l.table.Clock.Now()
+	l.sent[l.counter%uint64(len(l.sent))] = transmission{uint16(l.counter), m.last, m}
+	l.sendRecords(m.kind, m.records)
+}
+
+// RTT returns the smoothed time that an acknowledgement takes.
+func (l *Link) RTT() time.Duration { return l.rtt }
+
+func (l *Link) timeout() time.Duration {
+	timeout := min(max(l.rtt+4*l.rttSpread, shortestTimeout), longestTimeout)
+	if l.stalled {
+		timeout = min(max(timeout, l.table.Clock.Since(l.stalledAt)/4), longestTimeout)
+	}
+	return timeout
+}
+
+// tries returns how many unanswered frames in a row chance does not explain.
+func (l *Link) tries() int {
+	loss := max(1-l.Quality(), 0.1, 4/(l.unicastsIn.sent+8))
+	return int(min(math.Ceil(math.Log(falseStall)/math.Log(min(loss, 0.99))-1e-9), mostTries))
+}
+
+func (l *Link) retransmit() {
+	t := l.table
+	if l.stalled && t.Clock.Since(l.stalledAt) >= stallLimit {
+		t.remove(l)
+		return
+	}
+	timeout, tries := l.timeout(), l.tries()
+	overdue := func(m *unacknowledged) bool { return t.Clock.Since(m.last) >= timeout/2 }
+	if slices.ContainsFunc(l.waiting, overdue) {
+		l.misses++
+	}
+	l.waiting = slices.DeleteFunc(l.waiting, func(m *unacknowledged) bool {
+		spent := m.tries >= tries && overdue(m)
+		if spent && len(m.records) > ackWantedSize {
+			t.Out.Drop(output.Unacknowledged)
+		}
+		return spent
+	})
+	for _, m := range l.waiting {
+		if overdue(m) {
+			l.try(m)
+		}
+	}
+	if l.misses > 0 {
+		l.Probe()
+	}
+	if len(l.waiting) > 0 {
+		l.retry.Set(timeout)
+	}
+	if l.misses >= tries && !l.stalled {
+		l.stalled, l.stalledAt = true, t.Clock.Now()
+		t.Out.Count(output.LinkFailures)
+		t.handler.LinkChanged(l)
+	}
+}
+
+func (l *Link) onAck(a *wire.Ack) {
+	t := l.table
+	slot := &l.sent[int(a.Counter)%len(l.sent)]
+	if slot.message == nil || slot.counter != a.Counter {
+		return
+	}
+	m := slot.message
+	slot.message = nil
+	l.time(t.Clock.Since(slot.at))
+	l.reported, l.misses = a.Heard, 0
+	l.Confirmed()
+	if l.waiting = slices.DeleteFunc(l.waiting, func(other *unacknowledged) bool { return other == m }); len(l.waiting) == 0 {
+		l.retry.Stop()
+	}
+	if done := m.done; done != nil {
+		m.done = nil
+		done()
+	}
+	if l.stalled {
+		l.stalled = false
+		l.rate()
+		t.handler.LinkChanged(l)
+	}
+}
+
+// time smooths the round-trip time as TCP does (RFC 6298), except that the
+// spread shrinks slowly: on a radio, long delays are rare but they recur.
+func (l *Link) time(sample time.Duration) {
+	sample = min(sample, longestTimeout)
+	if l.rtt == 0 {
+		l.rtt, l.rttSpread = sample, sample/2
+		return
+	}
+	if deviation := (sample - l.rtt).Abs(); deviation > l.rttSpread {
+		l.rttSpread += (deviation - l.rttSpread) / 4
+	} else {
+		l.rttSpread -= (l.rttSpread - deviation) / 16
+	}
+	l.rtt += (sample - l.rtt) / 8
+}

@@ -1,0 +1,153 @@
+package link
+
+import (
+	"slices"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+// Receive handles an opened frame of any kind but wire.KindData.
+func (t *Table) Receive(from output.Station, kind wire.Kind, frame []byte) {
+	r := t.radio(from.Interface)
+	// Two of our radios may be on one medium.
+	if r == nil || slices.ContainsFunc(t.radios, func(r *radio) bool { return r.MAC == from.MAC }) {
+		return
+	}
+	if kind == wire.KindGreeting {
+		t.onGreeting(r, from, frame)
+		return
+	}
+	control, err := wire.ParseControl(frame)
+	if err != nil {
+		t.Out.Drop(output.Malformed)
+		return
+	}
+	l := t.byStation[from]
+	switch {
+	case l == nil:
+		t.Out.Drop(output.Stranger)
+		t.invite(r, from)
+	case !control.HasTag(l.tagIn.Tag(identity.Hash(control.Covered))):
+		t.Out.Drop(output.Forged)
+		t.invite(r, from)
+	default:
+		l.receive(kind, control)
+	}
+}
+
+func (l *Link) receive(kind wire.Kind, control wire.Control) {
+	t := l.table
+	// Power saving reorders broadcast against unicast, so each has its own window.
+	window, inbound, memory := &l.unicasts, &l.unicastsIn, float64(unicastMemory)
+	if kind == wire.KindBroadcast {
+		window, inbound, memory = &l.broadcasts, &l.broadcastsIn, broadcastMemory
+	}
+	expected := window.Next()
+	if !window.Accept(control.Counter) {
+		t.Out.Drop(output.Replayed)
+		return
+	}
+	inbound.count(control.Counter, expected, memory)
+	messages, err := wire.ParseMessages(control.Records)
+	if err != nil {
+		t.Out.Drop(output.Unreadable(err))
+		return
+	}
+	fresh := true
+	for _, m := range messages {
+		if wanted, ok := m.(*wire.AckWanted); ok && kind != wire.KindBroadcast {
+			l.Send(&wire.Ack{Counter: uint16(control.Counter), Heard: l.inbound()})
+			fresh = l.serialsIn.Accept(uint64(wanted.Serial))
+			break
+		}
+	}
+	for _, m := range messages {
+		if fresh && !l.closed {
+			l.dispatch(m)
+		}
+	}
+	if !l.closed {
+		l.rate()
+		l.heard()
+	}
+}
+
+func (l *Link) dispatch(m wire.Message) {
+	switch m := m.(type) {
+	case *wire.Hello:
+		l.onHello(m)
+	case *wire.Ack:
+		l.onAck(m)
+	case *wire.Goodbye:
+		l.table.remove(l)
+	case *wire.AckWanted:
+	default:
+		l.table.handler.Message(l, m)
+	}
+}
+
+// Send sends a message to the neighbour once.
+func (l *Link) Send(m wire.Message) {
+	t := l.table
+	t.records = wire.AppendMessage(t.records[:0], m)
+	if l.fits(t.records) {
+		l.sendRecords(wire.KindUnicast, t.records)
+	}
+}
+
+func (l *Link) fits(records []byte) bool {
+	if !l.closed && wire.ControlOverhead+ackWantedSize+len(records) > l.mtu {
+		l.table.Out.Drop(output.Oversized)
+		return false
+	}
+	return !l.closed
+}
+
+func (l *Link) sendRecords(kind wire.Kind, records []byte) {
+	t := l.table
+	frame := wire.AppendControl(t.Out.Buffer(wire.ControlOverhead+len(records)), kind, l.counter, records, 1)
+	l.counter++
+	tag := l.tagOut.Tag(identity.Hash(frame))
+	t.emit(l.Station, append(frame, tag[:]...))
+}
+
+// Broadcast sends a message once on every interface that has a neighbour.
+func (t *Table) Broadcast(m wire.Message) {
+	for _, r := range t.radios {
+		if len(r.links) > 0 {
+			t.broadcastOn(r, m)
+		}
+	}
+}
+
+func (t *Table) broadcastOn(r *radio, m wire.Message) {
+	t.records = wire.AppendMessage(t.records[:0], m)
+	size := wire.ControlOverhead + len(t.records) + wire.TagSize*(len(r.links)-1)
+	if size > r.MTU {
+		for _, l := range r.links { // with one tag each it may still fit
+			l.Send(m)
+		}
+		return
+	}
+	frame := wire.AppendControl(t.Out.Buffer(size), wire.KindBroadcast, r.broadcasts, t.records, len(r.links))
+	r.broadcasts++
+	digest := identity.Hash(frame)
+	for _, l := range r.links {
+		tag := l.tagOut.Tag(digest)
+		frame = append(frame, tag[:]...)
+	}
+	t.emit(output.Station{Interface: r.ID, MAC: wire.Broadcast}, frame)
+}
+
+// transmit sends a frame that the caller keeps.
+func (t *Table) transmit(to output.Station, frame []byte) {
+	t.emit(to, append(t.Out.Buffer(len(frame)), frame...))
+}
+
+func (t *Table) emit(to output.Station, frame []byte) {
+	t.Out.Count(output.ControlFramesSent)
+	t.Out.Counters.Events[output.ControlBytesSent] += uint64(len(frame))
+	t.Out.Send(to, wire.EtherMesh, frame)
+}

@@ -1,0 +1,220 @@
+package link
+
+import (
+	"slices"
+	"time"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+// The handshake takes three greetings. Each end offers a fresh nonce, and has
+// the link once a greeting echoes it under a key made from both nonces. That
+// shows a live peer which hears us, with no clock and no stored state, and no
+// frame of an earlier session can pass in this one.
+
+const (
+	maxOffers     = 128
+	offerRetries  = 6
+	offerInterval = 100 * time.Millisecond
+)
+
+// Greetings cost a key exchange and an answer, and anyone can ask for them.
+var (
+	greetingsPerStation = clock.Rate{PerSecond: 20, Burst: 12}
+	greetingsInAll      = clock.Rate{PerSecond: 200, Burst: 4 * wire.MaxNeighbors}
+)
+
+// session holds the keys and counters of one handshake.
+type session struct {
+	nonce, peerNonce wire.Nonce
+	peerBoot         uint32
+	tagOut, tagIn    *identity.Tagger
+
+	counter                         uint64 // of our next unicast frame
+	unicasts, broadcasts, serialsIn identity.Window
+}
+
+// offer is a nonce that a station has yet to echo.
+type offer struct {
+	station output.Station
+	nonce   wire.Nonce
+	last    []byte // the greeting to repeat
+	retries int
+	timer   *clock.Timer
+}
+
+type greeter struct {
+	offers     []*offer // oldest first
+	perStation clock.Buckets[output.Station]
+	inAll      clock.Bucket
+	leaving    bool
+}
+
+func (t *Table) mayGreet(s output.Station) bool {
+	now := t.Clock.Now()
+	return !t.leaving && t.perStation.Allow(now, s, greetingsPerStation) &&
+		(t.byStation[s] != nil || t.inAll.Allow(now, greetingsInAll))
+}
+
+// invite answers a frame that we could not authenticate: its sender may be
+// new, may have restarted, or may have missed our last greeting.
+func (t *Table) invite(r *radio, s output.Station) {
+	if t.findOffer(s) != nil || !t.mayGreet(s) {
+		return
+	}
+	if l := t.byStation[s]; l != nil {
+		t.transmit(s, t.greeting(r, &l.session, true))
+		return
+	}
+	o := t.offerTo(s)
+	o.last = t.greeting(r, &session{nonce: o.nonce}, false)
+	t.transmit(s, o.last)
+}
+
+func (t *Table) greeting(r *radio, s *session, done bool) []byte {
+	frame := wire.AppendGreeting(nil, wire.Greeting{
+		Key: t.Keys.Public(), Nonce: s.nonce, Echo: s.peerNonce, Done: done,
+		Boot: t.boot, Broadcasts: r.broadcasts, MTU: uint16(r.MTU),
+	})
+	var tag wire.Tag
+	if s.tagOut != nil {
+		tag = s.tagOut.Tag(identity.Hash(frame))
+	}
+	return append(frame, tag[:]...)
+}
+
+func (t *Table) findOffer(s output.Station) *offer {
+	if i := slices.IndexFunc(t.offers, func(o *offer) bool { return o.station == s }); i >= 0 {
+		return t.offers[i]
+	}
+	return nil
+}
+
+func (t *Table) offerTo(s output.Station) *offer {
+	if o := t.findOffer(s); o != nil {
+		return o
+	}
+	if len(t.offers) == maxOffers {
+		t.withdraw(t.offers[0])
+	}
+	o := &offer{station: s}
+	t.Fill(o.nonce[:])
+	o.timer = t.Clock.After(offerInterval, func() {
+		if o.retries++; o.retries > offerRetries || t.radio(s.Interface) == nil {
+			t.withdraw(o)
+			return
+		}
+		if t.mayGreet(s) {
+			t.transmit(s, o.last)
+		}
+		o.timer.Set(offerInterval)
+	})
+	t.offers = append(t.offers, o)
+	return o
+}
+
+func (t *Table) withdraw(o *offer) {
+	o.timer.Stop()
+	t.offers = slices.DeleteFunc(t.offers, func(other *offer) bool { return other == o })
+}
+
+func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
+	g, covered, tag, err := wire.ParseGreeting(frame)
+	if err != nil || g.MTU < wire.MinMTU {
+		t.Out.Drop(output.Malformed)
+		return
+	}
+	if !t.mayGreet(s) {
+		t.Out.Drop(output.RateLimited)
+		return
+	}
+	if l := t.byStation[s]; l != nil && l.Key == g.Key && l.peerNonce == g.Nonce {
+		if !g.Done { // our last greeting was lost
+			t.transmit(s, t.greeting(r, &l.session, true))
+		}
+		return
+	}
+	secret, err := t.Keys.Shared(g.Key)
+	if err != nil {
+		t.Out.Drop(output.Forged)
+		return
+	}
+	o := t.offerTo(s)
+	next := newSession(secret, r.MAC, s.MAC, o.nonce, g)
+	if g.Echo != o.nonce {
+		o.last = t.greeting(r, &next, false)
+		t.transmit(s, o.last)
+		return
+	}
+	if !next.tagIn.Check(identity.Hash(covered), tag) {
+		t.Out.Drop(output.Forged) // or the two have different mesh keys
+		return
+	}
+	t.withdraw(o)
+	if t.admit(r, s, g.Key) {
+		if !g.Done {
+			t.transmit(s, t.greeting(r, &next, true))
+		}
+		t.establish(r, s, g, &next)
+	}
+}
+
+func newSession(secret identity.Secret, own, peer wire.MAC, nonce wire.Nonce, g wire.Greeting) session {
+	const purpose = "meshd link"
+	return session{
+		nonce: nonce, peerNonce: g.Nonce, peerBoot: g.Boot,
+		tagOut:     secret.Derive(purpose, own[:], peer[:], nonce[:], g.Nonce[:]).Tagger(),
+		tagIn:      secret.Derive(purpose, peer[:], own[:], g.Nonce[:], nonce[:]).Tagger(),
+		broadcasts: identity.WindowFrom(g.Broadcasts),
+	}
+}
+
+// admit decides whether a station that proved a key may have the link.
+func (t *Table) admit(r *radio, s output.Station, key wire.PublicKey) bool {
+	holder := t.byStation[s]
+	switch {
+	case key == t.Keys.Public():
+		t.handler.Cloned(s)
+	case holder != nil && holder.Key != key && holder.Up():
+		// A MAC address stays with its key for as long as that key answers.
+		holder.Probe()
+		t.Out.Drop(output.Forged)
+	case holder == nil && len(r.links) >= wire.MaxNeighbors && !t.makeRoom(r):
+		t.Out.Drop(output.TableFull)
+	default:
+		return true
+	}
+	return false
+}
+
+func (t *Table) makeRoom(r *radio) bool {
+	i := slices.IndexFunc(r.links, func(l *Link) bool { return !l.Up() })
+	if i >= 0 {
+		t.remove(r.links[i])
+	}
+	return i >= 0
+}
+
+func (t *Table) establish(r *radio, s output.Station, g wire.Greeting, next *session) {
+	old := t.byStation[s]
+	if old != nil && old.Key == g.Key && old.peerBoot == g.Boot && old.Up() {
+		old.session, old.sent = *next, [len(old.sent)]transmission{} // new keys; routes stand
+		return
+	}
+	if old != nil {
+		t.remove(old)
+	}
+	l := t.newLink(r, s, g.Key)
+	l.session, l.ceiling = *next, min(r.MTU, int(g.MTU))
+	l.mtu, l.reported = l.ceiling, l.inbound()
+	if old != nil && old.Key == g.Key {
+		l.quality = old.quality
+	}
+	l.rate()
+	t.add(l)
+	r.hurry(newLinkHello)
+	t.handler.LinkUp(l)
+}

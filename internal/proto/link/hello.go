@@ -1,0 +1,60 @@
+package link
+
+import (
+	"slices"
+	"time"
+
+	"meshd/internal/wire"
+)
+
+// Hellos start quickly and back off while nothing changes.
+const (
+	quickestHello = 50 * time.Millisecond
+	newLinkHello  = 500 * time.Millisecond
+	// lossyHello is the slowest that hellos get while a link is young and
+	// lossy: they are what measures it.
+	lossyHello   = time.Second
+	slowestHello = 4 * time.Second
+)
+
+func (t *Table) sayHello(r *radio) {
+	limit := slowestHello
+	if slices.ContainsFunc(r.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
+		limit = lossyHello
+	}
+	r.interval = min(max(r.interval*5/4, quickestHello), limit)
+	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf}
+	for _, l := range r.links {
+		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound()})
+	}
+	t.broadcastOn(r, hello)
+	r.hello.Set(r.interval - t.Jitter(r.interval/4))
+}
+
+// hurry restarts the back-off on every interface from that interval.
+func (t *Table) hurry(interval time.Duration) {
+	for _, r := range t.radios {
+		r.hurry(interval)
+	}
+}
+
+func (r *radio) hurry(interval time.Duration) {
+	if r.hello.Pending() {
+		r.interval = min(r.interval, interval)
+		r.hello.Within(interval)
+	}
+}
+
+func (l *Link) onHello(h *wire.Hello) {
+	l.interval, l.Multihomed = min(max(h.Interval, quickestHello), 8*slowestHello), h.Multihomed
+	self := l.table.Keys.ID().Short()
+	for _, entry := range h.Neighbors {
+		if entry.ID == self {
+			l.reported = entry.Heard
+		}
+	}
+	if l.Leaf != h.Leaf {
+		l.Leaf = h.Leaf
+		l.table.handler.LinkChanged(l)
+	}
+}

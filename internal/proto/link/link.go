@@ -1,0 +1,109 @@
+package link
+
+import (
+	"time"
+
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+// Link is a neighbour on one interface. It exists only once both ends have
+// shown that they hear each other and hold their keys.
+type Link struct {
+	output.Station
+	Key wire.PublicKey
+	ID  wire.NodeID
+	// Multihomed and Leaf are what the neighbour's last Hello said.
+	Multihomed, Leaf bool
+	// Signal is the neighbour's strength in dBm, or 0 if the radio does not say.
+	Signal int
+
+	table *Table
+	radio *radio
+	session
+	quality
+	delivery
+	size
+
+	born     time.Time
+	interval time.Duration // of the neighbour's hellos
+	silence  *clock.Timer
+	survey   *clock.Timer
+	closed   bool
+}
+
+func (t *Table) newLink(r *radio, station output.Station, key wire.PublicKey) *Link {
+	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, radio: r, born: t.Clock.Now(), interval: slowestHello}
+	l.answered = l.born
+	l.retry = t.Clock.NewTimer(l.retransmit)
+	l.check = t.Clock.NewTimer(l.Probe)
+	l.sizing = t.Clock.NewTimer(l.trySize)
+	l.silence = t.Clock.After(2*slowestHello, l.Probe)
+	l.survey = t.Clock.After(surveyAtBirth, l.measure)
+	return l
+}
+
+func (l *Link) close() {
+	l.closed, l.stalled = true, true
+	for _, timer := range [...]*clock.Timer{l.retry, l.check, l.sizing, l.silence, l.survey} {
+		timer.Stop()
+	}
+}
+
+// InterfaceName returns the name of the interface that the link is on.
+func (l *Link) InterfaceName() string { return l.radio.Name }
+
+// Up reports whether the neighbour still answers. A stalled link is kept for a
+// while, and may recover.
+func (l *Link) Up() bool { return !l.stalled }
+
+// Closed reports whether the link has left the table for good.
+func (l *Link) Closed() bool { return l.closed }
+
+// A link is checked in proportion to its traffic: after this many packets, but
+// at most every busyCheck; and after a single packet, within idleCheck.
+const (
+	packetsPerCheck = 4
+	busyCheck       = 100 * time.Millisecond
+	idleCheck       = time.Second
+)
+
+// Carried tells the link that data was sent over it.
+func (l *Link) Carried(packets int) {
+	before := l.unconfirmed
+	l.unconfirmed += packets
+	if before >= packetsPerCheck {
+		return
+	}
+	since := l.table.Clock.Since(l.answered)
+	if l.unconfirmed >= packetsPerCheck {
+		l.check.Within(busyCheck - since)
+	} else {
+		l.check.Within(max(idleCheck-since, busyCheck))
+	}
+	l.verifySize()
+}
+
+// Confirmed tells the link that the neighbour has just shown that it gets our
+// packets, by forwarding one or acknowledging it on the link layer. That saves a probe.
+func (l *Link) Confirmed() {
+	l.answered, l.unconfirmed = l.table.Clock.Now(), 0
+	l.check.Stop()
+}
+
+// Transmitted reports the radio's own count of unicast frames to the neighbour
+// that were acknowledged, and that failed after all retries.
+func (l *Link) Transmitted(acknowledged, failed int) {
+	l.driver.add(acknowledged, failed, unicastMemory)
+	if failed > 0 {
+		l.Probe()
+	}
+}
+
+// heard notes an authentic frame from the neighbour.
+func (l *Link) heard() {
+	// Wait for as many hellos as could be lost by chance, then ask.
+	missed := 1 + min(4, int(1.5/l.broadcastsIn.share(1, 0)))
+	l.silence.Set(time.Duration(missed)*l.interval + l.interval/2 + idleCheck)
+}

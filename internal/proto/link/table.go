@@ -1,0 +1,194 @@
+// Package link keeps a node's neighbours. It opens authenticated two-way
+// links, measures them, notices when they fail, and carries control messages
+// over them. It knows nothing of routes.
+package link
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+// Env is what all parts of one node share.
+type Env struct {
+	Keys  *identity.Keyring
+	Clock *clock.Clock
+	Rand  *rand.Rand // also makes nonces, so outside a simulation it must be unpredictable
+	Out   *output.Actions
+}
+
+// Fill sets b to random bytes.
+func (e Env) Fill(b []byte) {
+	for i := range b {
+		b[i] = byte(e.Rand.Uint32())
+	}
+}
+
+// Jitter returns a random duration below limit.
+func (e Env) Jitter(limit time.Duration) time.Duration {
+	return time.Duration(e.Rand.Int64N(int64(limit)))
+}
+
+// Handler is told what happens on the links.
+type Handler interface {
+	LinkUp(*Link)
+	// LinkChanged says that the link stalled or recovered, or that its MTU or the neighbour's role changed.
+	LinkChanged(*Link)
+	LinkDown(*Link)
+	// Message is called once for each authentic message that is not about the link itself.
+	Message(*Link, wire.Message)
+	// Cloned says that a station proved to hold this node's own key.
+	Cloned(output.Station)
+}
+
+// Interface is one of the node's radios.
+type Interface struct {
+	ID   output.InterfaceID
+	Name string
+	MAC  wire.MAC
+	MTU  int
+}
+
+// radio is an Interface with its links.
+type radio struct {
+	Interface
+	links      []*Link
+	broadcasts uint64 // the next counter
+	hello      *clock.Timer
+	interval   time.Duration
+}
+
+// Table is all of a node's links.
+type Table struct {
+	Env
+	handler Handler
+	boot    uint32
+	leaf    bool
+
+	radios    []*radio
+	links     []*Link // in the order that they came up
+	byStation map[output.Station]*Link
+	byID      map[wire.NodeID][]*Link
+
+	greeter
+	records []byte // scratch
+}
+
+// NewTable returns a table with no interfaces.
+func NewTable(env Env, handler Handler) *Table {
+	return &Table{
+		Env: env, handler: handler, boot: env.Rand.Uint32(),
+		byStation: map[output.Station]*Link{}, byID: map[wire.NodeID][]*Link{},
+	}
+}
+
+// AddInterface starts using an interface. One that has the same ID is removed first.
+func (t *Table) AddInterface(i Interface) {
+	t.RemoveInterface(i.ID)
+	i.MTU = min(i.MTU, 0xffff)
+	// Neighbours may still hold a link to this station, and must not take our
+	// broadcasts for replays before they notice that it is stale.
+	r := &radio{Interface: i, broadcasts: uint64(t.Rand.Uint32())}
+	r.hello = t.Clock.After(0, func() { t.sayHello(r) })
+	t.radios = append(t.radios, r)
+}
+
+// RemoveInterface stops using an interface, and takes down its links.
+func (t *Table) RemoveInterface(id output.InterfaceID) {
+	r := t.radio(id)
+	if r == nil {
+		return
+	}
+	r.hello.Stop()
+	t.radios = slices.DeleteFunc(t.radios, func(other *radio) bool { return other == r })
+	for _, l := range slices.Clone(r.links) {
+		t.remove(l)
+	}
+}
+
+func (t *Table) radio(id output.InterfaceID) *radio {
+	for _, r := range t.radios {
+		if r.ID == id {
+			return r
+		}
+	}
+	return nil
+}
+
+// Interface returns the interface with that ID.
+func (t *Table) Interface(id output.InterfaceID) (Interface, bool) {
+	if r := t.radio(id); r != nil {
+		return r.Interface, true
+	}
+	return Interface{}, false
+}
+
+// All returns the links, oldest first. The caller must not change the slice.
+func (t *Table) All() []*Link { return t.links }
+
+// At returns the link to a station, or nil.
+func (t *Table) At(s output.Station) *Link { return t.byStation[s] }
+
+// To returns the cheapest link to a neighbour, or nil. The link may be stalled.
+func (t *Table) To(id wire.NodeID) *Link {
+	var best *Link
+	for _, l := range t.byID[id] {
+		if best == nil || l.Cost() < best.Cost() {
+			best = l
+		}
+	}
+	return best
+}
+
+func (t *Table) add(l *Link) {
+	t.links, l.radio.links = append(t.links, l), append(l.radio.links, l)
+	t.byStation[l.Station], t.byID[l.ID] = l, append(t.byID[l.ID], l)
+	t.Out.Changed |= output.Neighbors
+}
+
+func (t *Table) remove(l *Link) {
+	without := func(links []*Link) []*Link {
+		return slices.DeleteFunc(slices.Clone(links), func(other *Link) bool { return other == l })
+	}
+	t.links, l.radio.links, t.byID[l.ID] = without(t.links), without(l.radio.links), without(t.byID[l.ID])
+	if len(t.byID[l.ID]) == 0 {
+		delete(t.byID, l.ID)
+	}
+	delete(t.byStation, l.Station)
+	l.close()
+	t.Out.Changed |= output.Neighbors
+	t.handler.LinkDown(l)
+}
+
+// SetLeaf tells the neighbours whether this node has stopped relaying.
+func (t *Table) SetLeaf(leaf bool) {
+	if t.leaf != leaf {
+		t.leaf = leaf
+		t.hurry(0)
+	}
+}
+
+// Resume checks every link at once, after the node was suspended.
+func (t *Table) Resume() {
+	t.hurry(0)
+	for _, l := range t.links {
+		l.Probe()
+	}
+}
+
+// Leave tells the neighbours that this node is stopping.
+func (t *Table) Leave() {
+	t.Broadcast(new(wire.Goodbye))
+	for _, l := range t.links {
+		l.Send(new(wire.Goodbye))
+	}
+	for _, r := range t.radios {
+		r.hello.Stop()
+	}
+	t.leaving = true
+}

@@ -1,0 +1,116 @@
+package output
+
+import (
+	"errors"
+
+	"meshd/internal/wire"
+)
+
+// Counters only ever grow.
+type Counters struct {
+	Dropped [Reasons]uint64
+	Events  [Events]uint64
+}
+
+// Reason is why something was dropped. docs/metrics.md explains each.
+type Reason uint8
+
+// The reasons, and their number.
+const (
+	Malformed Reason = iota
+	Unsupported
+	Stranger
+	Forged
+	Replayed
+	RateLimited
+	TableFull
+	Misrouted
+	BadRoute
+	Oversized
+	Unacknowledged
+	NoRoute
+	HoldFull
+	HalfLost
+	NotRelaying
+	NotAccepted
+	Reasons
+)
+
+var reasonNames = [Reasons]string{
+	Malformed:      "malformed",
+	Unsupported:    "unsupported",
+	Stranger:       "stranger",
+	Forged:         "forged",
+	Replayed:       "replayed",
+	RateLimited:    "rate_limited",
+	TableFull:      "table_full",
+	Misrouted:      "misrouted",
+	BadRoute:       "bad_source_route",
+	Oversized:      "oversized",
+	Unacknowledged: "unacknowledged",
+	NoRoute:        "no_route",
+	HoldFull:       "hold_full",
+	HalfLost:       "half_lost",
+	NotRelaying:    "not_relaying",
+	NotAccepted:    "not_accepted",
+}
+
+func (r Reason) String() string { return reasonNames[r] }
+
+// Unreadable returns the reason for an error from package wire.
+func Unreadable(err error) Reason {
+	if errors.Is(err, wire.ErrUnsupported) {
+		return Unsupported
+	}
+	return Malformed
+}
+
+// Event is something that is counted.
+type Event uint8
+
+// The events, and their number.
+const (
+	ControlFramesSent Event = iota
+	ControlBytesSent
+	SignatureChecks
+	Discoveries
+	FailedDiscoveries
+	Floods
+	Fetches
+	RouteChanges
+	LinkFailures
+	Receipts
+	Inquiries
+	Blames
+	Convictions
+	AlteredPackets
+	WrappedSent
+	WrappedRelayed
+	WrappedDelivered
+	Events
+)
+
+var eventNames = [Events]struct{ name, help string }{
+	ControlFramesSent: {"control_frames_sent", "Control frames sent."},
+	ControlBytesSent:  {"control_sent_bytes", "Bytes of control frames sent, without link-layer headers."},
+	SignatureChecks:   {"signature_checks", "Ed25519 signatures checked."},
+	Discoveries:       {"route_discoveries", "Route discoveries that this node began."},
+	FailedDiscoveries: {"route_discovery_failures", "Route discoveries that found nothing."},
+	Floods:            {"floods", "Floods that this node began: requests, their retries, and announcements."},
+	Fetches:           {"route_fetches", "Known paths that this node renewed without a flood."},
+	RouteChanges:      {"route_changes", "Times that a route in use moved to another next hop."},
+	LinkFailures:      {"link_failures", "Times that a link stopped answering."},
+	Receipts:          {"receipts", "Valid receipts from destinations."},
+	Inquiries:         {"inquiries", "Inquiries into lost packets that this node began."},
+	Blames:            {"blames", "Times that an inquiry blamed a link."},
+	Convictions:       {"convictions", "Times that a node was judged malicious."},
+	AlteredPackets:    {"altered_packets", "Packets that a neighbour was overheard to forward altered."},
+	WrappedSent:       {"wrapped_frames_sent", "Data frames sent as their origin."},
+	WrappedRelayed:    {"wrapped_frames_relayed", "Data frames passed on for others."},
+	WrappedDelivered:  {"wrapped_frames_received", "Data frames accepted as their target."},
+}
+
+func (e Event) String() string { return eventNames[e].name }
+
+// Help describes the event in a sentence.
+func (e Event) Help() string { return eventNames[e].help }

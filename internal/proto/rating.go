@@ -1,0 +1,54 @@
+package proto
+
+import (
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/route"
+	"meshd/internal/wire"
+)
+
+// rate returns this node's own, first-hand opinion of a neighbour as a next hop.
+func (n *Node) rate(l *link.Link) wire.Rating {
+	standing := n.trust.Standing(n.clock.Now(), l.ID)
+	return wire.Rating{Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation}
+}
+
+// hopTo returns the hop from this node to a neighbour. back is the neighbour's last known opinion of us.
+func (n *Node) hopTo(l *link.Link, back wire.Rating) wire.Hop {
+	back.Cost = l.CostBack()
+	return wire.Hop{To: l.ID, Out: n.rate(l), Back: back, MTU: uint16(l.MTU())}
+}
+
+// hopFrom returns the hop from a neighbour to this node, with what the neighbour says that it thinks of us.
+func (n *Node) hopFrom(l *link.Link, doubts []wire.Doubt) wire.Hop {
+	out := wire.Rating{Cost: l.CostBack(), Trust: wire.FullTrust}
+	for _, doubt := range doubts {
+		if doubt.ID == n.id.Short() {
+			out = doubt.Rating
+		}
+	}
+	return wire.Hop{To: n.id, Out: out, Back: n.rate(l), MTU: uint16(l.MTU())}
+}
+
+func (n *Node) doubts() (doubts []wire.Doubt) {
+	for _, l := range n.links.All() {
+		rating := n.rate(n.links.To(l.ID))
+		if (rating.Trust < wire.FullTrust || rating.Probation || rating.Cost == wire.Down) && len(doubts) < wire.MaxNeighbors {
+			doubts = append(doubts, wire.Doubt{ID: l.ID.Short(), Rating: rating})
+		}
+	}
+	return doubts
+}
+
+// renewPolicy takes the trust table's present view into route selection.
+func (n *Node) renewPolicy() {
+	n.policy = route.Policy{
+		Required:  n.settings.RequiredTrust.Percent(),
+		Blacklist: n.settings.Trust.Threshold.Percent(),
+		Avoid:     n.trust.Avoid(n.clock.Now()),
+	}
+}
+
+// ask returns a request for a node or an address, on this node's terms.
+func (n *Node) ask(policy route.Policy) *wire.Ask {
+	return &wire.Ask{Required: policy.Required, Avoid: policy.Avoid[:min(len(policy.Avoid), wire.MaxAvoid)]}
+}

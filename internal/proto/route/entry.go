@@ -1,0 +1,195 @@
+// Package route is the routing table of AOTDV's section 4.1: several paths to
+// a destination, how they are ranked, and which of them the kernel may use
+// without risk of a loop.
+package route
+
+import (
+	"slices"
+	"time"
+
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/wire"
+)
+
+// Path is a way from this node to a destination. Any path can carry wrapped
+// packets. Plain packets can only be handed to a neighbour, which then goes its
+// own way: the path that it takes is its offer, and the rest are candidates.
+type Path struct {
+	wire.Path
+	Via *link.Link
+
+	Offered  bool
+	Distance wire.Distance // the neighbour's, if Offered
+	// Broken is set when the path is reported to fail, until it is learnt again.
+	Broken bool
+
+	Learnt time.Time
+	Used   time.Time
+	// Pinned is when a stream last chose the path, which protects it from eviction.
+	Pinned time.Time
+	// Fetch spaces out attempts to make the path an offer, and Refresh those to keep it as a spare.
+	Fetch, Refresh clock.Backoff
+}
+
+// Usable reports whether every link of the path is thought to work.
+func (p *Path) Usable() bool {
+	return !p.Broken && p.Via.Up() && (!p.Via.Leaf || len(p.Hops) == 1) &&
+		!slices.ContainsFunc(p.Hops[1:], func(h wire.Hop) bool { return h.Out.Cost >= wire.Down })
+}
+
+// Entry holds the paths to one destination.
+//
+// Invariant: once this node has told a neighbour its Distance, that distance
+// only ever falls, and Active leads to a neighbour with a lower one. So
+// following Active from node to node never returns to the start. This is the
+// feasibility condition of AOMDV and Babel, which the paper's update rule lacks.
+type Entry struct {
+	Paths []*Path
+	// Active is the offer that the kernel route follows, or nil.
+	Active *Path
+
+	Advertised bool
+	Distance   wire.Distance
+}
+
+// Feasible reports whether plain packets may follow p.
+func (e *Entry) Feasible(p *Path) bool {
+	return p.Offered && (!e.Advertised || p.Distance.Less(e.Distance))
+}
+
+// Advertise lowers the entry's distance to that of an offer, if it is lower.
+// The caller must Select again, for other offers may have become infeasible.
+func (e *Entry) Advertise(p *Path) {
+	d := wire.Distance{Seq: p.Distance.Seq, Hops: min(p.Distance.Hops, 254) + 1}
+	if !e.Advertised || d.Less(e.Distance) {
+		e.Advertised, e.Distance = true, d
+	}
+}
+
+// Learn adds a path as a candidate, or renews the ratings of a known one.
+func (e *Entry) Learn(now time.Time, via *link.Link, path wire.Path) *Path {
+	i := slices.IndexFunc(e.Paths, func(p *Path) bool { return p.Via == via && p.SameNodes(path) })
+	if i < 0 {
+		i, e.Paths = len(e.Paths), append(e.Paths, &Path{Via: via})
+	}
+	p := e.Paths[i]
+	p.Path, p.Broken, p.Learnt = path, false, now
+	return p
+}
+
+// Offer records a neighbour's distance, and with it which path is its offer:
+// p, if the neighbour says that it takes p or has no other that works.
+func (e *Entry) Offer(p *Path, distance wire.Distance, taken bool) *Path {
+	old := e.OfferOf(p.Via)
+	if old != nil && !taken && old.Usable() {
+		p = old
+	} else if old != nil {
+		old.Offered = false
+		if e.Active == old {
+			e.Active = p
+		}
+	}
+	p.Offered, p.Distance = true, distance
+	return p
+}
+
+// OfferOf returns a neighbour's offer, or nil.
+func (e *Entry) OfferOf(via *link.Link) *Path {
+	for _, p := range e.Paths {
+		if p.Via == via && p.Offered {
+			return p
+		}
+	}
+	return nil
+}
+
+// Break marks the paths that fail, and reports whether there were any.
+func (e *Entry) Break(fails func(*Path) bool) (found bool) {
+	for _, p := range e.Paths {
+		if !p.Broken && fails(p) {
+			p.Broken, found = true, true
+		}
+	}
+	return found
+}
+
+// Remove forgets paths.
+func (e *Entry) Remove(gone func(*Path) bool) {
+	e.Paths = slices.DeleteFunc(e.Paths, gone)
+	if !slices.Contains(e.Paths, e.Active) {
+		e.Active = nil
+	}
+}
+
+// Best returns the best usable path among those that qualify, or nil. It
+// returns current unless another is clearly better. Of two with the same
+// score, the more trusted wins.
+func (e *Entry) Best(policy Policy, current *Path, qualifies func(*Path) bool) *Path {
+	var best *Path
+	kept := false
+	for _, p := range e.Paths {
+		if !p.Usable() || qualifies != nil && !qualifies(p) {
+			continue
+		}
+		kept = kept || p == current
+		if best == nil || policy.Compare(p, best) < 0 {
+			best = p
+		}
+	}
+	if kept && !policy.Better(best.Path, current.Path) {
+		return current
+	}
+	return best
+}
+
+// Compare orders paths as section 4.1 does: by score, then by trust.
+func (p Policy) Compare(a, b *Path) int {
+	if order := p.Score(a.Path) - p.Score(b.Path); order != 0 {
+		return int(order)
+	}
+	return int(p.Trust(b.Path)) - int(p.Trust(a.Path))
+}
+
+// Select sets Active.
+func (e *Entry) Select(policy Policy) { e.Active = e.Best(policy, e.Active, e.Feasible) }
+
+// pinLifetime is how long a path stays protected after a stream last chose it.
+const pinLifetime = 5 * time.Second
+
+// Trim evicts paths until k are left. It spares those in use, the best and the
+// most trusted, so it may leave more. Of the rest it keeps paths that work,
+// then those with a first hop of their own, then the better.
+func (e *Entry) Trim(now time.Time, policy Policy, k int) {
+	for len(e.Paths) > k {
+		best := e.Best(policy, nil, nil)
+		safest := e.Best(Policy{Required: wire.FullTrust, Avoid: policy.Avoid}, nil, nil)
+		var worst *Path
+		for _, p := range e.Paths {
+			spared := p == e.Active || p == best || p == safest && k > 1 || now.Sub(p.Pinned) < pinLifetime
+			if !spared && (worst == nil || e.lessWorthKeeping(policy, p, worst)) {
+				worst = p
+			}
+		}
+		if worst == nil {
+			return
+		}
+		e.Remove(func(p *Path) bool { return p == worst })
+	}
+}
+
+func (e *Entry) lessWorthKeeping(policy Policy, a, b *Path) bool {
+	redundant := func(p *Path) bool { return !p.Offered && e.OfferOf(p.Via) != nil }
+	switch {
+	case a.Usable() != b.Usable():
+		return b.Usable()
+	case policy.Trusted(a.Path) != policy.Trusted(b.Path):
+		return policy.Trusted(b.Path)
+	case redundant(a) != redundant(b):
+		return redundant(a)
+	}
+	if order := policy.Compare(a, b); order != 0 {
+		return order > 0
+	}
+	return a.Learnt.Before(b.Learnt)
+}

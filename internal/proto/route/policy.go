@@ -1,0 +1,142 @@
+package route
+
+import (
+	"math"
+
+	"meshd/internal/proto/link"
+	"meshd/internal/wire"
+)
+
+// Penalties, on the scale of link costs. Their order matters more than their
+// size: any trusted path beats an untrusted one, which beats a blacklisted one,
+// which beats none.
+const (
+	probationPenalty = 8 * wire.OneHop
+	untrustedPenalty = 256 * wire.OneHop
+	blacklistPenalty = 4096 * wire.OneHop
+
+	// Unusable is the score of a path with a link that is down.
+	Unusable wire.Cost = math.MaxInt32
+
+	// spill is how much less than a blamed link its two ends are charged on
+	// other paths. One of them is probably at fault.
+	spill = 16
+)
+
+// Policy ranks paths: the shortest of those that are trusted enough comes
+// first, and failing that, the most trusted.
+type Policy struct {
+	Required  wire.Percent
+	Blacklist wire.Percent // at or below it, a relay is a last resort
+	Avoid     []wire.Avoid
+}
+
+// Score returns a path's cost plus its penalties. Lower is better.
+func (p Policy) Score(path wire.Path) wire.Cost { return p.score(path, len(path.Hops)-1) }
+
+// ScoreSoFar is Score for a path that will go on, so that its last node is a relay too.
+func (p Policy) ScoreSoFar(path wire.Path) wire.Cost { return p.score(path, len(path.Hops)) }
+
+func (p Policy) score(path wire.Path, relays int) wire.Cost {
+	var score wire.Cost
+	for i, hop := range path.Hops {
+		if hop.Out.Cost >= wire.Down {
+			return Unusable
+		}
+		score += hop.Out.Cost
+		for _, avoid := range p.Avoid {
+			switch {
+			case avoid.To == hop.To && avoid.From == path.Node(i):
+				score += lossCost(avoid.Trust)
+			case i < relays && !avoid.To.IsZero() && (avoid.From == hop.To || avoid.To == hop.To):
+				score += lossCost(avoid.Trust) / spill
+			}
+		}
+		if i < relays {
+			score += p.relayPenalty(hop)
+		}
+	}
+	return score
+}
+
+func (p Policy) relayPenalty(hop wire.Hop) (penalty wire.Cost) {
+	trust := p.relayTrust(hop)
+	if trust < p.Required {
+		penalty += untrustedPenalty + lossCost(trust)
+	}
+	if trust <= p.Blacklist {
+		penalty += blacklistPenalty
+	}
+	if hop.Out.Probation {
+		penalty += probationPenalty
+	}
+	return penalty
+}
+
+func (p Policy) relayTrust(hop wire.Hop) wire.Percent {
+	trust := hop.Out.Trust
+	for _, avoid := range p.Avoid {
+		if avoid.From == hop.To && avoid.To.IsZero() {
+			trust = min(trust, avoid.Trust)
+		}
+	}
+	return trust
+}
+
+func lossCost(delivery wire.Percent) wire.Cost {
+	return wire.Cost(-link.LossCost * math.Log(float64(max(delivery, 2))/100))
+}
+
+// Trust is formula 3: the lowest trust along the path. A blamed link counts
+// with the share that it delivered. The destination does not count, since it
+// forwards nothing and no path avoids it.
+func (p Policy) Trust(path wire.Path) wire.Percent {
+	trust := wire.FullTrust
+	for i, hop := range path.Hops {
+		if i < len(path.Hops)-1 {
+			trust = min(trust, p.relayTrust(hop))
+		}
+		for _, avoid := range p.Avoid {
+			if avoid.To == hop.To && avoid.From == path.Node(i) {
+				trust = min(trust, avoid.Trust)
+			}
+		}
+	}
+	return trust
+}
+
+// Trusted reports whether the path has at least the required trust.
+func (p Policy) Trusted(path wire.Path) bool { return p.Trust(path) >= p.Required }
+
+// Cost returns the sum of a path's link costs, without penalties.
+func Cost(path wire.Path) (cost wire.Cost) {
+	for _, hop := range path.Hops {
+		cost += hop.Out.Cost
+	}
+	return cost
+}
+
+// Better reports whether it is worth leaving the current path for the other.
+// The margin grows with the part of the score that comes from measurement, so
+// that noise moves no route, while on clean links one hop less always does.
+// A stranger never displaces a trusted path that has none.
+func (p Policy) Better(other, current wire.Path) bool {
+	now := p.Score(current)
+	if now == Unusable {
+		return p.Score(other) < Unusable
+	}
+	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) {
+		return false
+	}
+	measured := min(now-wire.OneHop*wire.Cost(len(current.Hops)), untrustedPenalty)
+	return p.Score(other) < now-wire.OneHop/2-measured/4
+}
+
+func hasStranger(path wire.Path) bool {
+	for _, hop := range path.Hops[:len(path.Hops)-1] {
+		if hop.Out.Probation {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,197 @@
+package witness
+
+import (
+	"log/slog"
+	"math"
+	"slices"
+	"time"
+
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/trust"
+	"meshd/internal/wire"
+)
+
+const (
+	// tolerated is the share of its expected delivery under which a link is blamed.
+	tolerated = 0.92
+	// Counts come from samples, so only a clear fall in them means anything.
+	toleratedByCount = 0.7
+	// mostUnsolved is how many inquiries in a row may end in excuses before they are disregarded.
+	mostUnsolved = 3
+	// poorLink is the cost from which a relay's onward link excuses it.
+	poorLink = 8 * wire.OneHop
+	// promptLink is the round-trip time within which a neighbour's silence cannot be a queue's doing.
+	promptLink = 20 * time.Millisecond
+)
+
+// findings are what one inquiry brought.
+type findings struct {
+	items     []item
+	sent      uint32 // the asker's own count over the window
+	via       *link.Link
+	route     wire.Route // as the asker expected it
+	congested bool       // the asker's own queue was
+
+	chain    []wire.Testimony // verified, the nearest witness first
+	complete bool             // the last witness is the target
+	silent   wire.NodeID      // or else the node that it could not reach, if any
+}
+
+// named returns the share of the items that a witness saw, if it can tell.
+func (c *findings) named(t wire.Testimony) (share float64, ok bool) {
+	seen, asked := 0, 0
+	for n, i := range c.items {
+		if t.Level == 0 || t.Level != wire.Blind && i.Rank >= t.Level {
+			asked++
+			seen += int(t.Seen >> n & 1)
+		}
+	}
+	return float64(seen) / float64(max(asked, 1)), asked > 0
+}
+
+func (c *findings) counted(t wire.Testimony) float64 {
+	return min(1, float64(t.Count)/float64(max(c.sent, 1)))
+}
+
+// shares returns how much of the flow reached the asker itself, then each
+// witness. It goes by the named packets if every witness can, and else by counts.
+func (c *findings) shares() (shares []float64, byCount bool) {
+	byCount = slices.ContainsFunc(c.chain, func(t wire.Testimony) bool { return t.Level != 0 })
+	shares = []float64{1}
+	for _, t := range c.chain {
+		share, _ := c.named(t)
+		if byCount {
+			share = c.counted(t)
+		}
+		shares = append(shares, share)
+	}
+	if !c.complete {
+		shares = append(shares, 0)
+	}
+	for i := len(shares) - 2; i > 0; i-- { // what a later node saw, an earlier one had
+		shares[i] = max(shares[i], shares[i+1])
+	}
+	return shares, byCount
+}
+
+// node returns the node at a position of shares.
+func (c *findings) node(i int) wire.NodeID {
+	switch {
+	case i == 0:
+		return c.route[0]
+	case i <= len(c.chain):
+		return c.chain[i-1].Witness.ID()
+	}
+	return c.silent
+}
+
+func (c *findings) neighborHad(n int) bool {
+	if len(c.chain) == 0 {
+		return true // it acknowledged the inquiry, and would not answer
+	}
+	t := c.chain[0]
+	return t.Seen>>n&1 == 1 || t.Level != 0 && c.counted(t) >= toleratedByCount
+}
+
+func (c *findings) neighborExcused() bool {
+	if len(c.chain) == 0 {
+		return !c.via.Clean() || c.via.RTT() > promptLink || c.congested
+	}
+	t := c.chain[0]
+	return t.Unsure || t.Congested || t.Aside || wire.Cost(t.Onward) >= poorLink || len(c.chain) > 1 && c.chain[1].Unsure
+}
+
+func (c *findings) seenBeyond(n int) bool {
+	lost := 0
+	for _, i := range c.items {
+		if i.lost {
+			lost++
+		}
+	}
+	unharmed := 1 - float64(lost)/float64(2*len(c.items))
+	return len(c.chain) > 1 && slices.ContainsFunc(c.chain[1:], func(t wire.Testimony) bool {
+		return t.Seen>>n&1 == 1 || t.Level != 0 && !c.items[n].altered && c.counted(t) >= unharmed
+	})
+}
+
+// locate returns the position of the node after which most is lost, and the
+// share that gets past it; or -1 if no link loses more than its cost explains.
+func (c *findings) locate() (at int, delivery float64) {
+	shares, byCount := c.shares()
+	worst := tolerated
+	if byCount {
+		worst = toleratedByCount
+	}
+	at = -1
+	for i := 0; i+1 < len(shares) && shares[i] > 0; i++ {
+		cost := c.via.Cost()
+		if i > 0 {
+			cost = wire.Cost(c.chain[i-1].Onward)
+		}
+		// The share of the whole flow that this link loses, so that the few
+		// packets left after a bad link cannot outweigh it.
+		if kept := 1 - (shares[i]*link.LeastDelivery(cost, 1) - shares[i+1]); kept < worst {
+			at, worst, delivery = i, kept, shares[i+1]/shares[i]
+		}
+	}
+	return at, delivery
+}
+
+// unarrived returns the share of the named packets that the target missed, if it can tell.
+func (c *findings) unarrived() float64 {
+	if !c.complete {
+		return 1
+	}
+	if share, ok := c.named(c.chain[len(c.chain)-1]); ok {
+		return 1 - share
+	}
+	return 0
+}
+
+// blame turns findings into blame on a link.
+func (w *Witness) blame(f *flow, c *findings) {
+	at, delivery := c.locate()
+	if at < 0 && c.unarrived() <= (1+f.loss)/2 {
+		return
+	}
+	unsure := at < 0 || c.node(at+1).IsZero() ||
+		slices.ContainsFunc(c.chain[:min(at+1, len(c.chain))], func(t wire.Testimony) bool { return t.Unsure })
+	if f.unsolved++; unsure && f.unsolved < mostUnsolved {
+		return // routes changed under the packets, or a capture had gaps
+	}
+	f.unsolved = 0
+	if at < 0 || c.node(at+1).IsZero() {
+		// The loss is real, and cannot be placed: every link takes its part.
+		part := math.Pow(max(1-c.unarrived(), 0.02), 1/float64(len(c.route)-1))
+		for i := range len(c.route) - 1 {
+			w.record(trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
+		}
+		return
+	}
+	excused := unsure || at == 0 && c.congested || at > 0 && c.chain[at-1].Congested
+	w.record(trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused})
+	if at == 0 {
+		c.via.DoubtSize()
+	}
+}
+
+func (w *Witness) record(b trust.Blame) {
+	now := w.Clock.Now()
+	w.Out.Count(output.Blames)
+	if !slices.ContainsFunc(w.trust.Blames(now), func(old trust.Blame) bool { return old.From == b.From && old.To == b.To }) {
+		w.Out.Log(slog.LevelInfo, "packets are lost on a link, so routes avoid it",
+			output.Node("from", b.From), output.Node("to", b.To),
+			slog.Int("delivered_percent", int(b.Delivery.Percent())), slog.Bool("excused", b.Excused))
+	}
+	b.Excused = b.Excused || b.From == w.Keys.ID() // this node does not convict itself
+	if w.trust.Blame(now, b) {
+		w.convicted(b.From, "packets are lost on several of its links")
+	}
+}
+
+func (w *Witness) convicted(id wire.NodeID, why string) {
+	w.Out.Count(output.Convictions)
+	w.Out.Changed |= output.State
+	w.Out.Log(slog.LevelWarn, "a relay is judged malicious", output.Node("node", id), slog.String("because", why))
+}

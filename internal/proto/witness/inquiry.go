@@ -1,0 +1,165 @@
+package witness
+
+import (
+	"time"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+// An inquiry follows the flow, and the answers come back as an onion, as in
+// ODSBR (Awerbuch et al.): each node waits for those beyond it, and adds its own
+// testimony with a tag over theirs. Whatever a node lies about or holds back,
+// the count first falls on one of its own links.
+
+const (
+	maxHearings = 256
+	// inquiryPause is the least time between two inquiries into one flow.
+	inquiryPause = 200 * time.Millisecond
+	// longestChain is as much testimony as fits into the smallest frame.
+	longestChain = 23
+	// congestionMemory is how long before a question's window congestion still excuses.
+	congestionMemory = time.Second
+
+	forTestimony identity.Purpose = "meshd testimony"
+)
+
+// hearing is an inquiry that waits for its report.
+type hearing struct {
+	next  *link.Link
+	timer *clock.Timer
+	close func(*wire.Report)
+}
+
+// await passes an inquiry on, and calls then with the report. If none comes in
+// time, the report is empty and names the silent neighbour.
+func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then func(*wire.Report)) {
+	h := &hearing{next: next}
+	h.close = func(report *wire.Report) {
+		h.timer.Stop()
+		delete(w.hearings, inquiry.Token)
+		if report == nil || len(report.Chain) == 0 || report.Chain[0].Witness != next.Key {
+			report = &wire.Report{Token: inquiry.Token, Silent: next.ID}
+		}
+		then(report)
+	}
+	h.timer = w.Clock.After(patience(hops), func() { h.close(nil) })
+	w.hearings[inquiry.Token] = h
+	next.Deliver(inquiry)
+}
+
+func (w *Witness) onReport(from *link.Link, report *wire.Report) {
+	if h := w.hearings[report.Token]; h != nil && h.next == from {
+		h.close(report)
+	} else {
+		w.Out.Drop(output.Replayed) // or too late
+	}
+}
+
+func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
+	l, ok := w.admit(from, &inquiry.Chase)
+	if !ok {
+		return
+	}
+	if w.hearings[inquiry.Token] != nil {
+		w.Out.Drop(output.Replayed)
+		return
+	}
+	secret, ok := w.secretWith(inquiry.Asker)
+	if !ok {
+		return
+	}
+	q := inquiry.Question
+	own := wire.Testimony{
+		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker)),
+		Count:  w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received),
+		Onward: uint8(wire.Down), Unsure: w.gapWithin(q) || w.Clock.Since(l.since) <= q.Window,
+	}
+	if l.next != nil && len(w.hearings) >= maxHearings {
+		w.Out.Drop(output.TableFull)
+		l.next, own.Unsure = nil, true
+	}
+	testify := func(report *wire.Report) {
+		if len(report.Chain) >= longestChain {
+			report, own.Unsure = &wire.Report{Token: inquiry.Token}, true
+		}
+		if l.next != nil {
+			own.Onward, own.Aside = uint8(l.next.Cost()), l.next.Interface != from.Interface
+			own.Congested = w.Clock.Since(w.congested[l.next.Interface]) <= q.Window+congestionMemory
+		}
+		report.Chain = append([]wire.Testimony{own}, report.Chain...)
+		report.Chain[0].Tag = answerTagger(secret, forTestimony, inquiry.Asker).Tag(identity.Hash(report.Covered(q, 0)))
+		from.Deliver(report)
+	}
+	if l.next == nil {
+		testify(&wire.Report{Token: inquiry.Token})
+		return
+	}
+	w.Out.Changed |= output.Queues
+	w.await(inquiry, l.next, l.hops, testify)
+}
+
+func (w *Witness) audits(id wire.Flow, asker wire.PublicKey) bool {
+	f := w.flows[id]
+	return f != nil && f.auditor == asker
+}
+
+func (w *Witness) mayInquire(f *flow) bool {
+	return !f.asking && w.Clock.Since(f.askedAt) >= inquiryPause
+}
+
+// inquire asks where a flow's lost items went, and blames the link. If also is
+// not nil, it is given the findings too.
+func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
+	if !f.via.Up() {
+		return // the link's failure explains everything
+	}
+	w.Out.Count(output.Inquiries)
+	w.Out.Changed |= output.Queues
+	inquiry := &wire.Inquiry{Chase: w.chase(f), Question: w.question(f, items)}
+	c := &findings{
+		items: items, via: f.via, route: f.route,
+		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent),
+	}
+	f.asking = true
+	w.await(inquiry, f.via, len(f.route)-1, func(report *wire.Report) {
+		f.asking, f.askedAt = false, w.Clock.Now()
+		if !c.via.Up() {
+			return
+		}
+		w.verify(c, inquiry.Question, report)
+		c.congested = w.Clock.Since(w.congested[c.via.Interface]) <= inquiry.Window+congestionMemory
+		if also != nil && !w.gapWithin(inquiry.Question) {
+			also(c)
+		}
+		w.blame(f, c)
+		w.host.Judged()
+	})
+	// The relays now know which packets were sampled.
+	if f.audit != nil {
+		w.share(f, f.audit.secret, f.salt+1)
+	} else {
+		w.rekey(f, w.Rand.Uint32(), false)
+	}
+}
+
+// verify keeps the testimony up to the first that is not genuine.
+func (w *Witness) verify(c *findings, q wire.Question, report *wire.Report) {
+	c.silent = report.Silent
+	for i, t := range report.Chain {
+		secret, err := w.Keys.Shared(t.Witness)
+		if err != nil || !answerTagger(secret, forTestimony, w.Keys.Public()).Check(identity.Hash(report.Covered(q, i)), t.Tag) {
+			w.Out.Drop(output.Forged)
+			c.silent = t.Witness.ID()
+			return
+		}
+		c.chain = append(c.chain, t)
+		if t.Witness.ID() == c.route[len(c.route)-1] {
+			c.complete, c.silent = true, wire.NodeID{}
+			return
+		}
+	}
+}

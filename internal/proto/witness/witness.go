@@ -1,0 +1,166 @@
+// Package witness gathers the evidence that package trust weighs.
+//
+// Every node logs a sample of the packets that pass it. The watchdog listens
+// for a neighbour to forward what it was given, and a source asks its
+// destination for receipts. When either misses more packets than the links
+// explain, an inquiry asks every node on the way what it saw. Nobody is blamed
+// without one.
+package witness
+
+import (
+	"time"
+
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/trust"
+	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
+	"meshd/internal/wire/sample"
+)
+
+// Host is what a witness needs from its node.
+type Host interface {
+	// Onward returns the next hop for plain packets to target, or nil; how many
+	// hops are left; and since when they have gone that way.
+	Onward(target wire.NodeID) (via *link.Link, hops int, since time.Time)
+	// Judged says that trust or blame has changed, so routes may have to.
+	Judged()
+}
+
+// Witness watches the traffic of one node.
+type Witness struct {
+	link.Env
+	links *link.Table
+	trust *trust.Table
+	host  Host
+
+	sampler
+	log       log
+	audible   map[*link.Link]time.Time // when each neighbour was last overheard
+	replies   []*watchedReply
+	hearings  map[wire.Token]*hearing
+	queries   map[wire.Token]*audit
+	congested map[output.InterfaceID]time.Time
+	// gapAt is when the capture last lost frames.
+	gapAt time.Time
+
+	strangers clock.Bucket // key exchanges with askers
+	askers    clock.Buckets[*link.Link]
+	scratch   []sample.Sample
+}
+
+// New returns a witness that has seen nothing.
+func New(env link.Env, links *link.Table, table *trust.Table, host Host) *Witness {
+	w := &Witness{
+		Env: env, links: links, trust: table, host: host, gapAt: env.Clock.Now(),
+		audible: map[*link.Link]time.Time{}, hearings: map[wire.Token]*hearing{},
+		queries: map[wire.Token]*audit{}, congested: map[output.InterfaceID]time.Time{},
+	}
+	w.flows, w.fallback.Key = map[wire.Flow]*flow{}, env.Rand.Uint32()
+	w.review = env.Clock.NewTimer(w.reviewFlows)
+	return w
+}
+
+// Packet is a plain packet or a wrapped one: exactly one field is set. The witness keeps neither.
+type Packet struct {
+	IP   *ip.Packet
+	Data *wire.Data
+}
+
+// Course is where a packet that this node sends is bound.
+type Course struct {
+	Via    *link.Link
+	Target wire.NodeID
+	// Path is the way that it should take. A relay of wrapped packets has none.
+	Path *wire.Path
+	// Key is the target's, and is set only by the packet's source, which audits the flow.
+	Key *wire.PublicKey
+}
+
+// Sent notes a packet that left this node.
+func (w *Witness) Sent(p Packet, course Course) {
+	f, samples := w.take(p, sent, course.Via)
+	if p.Data != nil {
+		course.Via.Carried(1)
+	}
+	if len(samples) == 0 {
+		return
+	}
+	if p.IP != nil {
+		course.Via.Carried(1 << w.rule(f).Level)
+	}
+	if f == nil || course.Via.ID == course.Target {
+		return
+	}
+	w.follow(f, p, course)
+	// A packet that is about to expire, as traceroute's do, is dropped by right.
+	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
+		return
+	}
+	item := item{Sample: samples[0], at: w.Clock.Now()}
+	if w.Overhears(course.Via) {
+		w.expect(f, item)
+	}
+	if course.Key != nil {
+		w.enrol(f, *course.Key, item)
+	}
+}
+
+// Received notes a packet that a neighbour sent to this node.
+func (w *Witness) Received(p Packet, from *link.Link) { w.take(p, received, from) }
+
+// Overheard notes a packet that a neighbour sent to somebody else.
+func (w *Witness) Overheard(p Packet, from *link.Link) {
+	w.audible[from] = w.Clock.Now()
+	f, samples := w.take(p, overheard, from)
+	if f != nil && f.watch != nil && f.via == from {
+		for _, s := range samples {
+			f.watch.heard(s.Print)
+		}
+	}
+}
+
+// audibleFor is how long overhearing counts as working on a link after it was last shown to.
+const audibleFor = 10 * time.Minute
+
+// Overhears reports whether the neighbour's frames to other nodes are heard here.
+func (w *Witness) Overhears(l *link.Link) bool {
+	at, ok := w.audible[l]
+	return ok && w.Clock.Since(at) < audibleFor
+}
+
+// Gap notes that the capture lost frames, or that the node was suspended.
+// Whatever was missed meanwhile blames nobody.
+func (w *Witness) Gap() {
+	w.gapAt = w.Clock.Now()
+	w.replies = nil
+	for _, f := range w.order {
+		if f.watch != nil {
+			f.watch.void()
+		}
+	}
+}
+
+// Congested notes that an interface's transmit queue is overflowing or backed up.
+func (w *Witness) Congested(i output.InterfaceID) { w.congested[i] = w.Clock.Now() }
+
+// LinkDown forgets a link.
+func (w *Witness) LinkDown(l *link.Link) { delete(w.audible, l) }
+
+// Handle acts on a message, and reports whether it was one of this package's.
+func (w *Witness) Handle(from *link.Link, m wire.Message) bool {
+	switch m := m.(type) {
+	case *wire.Query:
+		w.onQuery(from, m)
+	case *wire.Receipt:
+		w.onReceipt(from, m)
+	case *wire.Inquiry:
+		w.onInquiry(from, m)
+	case *wire.Report:
+		w.onReport(from, m)
+	default:
+		return false
+	}
+	return true
+}

@@ -1,0 +1,109 @@
+package trust
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"meshd/internal/wire"
+)
+
+const (
+	maxBlames = 256
+
+	// excusedSentence is the first sentence of a link whose loss has an innocent explanation.
+	excusedSentence = 5 * time.Second
+
+	// linksToConvict is how many of a node's links must lose packets, without
+	// excuse, to convict it on second-hand evidence. With two, a pair of liars
+	// could frame the node between them.
+	linksToConvict = 3
+)
+
+// Blame says that packets which From received did not reach To. Either end may
+// be lying, so it is the link that is blamed.
+type Blame struct {
+	From, To wire.NodeID
+	Delivery Trust // the share that got across
+	// Excused says that From gave a reason, or that the place is not certain.
+	// The link is avoided all the same, but nobody's conduct is in question.
+	Excused bool
+}
+
+type blame struct {
+	Blame
+	sentence
+}
+
+// Blame records second-hand evidence, and reports whether it convicted b.From.
+func (t *Table) Blame(now time.Time, b Blame) bool {
+	i := slices.IndexFunc(t.blames, func(old *blame) bool { return old.From == b.From && old.To == b.To })
+	if i < 0 {
+		if len(t.blames) == maxBlames {
+			stalest := slices.MinFunc(t.blames, func(a, b *blame) int { return a.until.Compare(b.until) })
+			t.blames = slices.DeleteFunc(t.blames, func(old *blame) bool { return old == stalest })
+		}
+		i, t.blames = len(t.blames), append(t.blames, new(blame))
+	}
+	entry := t.blames[i]
+	entry.Blame = b
+	switch {
+	case entry.running(now):
+	case b.Excused:
+		entry.impose(now, excusedSentence)
+	default:
+		entry.impose(now, firstSentence)
+	}
+	return t.convictByLinks(now, b.From)
+}
+
+func (t *Table) convictByLinks(now time.Time, id wire.NodeID) bool {
+	running := t.Blames(now)
+	links, worst := 0, t.Settings.Threshold
+	for _, b := range running {
+		// A link proves nothing against id if its other end is blamed elsewhere too.
+		otherEnd := func(o Blame) bool { return o.From != id && (o.From == b.To || o.To == b.To) }
+		if b.From == id && !b.Excused && b.Delivery <= t.Settings.Threshold && !slices.ContainsFunc(running, otherEnd) {
+			links, worst = links+1, min(worst, b.Delivery)
+		}
+	}
+	if links < linksToConvict || t.record(now, id).convicted {
+		return false
+	}
+	t.record(now, id).convict(now, worst)
+	return true
+}
+
+// Delivered records that packets crossed the whole route with none lost. That
+// wears down the blame on its links, and speaks for its relays.
+func (t *Table) Delivered(now time.Time, route wire.Route, packets int) {
+	const memory, cleared = 0.95, 0.95
+	for _, b := range t.blames {
+		i := slices.Index(route, b.From)
+		if i < 0 || i+1 == len(route) || !b.running(now) {
+			continue
+		}
+		b.Excused = true
+		if route[i+1] == b.To {
+			b.Delivery = 1 - (1-b.Delivery)*Trust(math.Pow(memory, float64(packets)))
+			if b.Delivery >= cleared {
+				b.until = now
+			}
+		}
+	}
+}
+
+// Blames lists the links that are blamed now.
+func (t *Table) Blames(now time.Time) []Blame {
+	var list []Blame
+	for _, b := range t.blames {
+		if b.running(now) {
+			list = append(list, b.Blame)
+		}
+	}
+	return list
+}
+
+func (t *Table) blamed(now time.Time, id wire.NodeID) bool {
+	return slices.ContainsFunc(t.Blames(now), func(b Blame) bool { return b.From == id && !b.Excused })
+}

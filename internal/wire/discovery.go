@@ -1,0 +1,135 @@
+package wire
+
+import "net/netip"
+
+// Request is AOTDV's RREQ. Without an Ask it only spreads Origin's statement.
+type Request struct {
+	Origin *Statement
+	// Path leads from the origin to the sender. Its length is the paper's
+	// HopCounter, and its lowest trust the paper's ActualTrust.
+	Path Path
+	// Beyond is the paper's DestSequenceNo: some node on the path can only use
+	// a reply with a higher sequence number. Zero asks for nothing.
+	Beyond SeqNo
+	// Doubts are the neighbours that the sender does not fully trust. A
+	// broadcast has no one next hop, so the receiver rates its own hop from them.
+	Doubts []Doubt
+}
+
+// Doubt is the sender's opinion of one neighbour.
+type Doubt struct {
+	ID     ShortID
+	Rating Rating
+}
+
+func (d *Doubt) code(c *coder) {
+	c.fixed(d.ID[:])
+	d.Rating.code(c)
+}
+
+func (*Request) recordType() RecordType { return typeRequest }
+
+func (r *Request) code(c *coder) {
+	c.statement(&r.Origin)
+	r.Path.code(c)
+	u64(c, &r.Beyond)
+	list(c, &r.Doubts, MaxNeighbors)
+	c.require(r.Origin != nil && r.Origin.Key.ID() == r.Path.From)
+}
+
+// Distance is the best that a node has ever claimed for its route to a
+// destination. Distances fall strictly along a kernel route, so it cannot loop.
+type Distance struct {
+	Seq  SeqNo
+	Hops uint8
+}
+
+// Less reports whether d is fresher than other, or as fresh and shorter.
+func (d Distance) Less(other Distance) bool {
+	return d.Seq > other.Seq || d.Seq == other.Seq && d.Hops < other.Hops
+}
+
+func (d *Distance) code(c *coder) {
+	u64(c, &d.Seq)
+	u8(c, &d.Hops)
+}
+
+// Reply is AOTDV's RREP. It travels Path backwards, and each node renews the
+// rating of its own next hop.
+type Reply struct {
+	Token uint32 // the same on every hop, so that the reply can be overheard
+	// Renew makes each relay base its distance on this path.
+	Renew bool
+	// Fork lets one relay copy the reply onto a second path back.
+	Fork bool
+	// Taken says that plain packets given to the sender do follow the rest of Path.
+	Taken    bool
+	Answers  SeqNo // of the request; zero for a Fetch
+	Target   *Statement
+	Path     Path     // from the asker to the target
+	Distance Distance // the sender's
+}
+
+func (*Reply) recordType() RecordType { return typeReply }
+
+func (r *Reply) code(c *coder) {
+	u32(c, &r.Token)
+	c.flags(&r.Renew, &r.Fork, &r.Taken)
+	u64(c, &r.Answers)
+	c.statement(&r.Target)
+	r.Path.code(c)
+	r.Distance.code(c)
+	c.require(r.Target != nil && r.Target.Key.ID() == r.Path.End() && r.Distance.Seq <= r.Target.Seq)
+}
+
+// Fetch asks the last node of Route for a Reply along it, without a flood.
+type Fetch struct {
+	Route Route
+	Path  Path // the part of Route travelled so far, rated
+	// Known, if present, is a statement of the target's. It asks for a higher
+	// sequence number, and proves to a target that has forgotten how high.
+	Known *Statement
+}
+
+func (*Fetch) recordType() RecordType { return typeFetch }
+
+func (f *Fetch) code(c *coder) {
+	f.Route.code(c)
+	f.Path.code(c)
+	c.statement(&f.Known)
+}
+
+// Update tells a neighbour that sends traffic through the sender where that
+// traffic now goes. Without a Target it is AOTDV's RERR: nowhere.
+type Update struct {
+	Address  netip.Addr // one of the destination's
+	Target   *Statement
+	Path     Path // from the sender to the destination
+	Distance Distance
+}
+
+func (*Update) recordType() RecordType { return typeUpdate }
+
+func (u *Update) code(c *coder) {
+	c.addr(&u.Address)
+	c.statement(&u.Target)
+	if u.Target != nil {
+		u.Path.code(c)
+		u.Distance.code(c)
+		c.require(u.Target.Key.ID() == u.Path.End() && u.Distance.Seq <= u.Target.Seq)
+	}
+}
+
+// Broken goes back to the origin of a source-routed frame that the first node
+// of Route could not pass on to Next.
+type Broken struct {
+	Route Route
+	Next  NodeID
+}
+
+func (*Broken) recordType() RecordType { return typeBroken }
+
+func (b *Broken) code(c *coder) {
+	b.Route.code(c)
+	b.Next.code(c)
+}

@@ -1,0 +1,50 @@
+package ip
+
+import (
+	"encoding/binary"
+	"net/netip"
+)
+
+// Problem is why a packet goes no further.
+type Problem struct {
+	type4, code4, type6, code6 uint8
+	mtu                        uint16
+}
+
+// The problems that need no figure.
+var (
+	Unreachable = Problem{type4: 3, code4: 1, type6: 1, code6: 3}
+	Prohibited  = Problem{type4: 3, code4: 13, type6: 1, code6: 1}
+)
+
+// TooBig tells the sender the largest packet that fits.
+func TooBig(mtu int) Problem { return Problem{type4: 3, code4: 4, type6: 2, mtu: uint16(mtu)} }
+
+// Error returns the ICMP error that a router at from sends about p. It returns
+// nil where RFC 1812 and RFC 4443 forbid one.
+func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
+	if p.Trailing || p.isError() || !p.Src.IsGlobalUnicast() || !p.Dst.IsGlobalUnicast() || from.BitLen() != p.Src.BitLen() {
+		return nil
+	}
+	const header = 8
+	body := []byte{problem.type4, problem.code4, 0, 0, 0, 0, byte(problem.mtu >> 8), byte(problem.mtu)}
+	if from.Is4() {
+		body = append(body, p.Raw[:min(len(p.Raw), 576-Header4-header)]...)
+		binary.BigEndian.PutUint16(body[2:], Checksum(body))
+		return Build(from, p.Src, ICMP, body)
+	}
+	body[0], body[1] = problem.type6, problem.code6
+	body = append(body, p.Raw[:min(len(p.Raw), 1280-Header6-header)]...)
+	pseudo := []byte{byte(len(body) >> 8), byte(len(body)), 0, byte(ICMP6)}
+	binary.BigEndian.PutUint16(body[2:], Checksum(from.AsSlice(), p.Src.AsSlice(), pseudo, body))
+	return Build(from, p.Src, ICMP6, body)
+}
+
+func (p *Packet) isError() bool {
+	if len(p.Transport) == 0 {
+		return false
+	}
+	kind := p.Transport[0]
+	return p.Protocol == ICMP && (kind == 3 || kind == 4 || kind == 5 || kind == 11 || kind == 12) ||
+		p.Protocol == ICMP6 && kind < 128
+}

@@ -1,0 +1,125 @@
+package wire
+
+import (
+	"math"
+	"time"
+)
+
+// MaxNeighbors is the most links that one interface keeps. A broadcast carries a tag for each.
+const MaxNeighbors = 64
+
+// Nonce makes one handshake differ from every other.
+type Nonce [16]byte
+
+// Greeting is each step of the handshake that opens a link.
+type Greeting struct {
+	Key   PublicKey
+	Nonce Nonce
+	Echo  Nonce // the peer's nonce; zero in a first greeting, which has no valid tag
+	Done  bool  // the sender has the link, and wants no answer
+	// Boot changes when the sender restarts, and so has lost its routes.
+	Boot       uint32
+	Broadcasts uint64 // the sender's broadcast counter; older broadcasts are replays
+	MTU        uint16
+}
+
+func (g *Greeting) code(c *coder) {
+	c.fixed(g.Key[:])
+	c.fixed(g.Nonce[:])
+	c.fixed(g.Echo[:])
+	c.flags(&g.Done)
+	u32(c, &g.Boot)
+	u64(c, &g.Broadcasts)
+	u16(c, &g.MTU)
+}
+
+// AppendGreeting appends the covered part of a greeting. The caller must then append a tag.
+func AppendGreeting(b []byte, g Greeting) []byte {
+	var c coder
+	g.code(&c)
+	return append(appendHeader(b, KindGreeting, HeaderSize+len(c.buf)+TagSize), c.buf...)
+}
+
+// ParseGreeting reads an opened frame of KindGreeting, and returns the part that its tag covers.
+func ParseGreeting(frame []byte) (g Greeting, covered []byte, tag Tag, err error) {
+	end := len(frame) - TagSize
+	if end < HeaderSize {
+		return g, nil, tag, ErrMalformed
+	}
+	c := coder{buf: frame[HeaderSize:end], reading: true}
+	g.code(&c)
+	return g, frame[:end], Tag(frame[end:]), c.err
+}
+
+// Share is a fraction from 0 to 1, in 255ths.
+type Share uint8
+
+// ShareOf rounds a fraction to a Share.
+func ShareOf(f float64) Share { return Share(math.Round(255 * min(1, max(0, f)))) }
+
+// Float returns the fraction.
+func (s Share) Float() float64 { return float64(s) / 255 }
+
+// Heard is how much of a neighbour's frames reaches the sender.
+type Heard struct{ Broadcast, Unicast Share }
+
+func (h *Heard) code(c *coder) {
+	u8(c, &h.Broadcast)
+	u8(c, &h.Unicast)
+}
+
+// Hello makes a node known, and tells each neighbour how well it is heard.
+type Hello struct {
+	Interval   time.Duration // the next hello comes within this time
+	Multihomed bool          // the sender may forward on another interface, out of earshot
+	Leaf       bool          // the sender does not relay
+	Neighbors  []HeardFrom
+}
+
+// HeardFrom is one neighbour's entry in a Hello.
+type HeardFrom struct {
+	ID ShortID
+	Heard
+}
+
+func (h *HeardFrom) code(c *coder) {
+	c.fixed(h.ID[:])
+	h.Heard.code(c)
+}
+
+func (*Hello) recordType() RecordType { return typeHello }
+
+func (h *Hello) code(c *coder) {
+	c.millis(&h.Interval)
+	c.flags(&h.Multihomed, &h.Leaf)
+	list(c, &h.Neighbors, MaxNeighbors)
+}
+
+// AckWanted asks for an Ack of the frame that it is in. Alone, it is a probe.
+type AckWanted struct {
+	// Serial is the same in every transmission of a message, which lets the
+	// receiver act on it once.
+	Serial uint32
+}
+
+func (*AckWanted) recordType() RecordType { return typeAckWanted }
+func (a *AckWanted) code(c *coder)        { u32(c, &a.Serial) }
+
+// Ack answers an AckWanted.
+type Ack struct {
+	Counter uint16 // the low bits of the acknowledged frame's counter
+	Heard
+}
+
+func (*Ack) recordType() RecordType { return typeAck }
+
+func (a *Ack) code(c *coder) {
+	u16(c, &a.Counter)
+	a.Heard.code(c)
+}
+
+// Goodbye says that the sender is stopping.
+type Goodbye struct{}
+
+func (*Goodbye) recordType() RecordType { return typeGoodbye }
+func (*Goodbye) code(*coder)            {}

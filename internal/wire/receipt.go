@@ -1,0 +1,218 @@
+package wire
+
+import "time"
+
+// MaxPrints is the most packets that one question may name.
+const MaxPrints = 32
+
+// Flow names the packets between two addresses, or those of one wrapped stream.
+type Flow uint32
+
+// Print recognises one packet at every node that it passes.
+type Print struct {
+	ID uint32
+	// Shape tells how the packet was cut into segments or fragments, which
+	// honest nodes may change. Bodies are only compared within one shape.
+	Shape uint16
+	Body  uint32
+}
+
+// Shapes with a meaning of their own.
+const (
+	ShapeUnknown = 0 // the body could not be read
+	ShapeRigid   = 1 // no honest node cuts this packet
+)
+
+// Matches reports whether seen is the packet that p was sent as, unaltered.
+func (p Print) Matches(seen Print) bool {
+	recut := p.Shape == ShapeUnknown || p.Shape != ShapeRigid && p.Shape != seen.Shape
+	return p.ID == seen.ID && (recut || p.Body == seen.Body)
+}
+
+func (p *Print) code(c *coder) {
+	u32(c, &p.ID)
+	u16(c, &p.Shape)
+	u32(c, &p.Body)
+}
+
+// Question asks which of some packets of a flow arrived.
+type Question struct {
+	Flow   Flow
+	Window time.Duration // the packets were sent no longer ago than this
+	Salt   uint32        // picks the key with which both ends sample the flow
+	Prints []Print
+}
+
+func (q *Question) code(c *coder) {
+	u32(c, &q.Flow)
+	c.millis(&q.Window)
+	u32(c, &q.Salt)
+	list(c, &q.Prints, MaxPrints)
+}
+
+// Encode returns the question's bytes, for sealing or tagging.
+func (q Question) Encode() []byte {
+	var c coder
+	q.code(&c)
+	return c.buf
+}
+
+// ParseQuestion reads what Encode wrote.
+func ParseQuestion(b []byte) (q Question, err error) {
+	c := coder{buf: b, reading: true}
+	q.code(&c)
+	return q, c.err
+}
+
+// Token ties an answer to its question, and is the nonce that seals a Query.
+type Token [12]byte
+
+// Chase is how a question follows the packets that it asks about.
+type Chase struct {
+	Token  Token
+	Asker  PublicKey
+	Target NodeID
+	// Route is the nodes passed so far. If Pinned, it is the whole source
+	// route instead, and relays do not consult their own routes.
+	Route  Route
+	Pinned bool
+}
+
+func (h *Chase) code(c *coder) {
+	c.fixed(h.Token[:])
+	c.fixed(h.Asker[:])
+	h.Target.code(c)
+	c.flags(&h.Pinned)
+	h.Route.code(c)
+	c.require(len(h.Route) > 0 && h.Route[0] == h.Asker.ID())
+}
+
+// Query asks a flow's destination for a Receipt. Its Question is encrypted, so
+// that relays do not learn which packets are sampled.
+type Query struct {
+	Chase
+	Sealed []byte
+}
+
+func (*Query) recordType() RecordType { return typeQuery }
+
+func (q *Query) code(c *coder) {
+	q.Chase.code(c)
+	c.blob(&q.Sealed)
+}
+
+// Blind is the Level of a witness whose sample says nothing about single packets.
+const Blind = 0xff
+
+// Sighting is a witness's answer to a Question.
+type Sighting struct {
+	Seen uint32 // bit i is set if print i arrived
+	// Level is 0 if the witness saw every packet of the flow, n if it saw the
+	// one in 2^n that the shared key picks, or Blind.
+	Level uint8
+}
+
+func (s *Sighting) code(c *coder) {
+	u32(c, &s.Seen)
+	u8(c, &s.Level)
+}
+
+// Receipt answers a Query.
+type Receipt struct {
+	Token Token
+	Route Route // from the destination back to the asker
+	Sighting
+	Tag Tag
+}
+
+// Covered returns what the receipt's tag authenticates.
+func (r *Receipt) Covered() []byte {
+	var c coder
+	c.fixed(r.Token[:])
+	r.Sighting.code(&c)
+	return c.buf
+}
+
+func (*Receipt) recordType() RecordType { return typeReceipt }
+
+func (r *Receipt) code(c *coder) {
+	c.fixed(r.Token[:])
+	r.Route.code(c)
+	r.Sighting.code(c)
+	c.fixed(r.Tag[:])
+}
+
+// Inquiry puts a Question to every node on the way, to find where packets vanish.
+type Inquiry struct {
+	Chase
+	Question
+}
+
+func (*Inquiry) recordType() RecordType { return typeInquiry }
+
+func (i *Inquiry) code(c *coder) {
+	i.Chase.code(c)
+	i.Question.code(c)
+}
+
+// Testimony is one node's answer to an Inquiry.
+type Testimony struct {
+	Witness PublicKey
+	Sighting
+	// Count estimates how much of the flow arrived within the window.
+	Count uint32
+	// Onward is the cost of the link to the next hop; Down if there is none.
+	Onward uint8
+	// Unsure: the witness's capture lost frames, or its route changed.
+	Unsure bool
+	// Congested: the witness's transmit queue overflowed or backed up.
+	Congested bool
+	// Aside: the witness forwards this flow on another interface.
+	Aside bool
+	// Tag is made with the key that the witness shares with the asker. It also
+	// covers all testimony from further on, so a relay cannot remove a distant
+	// witness without implicating itself.
+	Tag Tag
+}
+
+func (t *Testimony) codeCovered(c *coder) {
+	c.fixed(t.Witness[:])
+	t.Sighting.code(c)
+	u32(c, &t.Count)
+	u8(c, &t.Onward)
+	c.flags(&t.Unsure, &t.Congested, &t.Aside)
+}
+
+func (t *Testimony) code(c *coder) {
+	t.codeCovered(c)
+	c.fixed(t.Tag[:])
+}
+
+// Report carries testimony back, hop by hop, to whoever sent an Inquiry.
+type Report struct {
+	Token Token
+	Chain []Testimony // the nearest witness first
+	// Silent is the next hop of the last witness, if that did not answer.
+	Silent NodeID
+}
+
+// Covered returns what the tag of witness i authenticates.
+func (r *Report) Covered(q Question, i int) []byte {
+	var c coder
+	c.fixed(r.Token[:])
+	q.code(&c)
+	r.Silent.code(&c)
+	r.Chain[i].codeCovered(&c)
+	for j := i + 1; j < len(r.Chain); j++ {
+		r.Chain[j].code(&c)
+	}
+	return c.buf
+}
+
+func (*Report) recordType() RecordType { return typeReport }
+
+func (r *Report) code(c *coder) {
+	c.fixed(r.Token[:])
+	list(c, &r.Chain, MaxHops)
+	r.Silent.code(c)
+}

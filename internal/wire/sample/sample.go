@@ -1,0 +1,177 @@
+// Package sample picks the packets that are watched, and takes their prints.
+//
+// The choice is a keyed hash of fields that forwarding leaves alone, so every
+// copy of a packet is picked or none, and a relay without the key cannot tell
+// which. Filter makes the same choice in the kernel.
+//
+// Offloads cut a TCP stream differently at every tap, so for TCP it is not
+// packets that are picked but marks: every 1024th position in the stream. The
+// segment that covers a mark stands for it. The end of a write is picked too,
+// which covers small segments, and no offload moves it.
+package sample
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"math/bits"
+	"net/netip"
+
+	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
+)
+
+// MaxLevel is the thinnest sampling.
+const MaxLevel = 20
+
+const (
+	markBits    = 10
+	markSpacing = 1 << markBits
+
+	tcpHeader = 20
+	tcpEnds   = 0x0b // FIN, SYN and PSH
+
+	// hashedPayload is how much of another transport the choice depends on.
+	hashedPayload = 24
+	// largestBody is the largest transport whose content is compared. Larger
+	// ones are the work of an offload.
+	largestBody = 2048
+
+	multiplier = 0x9e3779b1
+)
+
+// Rule says how to sample a flow: one in 2^Level, picked by Key. What a level
+// picks, every lower level with the same key picks too.
+type Rule struct {
+	Flow  wire.Flow
+	Key   uint32
+	Level uint8
+}
+
+// Sample is a picked packet or mark.
+type Sample struct {
+	Print wire.Print
+	Rank  uint8 // the highest level that picks it
+}
+
+func mix(h, word uint32) uint32 {
+	h = (h ^ word) * multiplier
+	return h ^ h>>15
+}
+
+func word(b []byte, offset int) uint32 { return binary.BigEndian.Uint32(b[offset:]) }
+
+// FlowOf names the packets from one address to another.
+func FlowOf(src, dst netip.Addr) wire.Flow {
+	var h uint32
+	for _, addr := range [...]netip.Addr{src, dst} {
+		bytes := addr.As16()
+		for i := 16 - addr.BitLen()/8; i < 16; i += 4 {
+			h = mix(h, word(bytes[:], i))
+		}
+	}
+	return wire.Flow(h)
+}
+
+// FlowOfStream names the packets of a wrapped stream.
+func FlowOfStream(stream wire.StreamID) wire.Flow {
+	return wire.Flow(mix(mix(0, uint32(stream>>32)), uint32(stream)))
+}
+
+func (r Rule) rank(h uint32) uint8 { return uint8(bits.TrailingZeros32(mix(h, r.Key))) }
+
+// PicksReply reports whether the frame of a Reply with this token is captured.
+func (r Rule) PicksReply(token uint32) bool { return r.rank(mix(r.Key, token)) >= r.Level }
+
+// Data appends the sample of a wrapped packet, if it is picked.
+func (r Rule) Data(samples []Sample, d *wire.Data) []Sample {
+	rank := r.rank(mix(r.Key, d.Number))
+	if rank < r.Level {
+		return samples
+	}
+	return append(samples, Sample{wire.Print{ID: d.Number, Shape: wire.ShapeRigid, Body: digest(d.Seal, d.Content)}, rank})
+}
+
+// IP appends the samples of a plain packet: none or one, or for TCP one for each picked mark.
+func (r Rule) IP(samples []Sample, p *ip.Packet) []Sample {
+	t := p.Transport
+	if p.Trailing || len(t) < 8 || len(t) < min(p.Length, hashedPayload) {
+		return samples
+	}
+	if p.Protocol == ip.TCP {
+		return r.tcp(samples, p)
+	}
+	// Bytes 6 to 11 are left out: a device may fill in a UDP or SCTP checksum there after the tap.
+	h := mix(mix(mix(r.Key, uint32(p.ID)), word(t, 0)), word(t, 4)>>16)
+	if p.Length >= hashedPayload {
+		for offset := 8; offset < hashedPayload; offset += 4 {
+			if offset != 8 || p.Protocol != ip.SCTP {
+				h = mix(h, word(t, offset))
+			}
+		}
+	}
+	if rank := r.rank(h); rank >= r.Level {
+		samples = append(samples, Sample{datagramPrint(p), rank})
+	}
+	return samples
+}
+
+func datagramPrint(p *ip.Packet) wire.Print {
+	t := p.Transport
+	before, after := t[:8], t[8:]
+	switch {
+	case p.Protocol == ip.UDP:
+		before = t[:6]
+	case p.Protocol == ip.SCTP && len(t) >= 12:
+		after = t[12:]
+	}
+	head := [...]byte{byte(p.Protocol), byte(p.ID >> 8), byte(p.ID)}
+	mark := wire.Print{ID: digest(head[:], before, after[:min(len(after), 16)])}
+	if p.Fragment || !p.Whole() || p.Length > largestBody {
+		return mark
+	}
+	mark.Shape, mark.Body = wire.ShapeRigid, digest(before, after)
+	if p.MayFragment {
+		mark.Shape++
+	}
+	return mark
+}
+
+func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
+	t := p.Transport
+	if len(t) < tcpHeader {
+		return samples
+	}
+	header := 4 * int(t[12]>>4)
+	if header > p.Length {
+		return samples
+	}
+	ports, seq, size := word(t, 0), word(t, 4), uint32(p.Length-header)
+	first, keyed := len(samples), mix(r.Key, ports)
+
+	phase, spacing := mix(keyed, r.Key)<<markBits, uint32(markSpacing)<<r.Level
+	for at := (phase - seq) & (spacing - 1); at < size; at += spacing {
+		rank := uint8(bits.TrailingZeros32(seq+at-phase) - markBits)
+		samples = append(samples, Sample{wire.Print{ID: mix(mix(0, ports), seq+at)}, rank})
+	}
+	if t[13]&tcpEnds != 0 || size == 0 {
+		if rank := r.rank(mix(mix(keyed, seq+size), word(t, 8))); rank >= r.Level {
+			samples = append(samples, Sample{wire.Print{ID: mix(mix(mix(1, ports), seq+size), word(t, 8))}, rank})
+		}
+	}
+	if len(samples) > first && !p.Fragment && p.Whole() && p.Length <= largestBody {
+		shape, body := max(uint16(mix(mix(0, seq), size)), wire.ShapeRigid+1), digest(t[header:])
+		for i := first; i < len(samples); i++ {
+			samples[i].Print.Shape, samples[i].Print.Body = shape, body
+		}
+	}
+	return samples
+}
+
+func digest(parts ...[]byte) uint32 {
+	h := sha256.New()
+	for _, part := range parts {
+		h.Write(part)
+	}
+	var sum [sha256.Size]byte
+	return word(h.Sum(sum[:0]), 0)
+}

@@ -1,0 +1,140 @@
+package wire
+
+import "net/netip"
+
+// Limits on what a statement may hold.
+const (
+	MaxAddresses = 8
+	MaxPrefixes  = 16
+	MaxAvoid     = 12
+
+	maxStatement = 800
+)
+
+// SeqNo orders a node's statements. Only the node's own signature can raise it.
+type SeqNo uint64
+
+// Signature is an Ed25519 signature.
+type Signature [64]byte
+
+// Statement is what a node asserts about itself. Relays pass Body on byte for
+// byte, so records that they do not know survive. A statement is never changed
+// once it is signed, and may be shared.
+type Statement struct {
+	Key PublicKey
+	Seq SeqNo
+	// Settled says that the node has held its IPv4 address for a while.
+	Settled   bool
+	Addresses []netip.Addr // all but the IPv6 address that derives from Key
+	Prefixes  []netip.Prefix
+	Ask       *Ask // present if the statement opens a flood that wants an answer
+
+	Body      []byte // the fields above, as signed
+	Signature Signature
+}
+
+// Ask is the part of a request that no relay may change.
+type Ask struct {
+	Node    NodeID     // who is wanted, if known
+	Address netip.Addr // whoever holds or announces it may answer too
+	// Direct forbids replies from relays.
+	Direct   bool
+	Required Percent // AOTDV's RequiredTrust
+	Avoid    []Avoid
+}
+
+// Avoid makes paths over a link dearer, or with To zero, paths over the relay From.
+type Avoid struct {
+	From, To NodeID
+	Trust    Percent // the share that the asker believes gets across
+}
+
+func (a *Avoid) code(c *coder) {
+	a.From.code(c)
+	a.To.code(c)
+	a.Trust.code(c)
+}
+
+func (a *Ask) code(c *coder) {
+	a.Node.code(c)
+	c.addr(&a.Address)
+	c.flags(&a.Direct)
+	a.Required.code(c)
+	list(c, &a.Avoid, MaxAvoid)
+}
+
+// The records of a statement.
+const (
+	typeAddresses RecordType = 1
+	typePrefixes  RecordType = 2
+	typeAsk       RecordType = 3
+)
+
+func (s *Statement) codeHead(c *coder) {
+	c.fixed(s.Key[:])
+	u64(c, &s.Seq)
+	c.flags(&s.Settled)
+}
+
+func (s *Statement) codeAddresses(c *coder) {
+	listOf(c, &s.Addresses, MaxAddresses, func(a *netip.Addr) {
+		c.addr(a)
+		c.require(a.IsValid())
+	})
+}
+
+func (s *Statement) codePrefixes(c *coder) { listOf(c, &s.Prefixes, MaxPrefixes, c.prefix) }
+
+// Encode fills in Body, ready for signing.
+func (s *Statement) Encode() {
+	var c coder
+	s.codeHead(&c)
+	if len(s.Addresses) > 0 {
+		c.record(typeAddresses, s.codeAddresses)
+	}
+	if len(s.Prefixes) > 0 {
+		c.record(typePrefixes, s.codePrefixes)
+	}
+	if s.Ask != nil {
+		c.record(typeAsk, s.Ask.code)
+	}
+	s.Body = c.buf
+}
+
+func (s *Statement) decode() error {
+	c := coder{buf: s.Body, reading: true}
+	c.require(len(s.Body) <= maxStatement)
+	s.codeHead(&c)
+	c.records(func(t RecordType) func(*coder) {
+		switch t {
+		case typeAddresses:
+			return s.codeAddresses
+		case typePrefixes:
+			return s.codePrefixes
+		case typeAsk:
+			s.Ask = new(Ask)
+			return s.Ask.code
+		}
+		return nil
+	})
+	return c.err
+}
+
+// statement codes a statement, or its absence as an empty body.
+func (c *coder) statement(s **Statement) {
+	var body []byte
+	if *s != nil {
+		body = (*s).Body
+	}
+	c.blob(&body)
+	if len(body) == 0 {
+		return
+	}
+	if c.reading {
+		*s = &Statement{Body: body}
+		if err := (*s).decode(); err != nil {
+			c.fail(err)
+		}
+	}
+	c.fixed((*s).Signature[:])
+}
