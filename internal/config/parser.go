@@ -1,0 +1,143 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// parser turns a setting into a V. If it rejects the setting, the V means nothing.
+type parser[V any] func(*setting) V
+
+func boolean(s *setting) bool {
+	if s.kind != kindBool {
+		s.reject("it must be true or false" + withoutQuotes(s))
+	}
+	return s.text == "true"
+}
+
+func withoutQuotes(s *setting) string {
+	if s.kind == kindString {
+		return ", without quotes"
+	}
+	return ""
+}
+
+func integer(least, most int) parser[int] {
+	return func(s *setting) int {
+		n, err := strconv.ParseInt(s.text, 0, 0)
+		if s.kind != kindInteger || err != nil || int(n) < least || int(n) > most {
+			s.reject(fmt.Sprintf("it must be a whole number between %d and %d%s", least, most, withoutQuotes(s)))
+		}
+		return int(n)
+	}
+}
+
+// fraction allows a number between 0 and 1.
+func fraction[V ~float64](s *setting) V {
+	var x float64
+	var err error
+	switch s.kind {
+	case kindInteger:
+		var n int64
+		n, err = strconv.ParseInt(s.text, 0, 64)
+		x = float64(n)
+	case kindFloat:
+		x, err = strconv.ParseFloat(strings.ReplaceAll(s.text, "_", ""), 64)
+	default:
+		s.reject("it must be a number between 0 and 1, written like 0.5" + withoutQuotes(s))
+		return 0
+	}
+	if inRange := x >= 0 && x <= 1; err != nil || !inRange { // NaN is in no range
+		s.reject("it must be between 0 and 1")
+	}
+	return V(x)
+}
+
+func duration(least, most time.Duration) parser[time.Duration] {
+	allowed := fmt.Sprintf("between %q and %q", shortDuration(least), shortDuration(most))
+	return func(s *setting) time.Duration {
+		text, _ := s.asText()
+		d, err := time.ParseDuration(strings.ToLower(text))
+		switch {
+		case err != nil && s.text != "" && strings.Trim(s.text, "0123456789.") == "":
+			s.reject(fmt.Sprintf("it must have a unit, as in %q, and be %s", excerpt(s.text+"s"), allowed))
+		case err != nil:
+			s.reject(`it must be a duration such as "30s" or "1m30s", ` + allowed)
+		case d < least || d > most:
+			s.reject("it must be " + allowed)
+		}
+		return d
+	}
+}
+
+// shortDuration writes "10m" for "10m0s".
+func shortDuration(d time.Duration) string {
+	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
+}
+
+// option is one word that a key allows, and what it stands for.
+type option[V any] struct {
+	word  string
+	value V
+}
+
+func oneOf[V any](options []option[V]) parser[V] {
+	var words, quoted []string
+	for _, o := range options {
+		words, quoted = append(words, o.word), append(quoted, strconv.Quote(o.word))
+	}
+	return func(s *setting) (none V) {
+		text, _ := s.asText()
+		for _, o := range options {
+			if o.word == fold(text) {
+				return o.value
+			}
+		}
+		reason := "it must be " + series(quoted, "or")
+		if meant := closest(fold(text), words); meant != "" {
+			reason += fmt.Sprintf("; did you mean %q?", meant)
+		}
+		s.reject(reason)
+		return none
+	}
+}
+
+// listOf allows up to limit different items. It returns those that are sound
+// even if others are not, so that the checks see them too.
+func listOf[V comparable](parse parser[V], limit int) parser[[]V] {
+	return func(s *setting) []V {
+		items := s.items
+		if s.kind != kindList {
+			text, isText := s.asText()
+			if !isText || !s.at.isFlag() {
+				s.reject(fmt.Sprintf("it must be a list, such as [%q]", excerpt(cmp.Or(text, "..."))))
+				return nil
+			}
+			items = commaList(text, s.at)
+		}
+		if len(items) > limit {
+			s.rejected = true
+			s.scope.found.add(s.at, fmt.Sprintf("%s has %d items; it can have at most %d", s.name, len(items), limit))
+			return nil
+		}
+		var list []V
+		for _, v := range items {
+			item := &setting{name: s.name, value: v, scope: s.scope, isItem: true}
+			var parsed V
+			item.read(func() { parsed = parse(item) })
+			if !item.rejected && slices.Contains(list, parsed) {
+				item.reject("it is in the list twice")
+			}
+			if item.rejected {
+				s.rejected = true
+				continue
+			}
+			list, s.accepted = append(list, parsed), append(s.accepted, item)
+		}
+		return list
+	}
+}

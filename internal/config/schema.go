@@ -1,0 +1,148 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// schema is what a table may hold, and how that fills in a T.
+type schema[T any] struct {
+	keys   []key[T]
+	checks []check[T]
+}
+
+// key is one declaration. Sections are not declared: they follow from the dots in names.
+type key[T any] struct {
+	name string
+	set  func(*T, *setting)
+	// needsRestart is nil for a key that a reload applies.
+	needsRestart func(running, wanted *T) bool
+}
+
+// check compares keys with each other, once all have been read.
+type check[T any] func(*T, *scope)
+
+// define declares a key: its dotted name, what it allows, and where that goes.
+func define[T, V any](name string, parse parser[V], field func(*T) *V) key[T] {
+	return key[T]{name: name, set: func(t *T, s *setting) { *field(t) = parse(s) }}
+}
+
+// defineFixed declares a key that cannot change while meshd runs.
+func defineFixed[T any, V comparable](name string, parse parser[V], field func(*T) *V) key[T] {
+	k := define(name, parse, field)
+	k.needsRestart = func(running, wanted *T) bool { return *field(running) != *field(wanted) }
+	return k
+}
+
+// tables parses an array of tables, such as [[class]]. Each starts as initial returns it.
+func tables[T any](each schema[T], initial func() T) parser[[]T] {
+	return func(s *setting) []T {
+		if s.kind != kindList || slices.ContainsFunc(s.items, func(v *value) bool { return v.kind != kindTable }) {
+			s.reject(fmt.Sprintf("it must be a list of tables, each headed [[%s]]", s.name))
+			return nil
+		}
+		var list []T
+		for _, table := range s.items {
+			t := initial()
+			each.read(&t, newScope(s.name+".", s.scope, s.scope.found), table)
+			list = append(list, t)
+			s.accepted = append(s.accepted, &setting{name: s.name, value: table, scope: s.scope})
+		}
+		return list
+	}
+}
+
+// read applies tables to t, in order, and then checks the result.
+func (sc schema[T]) read(t *T, in *scope, layers ...*value) {
+	for _, k := range sc.keys {
+		in.keys = append(in.keys, k.name)
+	}
+	for _, table := range layers {
+		in.at = table.at
+		sc.readTable(t, in, table, nil)
+	}
+	for _, check := range sc.checks {
+		check(t, in)
+	}
+}
+
+func (sc schema[T]) readTable(t *T, in *scope, table *value, section []string) {
+	first := map[string]*value{}
+	for _, e := range table.entries {
+		path := append(slices.Clip(section), e.name)
+		name := dotted(path)
+		s := &setting{name: in.prefix + name, value: e.value, scope: in}
+		index, members := slices.Index(in.keys, name), in.members(name+".")
+		if index < 0 && len(members) == 0 {
+			in.unknown(table, section, e)
+			continue
+		}
+		if earlier := first[e.name]; earlier != nil {
+			s.duplicates(earlier)
+		} else {
+			first[e.name] = e.value
+		}
+		switch {
+		case index >= 0:
+			in.record(name, s)
+			s.read(func() { sc.keys[index].set(t, s) })
+		case e.kind == kindTable:
+			sc.readTable(t, in, e.value, path)
+		default:
+			s.read(func() {
+				s.reject(fmt.Sprintf("it must be a section, [%s], which can hold %s", s.name, series(members, "and")))
+			})
+		}
+	}
+}
+
+// scope is the reading of one table against one schema.
+type scope struct {
+	prefix string // of its keys in messages, such as "class."
+	outer  *scope
+	found  *mistakes
+	at     place    // of the table
+	keys   []string // that the schema declares
+
+	given   map[string]*setting // the latest for each key
+	count   int                 // of settings so far
+	doubted []string            // keys and sections that something unknown may have meant
+}
+
+func newScope(prefix string, outer *scope, found *mistakes) *scope {
+	return &scope{prefix: prefix, outer: outer, found: found, given: map[string]*setting{}}
+}
+
+func (in *scope) record(name string, s *setting) {
+	in.count++
+	in.given[name], s.order = s, in.count
+}
+
+// members returns the keys that start with prefix, without it.
+func (in *scope) members(prefix string) []string {
+	var names []string
+	for _, name := range in.keys {
+		if rest, ok := strings.CutPrefix(name, prefix); ok {
+			names = append(names, rest)
+		}
+	}
+	return names
+}
+
+// setting returns what gave a key its value. For a default, that is the table as a whole.
+func (in *scope) setting(name string) *setting {
+	if s := in.given[name]; s != nil {
+		return s
+	}
+	return &setting{name: in.prefix + name, value: &value{at: in.at, raw: "not set"}, scope: in}
+}
+
+// sound reports whether the keys hold what the operator meant. A check that
+// went on without that would report mistakes that are not there.
+func (in *scope) sound(names ...string) bool {
+	return !slices.ContainsFunc(names, func(name string) bool {
+		section, _, _ := strings.Cut(name, ".")
+		return in.setting(name).rejected || slices.Contains(in.doubted, name) || slices.Contains(in.doubted, section)
+	})
+}

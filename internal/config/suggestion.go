@@ -1,0 +1,144 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// unknown reports an entry of table that the schema lacks, and what it may have meant.
+func (in *scope) unknown(table *value, section []string, e entry) {
+	if e.origin == header || e.origin == parentHeader {
+		in.unknownSection(append(slices.Clip(section), e.name), e.at)
+		return
+	}
+	written := []string{e.name}
+	for v := e.value; v.origin == dottedKey; v = v.entries[0].value {
+		written = append(written, v.entries[0].name)
+	}
+	name := dotted(slices.Concat(section, written))
+	report := func(advice string) { in.found.add(e.at, "unknown key "+excerpt(in.prefix+name)+"; "+advice) }
+
+	// A header's reach is easy to overlook: it lasts until the next header.
+	for home := in; home != nil && table.origin == header; home = home.outer {
+		if meant := dotted(written); slices.Contains(home.keys, meant) {
+			home.doubt(meant)
+			report(fmt.Sprintf("TOML puts every key after %s (line %d) in that section, so move %s above it",
+				excerpt(table.raw), table.at.line, meant))
+			return
+		}
+	}
+	meant := in.guess(name, written[len(written)-1])
+	in.doubt(meant)
+	switch home, leaf := cutLast(meant); {
+	case meant == "":
+		report("the keys here are " + series(in.choices(section), "and"))
+	case home != "" && home != dotted(section) && leaf == dotted(written) && !e.at.isFlag():
+		report(fmt.Sprintf("%s belongs in the section [%s], as %[2]s.%[1]s", leaf, in.prefix+home))
+	default:
+		report("did you mean " + in.prefix + meant + "?")
+	}
+}
+
+func (in *scope) unknownSection(path []string, at place) {
+	var sections []string
+	for _, name := range in.keys {
+		if section, _ := cutLast(name); section != "" && !slices.Contains(sections, section) {
+			sections = append(sections, section)
+		}
+	}
+	advice := "there are none here"
+	if meant := closest(dotted(path), slices.Concat(sections, in.keys)); meant != "" {
+		in.doubt(meant)
+		advice = "did you mean " + in.prefix + meant + "?"
+	} else if len(sections) > 0 {
+		advice = "the sections are " + series(sections, "and")
+	}
+	in.found.add(at, "unknown section ["+excerpt(in.prefix+dotted(path))+"]; "+advice)
+}
+
+func (in *scope) doubt(name string) {
+	if !slices.Contains(in.doubted, name) {
+		in.doubted = append(in.doubted, name)
+	}
+}
+
+// guess returns the key that is spelt most like name, or else ends most like it.
+func (in *scope) guess(name, leaf string) string {
+	leaves := make([]string, len(in.keys))
+	for i, k := range in.keys {
+		_, leaves[i] = cutLast(k)
+	}
+	// A long section name that matches must not make up for a leaf that does not.
+	nearLeaf := closest(leaf, leaves)
+	if meant := closest(name, in.keys); meant != "" {
+		if _, its := cutLast(meant); closest(leaf, []string{its}) != "" || distance(name, meant) <= 2 {
+			return meant
+		}
+	}
+	if i := slices.Index(leaves, nearLeaf); i >= 0 {
+		return in.keys[i]
+	}
+	return ""
+}
+
+// choices lists what a section can hold, with a section inside it as one name.
+func (in *scope) choices(section []string) []string {
+	prefix := ""
+	if len(section) > 0 {
+		prefix = dotted(section) + "."
+	}
+	names := in.members(prefix)
+	for i, name := range names {
+		if inner, _, nested := strings.Cut(name, "."); nested {
+			names[i] = inner + ".*"
+		}
+	}
+	return slices.Compact(names)
+}
+
+// cutLast splits a declared name into its section, if any, and the rest.
+func cutLast(name string) (section, leaf string) {
+	i := strings.LastIndexByte(name, '.')
+	return name[:max(i, 0)], name[i+1:]
+}
+
+// closest returns the candidate that word could be a slip for, or a longer or
+// shorter form of. It returns "" if there is none.
+func closest(word string, candidates []string) string {
+	best, least := "", 0
+	for _, candidate := range candidates {
+		if len(word) > 3*len(candidate) {
+			continue
+		}
+		d := distance(word, candidate)
+		related := min(len(word), len(candidate)) >= 3 && (strings.Contains(word, candidate) || strings.Contains(candidate, word))
+		if (related || d <= (len(candidate)+1)/3) && (best == "" || d < least) {
+			best, least = candidate, d
+		}
+	}
+	return best
+}
+
+// distance counts the insertions, deletions, replacements and swaps that turn a into b.
+func distance(a, b string) int {
+	older, old, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		older, old, row = old, row, older
+		row[0] = i + 1
+		for j := range len(b) {
+			replace := old[j]
+			if a[i] != b[j] {
+				replace++
+			}
+			row[j+1] = min(replace, old[j+1]+1, row[j]+1)
+			if i > 0 && j > 0 && a[i] == b[j-1] && a[i-1] == b[j] {
+				row[j+1] = min(row[j+1], older[j-1]+1)
+			}
+		}
+	}
+	return row[len(b)]
+}
