@@ -58,14 +58,20 @@ func (n *Node) onFetch(from *link.Link, f *wire.Fetch) {
 		n.answerFetch(from, f)
 		return
 	}
-	onward := n.onward(from, next, func() wire.Route { return f.Path.Route() })
-	if onward == nil {
-		return
-	}
-	if d := n.byID[f.Route[len(f.Route)-1]]; d != nil && d.Advertised && d.Active == nil && f.Known == nil {
+	switch d := n.byID[f.Route[len(f.Route)-1]]; {
+	case d == nil:
+	case d.Active == nil && d.Advertised && f.Known == nil:
 		f.Known = d.statement // or the reply might be of no use here
+	case d.Active != nil && f.Known != nil:
+		// A renewal leaves only its own path feasible, so it takes the way that
+		// this node's traffic goes. That is what the asker will be offered anyway.
+		if own := f.Path.Then(d.Active.Hops...); own.Valid() {
+			f.Route, next = own.Route(), d.Active.Via.ID
+		}
 	}
-	onward.Deliver(f)
+	if onward := n.onward(from, next, f.Path.Route); onward != nil {
+		onward.Deliver(f)
+	}
 }
 
 func (n *Node) answerFetch(from *link.Link, f *wire.Fetch) {

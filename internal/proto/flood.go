@@ -2,6 +2,7 @@ package proto
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"time"
 
@@ -20,6 +21,7 @@ const (
 	floodLifetime = 5 * time.Second
 	// mostForwards is how often a node passes on one request, as better copies arrive.
 	mostForwards = 4
+	mostWaiting  = 2 * wire.MaxNeighbors
 
 	// A copy waits in proportion to what its last hop cost beyond a clean one,
 	// so the best copy tends to come first and the rest die early.
@@ -52,12 +54,12 @@ type flood struct {
 	policy    route.Policy
 	began     time.Time
 
-	copies   []requestCopy // the best from each neighbour
-	forwards int
-	best     *requestCopy // of those passed on or about to be
-	timer    *clock.Timer
-	sent     *wire.Request
-	answer   *answer
+	copies  []requestCopy // the best from each neighbour
+	waiting []requestCopy // to be passed on, if they are still worth it then
+	passed  []requestCopy
+	timer   *clock.Timer
+	sent    *wire.Request // the best copy passed on
+	answer  *answer
 }
 
 type requestCopy struct {
@@ -66,6 +68,7 @@ type requestCopy struct {
 	beyond wire.SeqNo
 	score  wire.Cost
 	theirs wire.Cost // the score up to the neighbour
+	due    time.Time
 }
 
 type relayOn struct {
@@ -87,9 +90,7 @@ func (n *Node) flood(ask *wire.Ask, beyond wire.SeqNo) bool {
 	}
 	n.out.Count(output.Floods)
 	n.restate(ask)
-	f := n.openFlood(n.statement)
-	f.best = &requestCopy{path: wire.Path{From: n.id}, beyond: beyond}
-	n.spread(f)
+	n.spread(n.openFlood(n.statement), requestCopy{path: wire.Path{From: n.id}, beyond: beyond})
 	return true
 }
 
@@ -100,7 +101,7 @@ func (n *Node) openFlood(s *wire.Statement) *flood {
 	if s.Ask != nil {
 		f.policy.Required, f.policy.Avoid = s.Ask.Required, s.Ask.Avoid
 	}
-	f.timer = n.clock.NewTimer(func() { n.spread(f) })
+	f.timer = n.clock.NewTimer(func() { n.relayDue(f) })
 	n.byKey[f.floodKey], n.recent = f, append(n.recent, f)
 	return f
 }
@@ -198,36 +199,59 @@ func (n *Node) rationed(from *link.Link, path wire.Path) bool {
 	return true
 }
 
-// relay passes a copy on if it is the first, or shorter or more trusted than those before.
+// relay queues a copy to be passed on.
 func (n *Node) relay(f *flood, c requestCopy) {
-	if f.best != nil {
-		shorter := c.score < f.best.score-wire.OneHop/2 || f.timer.Pending() && c.score < f.best.score
-		safer := f.trustSoFar(c) > f.trustSoFar(*f.best) && !f.timer.Pending()
-		if f.forwards >= mostForwards || !shorter && !safer {
-			return
-		}
+	if !f.worth(c) || len(f.waiting) == mostWaiting {
+		return
 	}
 	if d := n.wanted(f.statement.Ask); d != nil && d.Advertised && d.Active == nil {
 		c.beyond = max(c.beyond, d.Distance.Seq)
 	}
-	f.best = &c
-	wait := min(time.Duration(c.score-c.theirs-wire.OneHop)*waitPerCost, longestWait)
 	// Jitter keeps the neighbours' broadcasts from colliding.
-	f.timer.Within(wait + n.env.Jitter(time.Duration(1+len(n.links.All()))*time.Millisecond))
+	wait := c.wait() + n.env.Jitter(time.Duration(1+len(n.links.All()))*time.Millisecond)
+	c.due = n.clock.Now().Add(wait)
+	f.waiting = append(f.waiting, c)
+	f.timer.Within(wait)
 }
 
-// trustSoFar is the paper's ActualTrust, in steps coarse enough to ignore noise.
-func (f *flood) trustSoFar(c requestCopy) wire.Percent {
+func (c requestCopy) wait() time.Duration {
+	return min(time.Duration(c.score-c.theirs-wire.OneHop)*waitPerCost, longestWait)
+}
+
+// worth reports whether a copy is shorter or more trusted than each that has been passed on.
+func (f *flood) worth(c requestCopy) bool {
+	const clearly = wire.OneHop / 2
+	return len(f.passed) < mostForwards && !slices.ContainsFunc(f.passed, func(old requestCopy) bool {
+		return c.score >= old.score-clearly && route.Cost(c.path) >= route.Cost(old.path)-clearly && c.trust() <= old.trust()
+	})
+}
+
+// relayDue passes on the best of the copies that wait, now that one of them is due.
+func (n *Node) relayDue(f *flood) {
+	n.spread(f, slices.MinFunc(f.waiting, func(a, b requestCopy) int {
+		return cmp.Or(int(a.score-b.score), int(b.trust())-int(a.trust()))
+	}))
+	f.waiting = slices.DeleteFunc(f.waiting, func(c requestCopy) bool { return !f.worth(c) })
+	for _, c := range f.waiting {
+		f.timer.Within(c.due.Sub(n.clock.Now()))
+	}
+}
+
+// trust is the paper's ActualTrust, in steps coarse enough to ignore noise.
+func (c requestCopy) trust() wire.Percent {
 	trust := wire.FullTrust
 	for _, hop := range c.path.Hops {
 		trust = min(trust, hop.Out.Trust)
 	}
-	return trust / 5
+	return (trust + 4) / 5
 }
 
-func (n *Node) spread(f *flood) {
-	request, score := &wire.Request{Origin: f.statement, Path: f.best.path, Beyond: f.best.beyond, Doubts: n.doubts()}, f.best.score
-	f.forwards, f.sent = f.forwards+1, request
+func (n *Node) spread(f *flood, c requestCopy) {
+	request, score := &wire.Request{Origin: f.statement, Path: c.path, Beyond: c.beyond, Doubts: n.doubts()}, c.score
+	best := !slices.ContainsFunc(f.passed, func(old requestCopy) bool { return old.score <= score })
+	if f.passed = append(f.passed, c); best {
+		f.sent = request
+	}
 	n.links.Broadcast(request)
 	n.clock.After(followUp, func() {
 		for _, l := range n.links.All() {

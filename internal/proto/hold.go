@@ -45,11 +45,11 @@ type held struct {
 
 // search is one route discovery, with its retries.
 type search struct {
-	scope    netip.Prefix
-	attempts int
-	next     time.Time // of the next attempt
-	wanted   time.Time
-	done     bool
+	scope        netip.Prefix
+	attempts     int
+	next         time.Time // of the next attempt
+	wanted       time.Time
+	done, failed bool
 }
 
 type holding struct {
@@ -109,10 +109,7 @@ func (n *Node) retryHeld() {
 			kept = append(kept, h)
 			continue
 		case why != nil:
-			n.out.Drop(output.NoRoute)
-			if !why.transit {
-				n.refuse(&h.packet, ip.Unreachable)
-			}
+			n.abandon(&h, why)
 		}
 		if n.perHost[h.packet.Dst]--; n.perHost[h.packet.Dst] == 0 {
 			delete(n.perHost, h.packet.Dst)
@@ -159,15 +156,24 @@ func (n *Node) seek(h *held, why *lack) {
 }
 
 func (n *Node) attempted(s *search) {
-	switch s.attempts++; s.attempts {
-	case 1:
+	if s.attempts++; s.attempts == 1 {
 		n.out.Count(output.Discoveries)
-	case n.settings.Retries + 2:
-		n.out.Count(output.FailedDiscoveries)
 	}
 	s.next = n.clock.Now().Add(retryStep * time.Duration(s.attempts))
 	if s.attempts > n.settings.Retries+1 {
 		s.next = n.clock.Now().Add(slowRetry)
+	}
+}
+
+// abandon gives up on a packet.
+func (n *Node) abandon(h *held, why *lack) {
+	n.out.Drop(output.NoRoute)
+	if !why.transit {
+		n.refuse(&h.packet, ip.Unreachable)
+	}
+	if h.search != nil && !h.search.failed {
+		h.search.failed = true
+		n.out.Count(output.FailedDiscoveries)
 	}
 }
 

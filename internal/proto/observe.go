@@ -85,7 +85,7 @@ func (n *Node) observeSent(via *link.Link, p *ip.Packet) {
 func (n *Node) overhear(from *link.Link, payload []byte) {
 	switch kind, frame, _ := wire.Open(payload); {
 	case kind == wire.KindWatched && len(frame) >= wire.TokenOffset+4:
-		n.witness.OverheardReply(binary.BigEndian.Uint32(frame[wire.TokenOffset:]), from)
+		n.witness.OverheardControl(binary.BigEndian.Uint32(frame[wire.TokenOffset:]), from)
 	case kind == wire.KindData:
 		if data, err := wire.ParseData(frame); err == nil {
 			n.witness.Overheard(witness.Packet{Data: &data}, from)

@@ -44,14 +44,15 @@ func (n *Node) respond(f *flood, c requestCopy) bool {
 	}
 	named := ask.Node == n.id || ask.Node.IsZero() && n.holds(ask.Address)
 	if named || n.holds(ask.Address) || n.announces(ask.Address) {
-		n.answerAsTarget(f, c)
+		c.score = f.policy.Score(c.path)
+		n.clock.After(c.wait(), func() { n.answerAsTarget(f, c) })
 		return named // others may announce the address too, or own it
 	}
 	if f.answer != nil && f.answer.fork != nil {
 		n.fork(f, c)
 		return false
 	}
-	return f.answer != nil || f.best == nil && n.answerAsRelay(f, c)
+	return f.answer != nil || len(f.passed)+len(f.waiting) == 0 && n.answerAsRelay(f, c)
 }
 
 // answerAsTarget replies to the first k copies, and after that to any that is clearly the best yet.
@@ -59,7 +60,6 @@ func (n *Node) answerAsTarget(f *flood, c requestCopy) {
 	if f.answer == nil {
 		f.answer = new(answer)
 	}
-	c.score = f.policy.Score(c.path)
 	sent := f.answer.sent
 	best := !slices.ContainsFunc(sent, func(old requestCopy) bool { return old.score <= c.score+wire.OneHop/2 })
 	again := slices.ContainsFunc(sent, func(old requestCopy) bool { return old.from == c.from && old.path.SameNodes(c.path) })
@@ -138,10 +138,9 @@ func (n *Node) relayReply(d *destination, p, offer *route.Path, r *wire.Reply) {
 		n.out.Drop(output.NoRoute)
 		return
 	}
-	// A renewal makes this path the only feasible one for a moment. That must
-	// not pull the traffic of others onto a relay that this node would avoid.
-	penalty := func(p *route.Path) wire.Cost { return n.policy.Score(p.Path) - route.Cost(p.Path) }
-	if !d.Advertised || r.Renew && (d.Active == nil || penalty(offer) <= penalty(d.Active)) {
+	// A renewal must not move the traffic of others, unless that goes to the asker's side anyway.
+	behind := func(h wire.Hop) bool { return slices.Contains(r.Path.Route()[:i], h.To) }
+	if !d.Advertised || r.Renew && (d.Active == nil || d.Active == offer || slices.ContainsFunc(d.Active.Hops, behind)) {
 		d.Advertise(offer)
 	}
 	d.Select(n.policy)
@@ -172,7 +171,7 @@ func (n *Node) fork(f *flood, c requestCopy) {
 		return
 	}
 	r.Token, r.Fork, r.Taken, r.Path = n.env.Rand.Uint32(), false, true, c.path.Then(d.Active.Hops...)
-	if r.Path.Valid() {
+	if r.Path.Valid() && f.policy.Trusted(r.Path) {
 		f.answer.sent = append(f.answer.sent, c)
 		n.passReply(d, d.Active, c.from, &r)
 	}
@@ -194,7 +193,7 @@ func (n *Node) passReply(d *destination, p *route.Path, to *link.Link, r *wire.R
 
 func (n *Node) sendReply(to *link.Link, r *wire.Reply) {
 	if to.ID == r.Path.From {
-		to.DeliverWatched(r, nil)
+		to.Deliver(r)
 	} else {
 		n.witness.Forward(to, r)
 	}

@@ -31,6 +31,7 @@ const (
 	seqReserve   = 1 << 32
 
 	settleAfter = time.Minute
+	cloneQuiet  = time.Minute
 	// idleAddress is how long an address must have gone unused for a settled node to give it up.
 	idleAddress = 10 * time.Minute
 )
@@ -178,11 +179,11 @@ func (n *Node) sawOwn(s *wire.Statement) {
 		return
 	}
 	if s.Seq > n.seq {
-		if !n.jumpedAt.IsZero() {
-			n.reportClone()
-		}
-		if n.clock.Since(n.clonedAt) < time.Minute && n.clock.Since(n.jumpedAt) < time.Minute {
+		if n.clock.Since(n.clonedAt) < cloneQuiet {
 			return // leapfrogging a clone gains nothing
+		}
+		if !n.jumpedAt.IsZero() {
+			defer n.reportClone()
 		}
 		n.jumpedAt = n.clock.Now()
 		n.jumpTo(s.Seq)
@@ -194,12 +195,11 @@ func (n *Node) sawOwn(s *wire.Statement) {
 }
 
 func (n *Node) reportClone(where ...slog.Attr) {
-	if n.clock.Since(n.clonedAt) > time.Minute {
+	if n.clock.Since(n.clonedAt) >= cloneQuiet {
+		n.clonedAt = n.clock.Now()
 		n.out.Log(slog.LevelError, "another node has this node's key, as happens when an SD card is cloned; "+
 			"stop one of them, delete its state directory, and start it again", where...)
-		n.announce() // so that the other one finds out too
 	}
-	n.clonedAt = n.clock.Now()
 }
 
 // contest settles a rival's claim to one of this node's addresses. Both ends

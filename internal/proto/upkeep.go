@@ -126,7 +126,7 @@ func (n *Node) reconsider(d *destination) {
 	}
 	d.Select(n.policy)
 	best := d.Best(n.policy, d.Active, nil)
-	d.divert = d.Active != nil && best != d.Active && n.shunned(d.Active) && !n.shunned(best)
+	d.divert = d.Active != nil && best != d.Active && n.shunned(d.Active)
 	for _, s := range d.streams {
 		n.steer(d, s)
 	}
@@ -157,6 +157,9 @@ func (n *Node) fetchBetter(d *destination) {
 		if !p.Usable() || d.Feasible(p) || d.Active != nil && !n.policy.Better(p.Path, d.Active.Path) {
 			continue
 		}
+		if offer := d.OfferOf(p.Via); offer != nil && offer.Usable() && d.Feasible(offer) {
+			continue // that neighbour has a route, and it is not ours to move
+		}
 		wait := fetchWait * time.Duration(1+len(p.Hops))
 		if p.Fetch.Try(now, 2*wait, slowestFetch) {
 			n.fetch(d, p, d.Advertised)
@@ -164,7 +167,7 @@ func (n *Node) fetchBetter(d *destination) {
 			n.clock.After(wait, func() { n.reconsider(d) })
 		}
 	}
-	if d.Active != nil {
+	if d.Active != nil && now.Sub(d.since) > firstRefresh {
 		d.Active.Fetch = clock.Backoff{}
 	}
 }

@@ -35,8 +35,8 @@ type blame struct {
 	sentence
 }
 
-// Blame records second-hand evidence, and reports whether it convicted b.From.
-func (t *Table) Blame(now time.Time, b Blame) bool {
+// Blame records second-hand evidence.
+func (t *Table) Blame(now time.Time, b Blame) {
 	i := slices.IndexFunc(t.blames, func(old *blame) bool { return old.From == b.From && old.To == b.To })
 	if i < 0 {
 		if len(t.blames) == maxBlames {
@@ -54,10 +54,10 @@ func (t *Table) Blame(now time.Time, b Blame) bool {
 	default:
 		entry.impose(now, firstSentence)
 	}
-	return t.convictByLinks(now, b.From)
 }
 
-func (t *Table) convictByLinks(now time.Time, id wire.NodeID) bool {
+// ConvictByLinks convicts a node if several of its links are blamed, and reports whether it did.
+func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	running := t.Blames(now)
 	links, worst := 0, t.Settings.Threshold
 	for _, b := range running {

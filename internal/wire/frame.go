@@ -20,7 +20,7 @@ const (
 	KindUnicast   Kind = 2 // records for one neighbour, with one tag
 	KindBroadcast Kind = 3 // records for all neighbours, with a tag for each
 	KindData      Kind = 4 // a wrapped packet
-	KindWatched   Kind = 5 // as KindUnicast; the first record is a Reply that taps should capture
+	KindWatched   Kind = 5 // as KindUnicast; taps capture it, and its first record starts with a token
 )
 
 // Sizes in bytes.
@@ -31,7 +31,7 @@ const (
 
 	// ControlOverhead is what a unicast control frame adds to its records.
 	ControlOverhead = controlHead + TagSize
-	// TokenOffset is where a KindWatched frame has its Reply's token.
+	// TokenOffset is where a KindWatched frame has its token.
 	TokenOffset = controlHead + recordHead
 )
 

@@ -67,6 +67,15 @@ func newMessage(t RecordType) Message {
 	return nil
 }
 
+// KindOf returns the kind of unicast frame that carries m.
+func KindOf(m Message) Kind {
+	switch m.recordType() {
+	case typeReply, typeQuery, typeInquiry:
+		return KindWatched
+	}
+	return KindUnicast
+}
+
 // AppendMessage appends m as a record.
 func AppendMessage(b []byte, m Message) []byte {
 	c := coder{buf: b}

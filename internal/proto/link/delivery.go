@@ -59,14 +59,11 @@ type transmission struct {
 
 // Deliver sends a message until the neighbour acknowledges it or the link
 // stalls. The neighbour acts on it once.
-func (l *Link) Deliver(m wire.Message) {
-	l.deliver(wire.KindUnicast, wire.AppendMessage(nil, m), nil)
-}
+func (l *Link) Deliver(m wire.Message) { l.DeliverThen(m, nil) }
 
-// DeliverWatched delivers a reply in a frame that taps capture, and calls
-// arrived, if not nil, when it is acknowledged.
-func (l *Link) DeliverWatched(r *wire.Reply, arrived func()) {
-	l.deliver(wire.KindWatched, wire.AppendMessage(nil, r), arrived)
+// DeliverThen delivers a message, and calls arrived when it is acknowledged.
+func (l *Link) DeliverThen(m wire.Message, arrived func()) {
+	l.deliver(wire.KindOf(m), wire.AppendMessage(nil, m), arrived)
 }
 
 // Offer sends a message that may be lost: once on a clean link, and otherwise as Deliver does.

@@ -93,7 +93,7 @@ func (l *Link) Send(m wire.Message) {
 	t := l.table
 	t.records = wire.AppendMessage(t.records[:0], m)
 	if l.fits(t.records) {
-		l.sendRecords(wire.KindUnicast, t.records)
+		l.sendRecords(wire.KindOf(m), t.records)
 	}
 }
 

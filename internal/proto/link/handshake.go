@@ -77,7 +77,7 @@ func (t *Table) invite(r *radio, s output.Station) {
 func (t *Table) greeting(r *radio, s *session, done bool) []byte {
 	frame := wire.AppendGreeting(nil, wire.Greeting{
 		Key: t.Keys.Public(), Nonce: s.nonce, Echo: s.peerNonce, Done: done,
-		Boot: t.boot, Broadcasts: r.broadcasts, MTU: uint16(r.MTU),
+		Boot: r.boot, Broadcasts: r.broadcasts, MTU: uint16(r.MTU),
 	})
 	var tag wire.Tag
 	if s.tagOut != nil {
@@ -137,6 +137,12 @@ func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
 		}
 		return
 	}
+	if l := t.byStation[s]; l != nil && l.Key == g.Key && l.peerBoot == g.Boot && l.Up() {
+		// Either it has lost the session, and the probe will show that, or
+		// someone who uses its address wants to upset a link that works.
+		l.Probe()
+		return
+	}
 	secret, err := t.Keys.Shared(g.Key)
 	if err != nil {
 		t.Out.Drop(output.Forged)
@@ -153,8 +159,8 @@ func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
 		t.Out.Drop(output.Forged) // or the two have different mesh keys
 		return
 	}
-	t.withdraw(o)
 	if t.admit(r, s, g.Key) {
+		t.withdraw(o)
 		if !g.Done {
 			t.transmit(s, t.greeting(r, &next, true))
 		}
@@ -200,10 +206,6 @@ func (t *Table) makeRoom(r *radio) bool {
 
 func (t *Table) establish(r *radio, s output.Station, g wire.Greeting, next *session) {
 	old := t.byStation[s]
-	if old != nil && old.Key == g.Key && old.peerBoot == g.Boot && old.Up() {
-		old.session, old.sent = *next, [len(old.sent)]transmission{} // new keys; routes stand
-		return
-	}
 	if old != nil {
 		t.remove(old)
 	}

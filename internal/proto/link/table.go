@@ -58,6 +58,7 @@ type Interface struct {
 type radio struct {
 	Interface
 	links      []*Link
+	boot       uint32
 	broadcasts uint64 // the next counter
 	hello      *clock.Timer
 	interval   time.Duration
@@ -67,7 +68,6 @@ type radio struct {
 type Table struct {
 	Env
 	handler Handler
-	boot    uint32
 	leaf    bool
 
 	radios    []*radio
@@ -82,7 +82,7 @@ type Table struct {
 // NewTable returns a table with no interfaces.
 func NewTable(env Env, handler Handler) *Table {
 	return &Table{
-		Env: env, handler: handler, boot: env.Rand.Uint32(),
+		Env: env, handler: handler,
 		byStation: map[output.Station]*Link{}, byID: map[wire.NodeID][]*Link{},
 	}
 }
@@ -91,9 +91,7 @@ func NewTable(env Env, handler Handler) *Table {
 func (t *Table) AddInterface(i Interface) {
 	t.RemoveInterface(i.ID)
 	i.MTU = min(i.MTU, 0xffff)
-	// Neighbours may still hold a link to this station, and must not take our
-	// broadcasts for replays before they notice that it is stale.
-	r := &radio{Interface: i, broadcasts: uint64(t.Rand.Uint32())}
+	r := &radio{Interface: i, boot: t.Rand.Uint32()}
 	r.hello = t.Clock.After(0, func() { t.sayHello(r) })
 	t.radios = append(t.radios, r)
 }

@@ -167,6 +167,8 @@ func (e *Entry) Trim(now time.Time, policy Policy, k int) {
 		var worst *Path
 		for _, p := range e.Paths {
 			spared := p == e.Active || p == best || p == safest && k > 1 || now.Sub(p.Pinned) < pinLifetime
+			// Without a neighbour's offer, its candidates would be taken for the way that it goes.
+			spared = spared || p.Offered && slices.ContainsFunc(e.Paths, func(q *Path) bool { return q != p && q.Via == p.Via })
 			if !spared && (worst == nil || e.lessWorthKeeping(policy, p, worst)) {
 				worst = p
 			}

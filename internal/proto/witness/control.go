@@ -31,7 +31,7 @@ func (w *Witness) Forward(via *link.Link, reply *wire.Reply) {
 	}
 	watched := &watchedReply{reply.Token, via}
 	w.replies = append(w.replies, watched)
-	via.DeliverWatched(reply, func() {
+	via.DeliverThen(reply, func() {
 		w.Clock.After(replyWait, func() {
 			i := slices.Index(w.replies, watched)
 			if i < 0 {
@@ -45,9 +45,10 @@ func (w *Witness) Forward(via *link.Link, reply *wire.Reply) {
 	})
 }
 
-// OverheardReply notes a reply that a neighbour sent to somebody else.
-func (w *Witness) OverheardReply(token uint32, from *link.Link) {
-	w.audible[from] = w.Clock.Now()
+// OverheardControl notes a watched control frame that a neighbour sent to
+// somebody else. Even a relay that forwards no data thus shows that it can be heard.
+func (w *Witness) OverheardControl(token uint32, from *link.Link) {
+	w.hearOf(from)
 	w.keepReviewing()
 	w.charge(nil, 1)
 	w.replies = slices.DeleteFunc(w.replies, func(r *watchedReply) bool {

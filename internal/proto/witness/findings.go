@@ -23,6 +23,8 @@ const (
 	poorLink = 8 * wire.OneHop
 	// promptLink is the round-trip time within which a neighbour's silence cannot be a queue's doing.
 	promptLink = 20 * time.Millisecond
+	// audibleLink is the share of its frames that must be heard for its silence not to be loss.
+	audibleLink = 0.95
 )
 
 // findings are what one inquiry brought.
@@ -86,6 +88,16 @@ func (c *findings) node(i int) wire.NodeID {
 	return c.silent
 }
 
+// strayed returns the first position up to last at which the inquiry left the expected route, or 0.
+func (c *findings) strayed(last int) int {
+	for i := 1; i <= last && i < len(c.route); i++ {
+		if c.node(i) != c.route[i] {
+			return i
+		}
+	}
+	return 0
+}
+
 func (c *findings) neighborHad(n int) bool {
 	if len(c.chain) == 0 {
 		return true // it acknowledged the inquiry, and would not answer
@@ -96,7 +108,7 @@ func (c *findings) neighborHad(n int) bool {
 
 func (c *findings) neighborExcused() bool {
 	if len(c.chain) == 0 {
-		return !c.via.Clean() || c.via.RTT() > promptLink || c.congested
+		return c.via.Audibility() < audibleLink || c.via.RTT() > promptLink || c.congested
 	}
 	t := c.chain[0]
 	return t.Unsure || t.Congested || t.Aside || wire.Cost(t.Onward) >= poorLink || len(c.chain) > 1 && c.chain[1].Unsure
@@ -155,7 +167,8 @@ func (w *Witness) blame(f *flow, c *findings) {
 	if at < 0 && c.unarrived() <= (1+f.loss)/2 {
 		return
 	}
-	unsure := at < 0 || c.node(at+1).IsZero() ||
+	strayed := c.strayed(at + 1)
+	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 ||
 		slices.ContainsFunc(c.chain[:min(at+1, len(c.chain))], func(t wire.Testimony) bool { return t.Unsure })
 	if f.unsolved++; unsure && f.unsolved < mostUnsolved {
 		return // routes changed under the packets, or a capture had gaps
@@ -168,6 +181,9 @@ func (w *Witness) blame(f *flow, c *findings) {
 			w.record(trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
 		}
 		return
+	}
+	if strayed > 0 { // avoiding a link that is not on our path would not move us
+		w.record(trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})
 	}
 	excused := unsure || at == 0 && c.congested || at > 0 && c.chain[at-1].Congested
 	w.record(trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused})
@@ -184,8 +200,7 @@ func (w *Witness) record(b trust.Blame) {
 			output.Node("from", b.From), output.Node("to", b.To),
 			slog.Int("delivered_percent", int(b.Delivery.Percent())), slog.Bool("excused", b.Excused))
 	}
-	b.Excused = b.Excused || b.From == w.Keys.ID() // this node does not convict itself
-	if w.trust.Blame(now, b) {
+	if w.trust.Blame(now, b); b.From != w.Keys.ID() && w.trust.ConvictByLinks(now, b.From) {
 		w.convicted(b.From, "packets are lost on several of its links")
 	}
 }

@@ -242,7 +242,7 @@ func (a *audit) conclude(s wire.Sighting) {
 	if arrived > 0 && lost == 0 {
 		f.unsolved = 0
 		w.trust.Delivered(w.Clock.Now(), f.route, arrived)
-		for i := 0; i < arrived && f.watch == nil; i++ {
+		for i := 0; i < arrived && !w.Overhears(f.via); i++ {
 			w.observe(f.via, trust.Data, false, 0)
 		}
 	}

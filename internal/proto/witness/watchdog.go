@@ -102,7 +102,7 @@ func (d *watch) settle() {
 	}
 	d.expected = slices.Delete(d.expected, 0, known)
 
-	if d.detector.Evidence() < trust.Suspicion {
+	if d.detector.Evidence() < trust.Suspicion || !w.Overhears(d.f.via) {
 		d.suspected = time.Time{}
 		return
 	}

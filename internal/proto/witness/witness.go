@@ -99,9 +99,7 @@ func (w *Witness) Sent(p Packet, course Course) {
 		return
 	}
 	item := item{Sample: samples[0], at: w.Clock.Now()}
-	if w.Overhears(course.Via) {
-		w.expect(f, item)
-	}
+	w.expect(f, item)
 	if course.Key != nil {
 		w.enrol(f, *course.Key, item)
 	}
@@ -112,7 +110,7 @@ func (w *Witness) Received(p Packet, from *link.Link) { w.take(p, received, from
 
 // Overheard notes a packet that a neighbour sent to somebody else.
 func (w *Witness) Overheard(p Packet, from *link.Link) {
-	w.audible[from] = w.Clock.Now()
+	defer w.hearOf(from)
 	f, samples := w.take(p, overheard, from)
 	if f != nil && f.watch != nil && f.via == from {
 		for _, s := range samples {
@@ -123,6 +121,17 @@ func (w *Witness) Overheard(p Packet, from *link.Link) {
 
 // audibleFor is how long overhearing counts as working on a link after it was last shown to.
 const audibleFor = 10 * time.Minute
+
+// hearOf notes that overhearing works on a link. Forwards that were missed there before now count.
+func (w *Witness) hearOf(l *link.Link) {
+	known := w.Overhears(l)
+	w.audible[l] = w.Clock.Now()
+	for i := 0; !known && i < len(w.order); i++ {
+		if f := w.order[i]; f.via == l && f.watch != nil {
+			f.watch.timer.Within(0)
+		}
+	}
+}
 
 // Overhears reports whether the neighbour's frames to other nodes are heard here.
 func (w *Witness) Overhears(l *link.Link) bool {

@@ -170,7 +170,7 @@ func (p *program) rules(policy Policy) {
 	p.add(bpf.StoreScratch{Src: bpf.RegX, N: key}, bpf.StoreScratch{Src: bpf.RegX, N: state})
 }
 
-// dispatch is the twin of Rule.Data, Rule.PicksReply and Rule.IP.
+// dispatch is the twin of Rule.Data, Rule.PicksToken and Rule.IP.
 func (p *program) dispatch() {
 	p.fetch(protocol)
 	p.jumpIf(bpf.JumpEqual, uint32(ip.TCP), "tcp")

@@ -79,8 +79,8 @@ func FlowOfStream(stream wire.StreamID) wire.Flow {
 
 func (r Rule) rank(h uint32) uint8 { return uint8(bits.TrailingZeros32(mix(h, r.Key))) }
 
-// PicksReply reports whether the frame of a Reply with this token is captured.
-func (r Rule) PicksReply(token uint32) bool { return r.rank(mix(r.Key, token)) >= r.Level }
+// PicksToken reports whether a watched control frame is captured.
+func (r Rule) PicksToken(token uint32) bool { return r.rank(mix(r.Key, token)) >= r.Level }
 
 // Data appends the sample of a wrapped packet, if it is picked.
 func (r Rule) Data(samples []Sample, d *wire.Data) []Sample {

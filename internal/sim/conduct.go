@@ -1,0 +1,107 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
+)
+
+// Conduct is how a host treats the data of others. The zero Conduct is honest.
+// Its daemon knows nothing of it, and so testifies that it forwarded everything.
+type Conduct struct {
+	Drop  float64 // the share that it drops
+	Alter float64 // the share that it alters
+	// Victim, if not nil, is the only source whose data it harms.
+	Victim *Host
+	// Burst and Pause, if set, make it misbehave and behave by turns.
+	Burst, Pause time.Duration
+	// Denies makes it drop before its own tap, so that it testifies to having received nothing.
+	Denies bool
+	// Mute makes it drop receipts and testimony too.
+	Mute bool
+	// Covers makes it look away from what its neighbours do.
+	Covers bool
+}
+
+// Honest reports whether the host forwards data as it should.
+func (c Conduct) Honest() bool { return c.Drop == 0 && c.Alter == 0 }
+
+// cargo is the data in a frame.
+type cargo struct {
+	origin wire.NodeID // of a wrapped packet
+	target wire.NodeID
+	packet ip.Packet // zero if a wrapped frame has no whole one
+}
+
+func cargoOf(frame wire.Envelope) (c cargo, ok bool) {
+	if frame.Type != wire.EtherMesh {
+		c.packet, ok = ip.Parse(frame.Payload)
+		return c, ok
+	}
+	kind, body, _ := wire.Open(frame.Payload)
+	if kind != wire.KindData {
+		return c, false
+	}
+	data, err := wire.ParseData(body)
+	content, _ := wire.ParseContent(data.Content)
+	c.origin, c.target = data.Origin, data.Target
+	c.packet, _ = ip.Parse(content.Packet)
+	return c, err == nil
+}
+
+func (c cargo) from(h *Host) bool {
+	return c.origin == h.ID() || c.origin.IsZero() && slices.Contains(h.own, c.packet.Src)
+}
+
+func (h *Host) relays(c cargo) bool {
+	return !c.from(h) && c.target != h.ID() && !slices.Contains(h.own, c.packet.Dst)
+}
+
+// harms reports whether the host's misbehaviour applies to a frame just now.
+func (h *Host) harms(frame wire.Envelope) bool {
+	c := h.Conduct
+	if c.Honest() || c.Burst > 0 && h.world.Elapsed()%(c.Burst+c.Pause) >= c.Burst {
+		return false
+	}
+	data, ok := cargoOf(frame)
+	return ok && h.relays(data) && (c.Victim == nil || data.from(c.Victim))
+}
+
+func (h *Host) drops(frame wire.Envelope) bool {
+	return h.harms(frame) && h.world.rand.Float64() < h.Conduct.Drop
+}
+
+// misbehave returns what the host really transmits, if anything.
+func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
+	if h.Conduct.Mute && testifies(frame) || !h.Conduct.Denies && h.drops(frame) {
+		return frame, false
+	}
+	if h.harms(frame) && h.world.rand.Float64() < h.Conduct.Alter {
+		frame.Payload = slices.Clone(frame.Payload)
+		frame.Payload[len(frame.Payload)-1] ^= 0xff
+	}
+	return frame, true
+}
+
+func testifies(frame wire.Envelope) bool {
+	return slices.ContainsFunc(Messages(frame), func(m wire.Message) bool {
+		switch m.(type) {
+		case *wire.Query, *wire.Receipt, *wire.Inquiry, *wire.Report:
+			return true
+		}
+		return false
+	})
+}
+
+// Messages returns the records of a control frame, unauthenticated, or nil for any other frame.
+func Messages(frame wire.Envelope) []wire.Message {
+	kind, body, err := wire.Open(frame.Payload)
+	if frame.Type != wire.EtherMesh || err != nil || kind == wire.KindData || kind == wire.KindGreeting {
+		return nil
+	}
+	control, _ := wire.ParseControl(body)
+	messages, _ := wire.ParseMessages(control.Records)
+	return messages
+}

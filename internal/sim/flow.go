@@ -1,0 +1,158 @@
+package sim
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshd/internal/wire/ip"
+)
+
+// FlowOptions describe a flow. The zero value is 50 IPv4 datagrams of 1000 bytes a second, without end.
+type FlowOptions struct {
+	Rate  float64
+	Size  int
+	Count int // stop after so many
+	Port  uint16
+	IPv6  bool
+	// From and To replace the two nodes' own addresses, with those of hosts behind them, say.
+	From, To netip.Addr
+}
+
+// Flow is numbered UDP datagrams at a constant rate, and what became of each.
+type Flow struct {
+	Datagrams  []Datagram
+	Duplicates int
+	// Errors are the ICMP errors that came back: their types and codes.
+	Errors [][2]byte
+
+	world   *World
+	source  *Host
+	stopped bool
+}
+
+// Datagram is one packet of a Flow.
+type Datagram struct {
+	Sent, Arrived time.Time // Arrived is zero if it has not, or was altered
+	Trail         []int     // the nodes that transmitted it, and the one at which it arrived
+}
+
+const (
+	udpHeader = 8
+	flowMark  = 8 // the flow's index and the datagram's number
+)
+
+// Flow starts a flow from one node to another.
+func (w *World) Flow(from, to int, o FlowOptions) *Flow {
+	f := &Flow{world: w, source: w.Hosts[from]}
+	src, dst := f.source.IPv4(), w.Hosts[to].IPv4()
+	if o.IPv6 {
+		src, dst = f.source.IPv6(), w.Hosts[to].IPv6()
+	}
+	src, dst = cmp.Or(o.From, src), cmp.Or(o.To, dst)
+	udp := make([]byte, udpHeader+max(cmp.Or(o.Size, 1000), flowMark+1))
+	binary.BigEndian.PutUint16(udp, uint16(20000+len(w.flows)))
+	binary.BigEndian.PutUint16(udp[2:], cmp.Or(o.Port, 9))
+	binary.BigEndian.PutUint16(udp[4:], uint16(len(udp)))
+	binary.BigEndian.PutUint32(udp[udpHeader:], uint32(len(w.flows)))
+	w.flows = append(w.flows, f)
+	var send func()
+	send = func() {
+		if f.stopped || o.Count > 0 && len(f.Datagrams) == o.Count {
+			return
+		}
+		binary.BigEndian.PutUint32(udp[udpHeader+4:], uint32(len(f.Datagrams)))
+		f.Datagrams = append(f.Datagrams, Datagram{Sent: w.Now()})
+		f.source.Send(ip.Build(src, dst, ip.UDP, udp))
+		w.After(time.Duration(float64(time.Second)/cmp.Or(o.Rate, 50)), send)
+	}
+	w.After(0, send)
+	return f
+}
+
+// Stop ends the flow.
+func (f *Flow) Stop() { f.stopped = true }
+
+// find returns the datagram that a packet is, or is the start of.
+func (w *World) find(p *ip.Packet) (*Flow, *Datagram) {
+	if p.Protocol != ip.UDP || len(p.Transport) < udpHeader+flowMark {
+		return nil, nil
+	}
+	flow, number := binary.BigEndian.Uint32(p.Transport[udpHeader:]), binary.BigEndian.Uint32(p.Transport[udpHeader+4:])
+	if uint64(flow) >= uint64(len(w.flows)) || uint64(number) >= uint64(len(w.flows[flow].Datagrams)) {
+		return nil, nil
+	}
+	return w.flows[flow], &w.flows[flow].Datagrams[number]
+}
+
+func (w *World) passed(h *Host, p ip.Packet) {
+	if f, d := w.find(&p); d != nil && d.Arrived.IsZero() {
+		if h == f.source {
+			d.Trail = d.Trail[:0] // it is being sent again
+		}
+		d.Trail = append(d.Trail, h.Index)
+	}
+}
+
+// arrive takes a packet that has left the mesh at a host.
+func (w *World) arrive(h *Host, packet []byte) {
+	p, _ := ip.Parse(packet)
+	if (p.Protocol == ip.ICMP || p.Protocol == ip.ICMP6) && len(p.Transport) > 8 {
+		quoted, _ := ip.Parse(p.Transport[8:])
+		if f, _ := w.find(&quoted); f != nil {
+			f.Errors = append(f.Errors, [2]byte(p.Transport))
+		}
+		return
+	}
+	f, d := w.find(&p)
+	switch {
+	case d == nil || len(bytes.Trim(p.Transport[udpHeader+flowMark:], "\x00")) > 0:
+	case d.Arrived.IsZero():
+		d.Arrived, d.Trail = w.Now(), append(d.Trail, h.Index)
+	default:
+		f.Duplicates++
+	}
+}
+
+// Delivered returns the share that arrived of the datagrams sent from start until end.
+func (f *Flow) Delivered(start, end time.Time) float64 {
+	sent, arrived := 0, 0
+	for _, d := range f.Datagrams {
+		if !d.Sent.Before(start) && d.Sent.Before(end) {
+			if sent++; !d.Arrived.IsZero() {
+				arrived++
+			}
+		}
+	}
+	return float64(arrived) / float64(sent)
+}
+
+// Watch runs the world for a period and half a second more, and returns the
+// share that arrived of what was sent in the period.
+func (f *Flow) Watch(period time.Duration) float64 {
+	start := f.world.Now()
+	f.world.Run(period + 500*time.Millisecond)
+	return f.Delivered(start, start.Add(period))
+}
+
+// Outage runs the world until a datagram that is sent from now on arrives, for at most limit, and returns how long that took.
+func (f *Flow) Outage(limit time.Duration) time.Duration {
+	start, first := f.world.Now(), len(f.Datagrams)
+	f.world.RunUntil(limit, func() bool {
+		return slices.ContainsFunc(f.Datagrams[first:], func(d Datagram) bool { return !d.Arrived.IsZero() })
+	})
+	return f.world.Now().Sub(start)
+}
+
+// Path returns the trail of the last datagram that arrived.
+func (f *Flow) Path() []int {
+	for _, d := range slices.Backward(f.Datagrams) {
+		if !d.Arrived.IsZero() {
+			return d.Trail
+		}
+	}
+	return nil
+}

@@ -1,0 +1,134 @@
+package sim
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"meshd/internal/proto"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
+	"meshd/internal/wire/sample"
+)
+
+// This file is what Linux does for the daemon: forwarding, the TUN and the taps.
+
+const ethernetHeader = 14
+
+// Send routes a packet from a program on the host, or from a network behind it.
+func (h *Host) Send(packet []byte) {
+	p, ok := ip.Parse(packet)
+	if !ok || h.Node == nil {
+		return
+	}
+	route, ok := h.routes[p.Dst]
+	h.route(&p, route, ok && !route.Divert && slices.Contains(h.own, p.Src))
+}
+
+func (h *Host) route(p *ip.Packet, route output.Route, plain bool) {
+	switch {
+	case !plain:
+		h.Do(func(now time.Time) { h.Node.Packet(now, p.Raw) })
+	case len(p.Raw) <= route.MTU:
+		h.transmit(route.Via, p.EtherType(), p.Raw)
+	}
+}
+
+func (h *Host) forward(packet []byte) {
+	p, ok := ip.Parse(slices.Clone(packet))
+	switch {
+	case !ok:
+	case slices.Contains(h.own, p.Dst):
+		h.world.arrive(h, p.Raw)
+	case p.TTL > 1:
+		ttl := 7
+		if p.Dst.Is4() {
+			ttl = 8
+		}
+		p.Raw[ttl]--
+		route, ok := h.routes[p.Dst]
+		h.route(&p, route, ok)
+	}
+}
+
+// toHost handles a frame that a radio picked up, whoever it is for.
+func (r *Radio) toHost(frame wire.Envelope) {
+	h := r.host
+	switch {
+	case h.Node == nil:
+	case frame.To != r.MAC && !frame.To.IsGroup():
+		if !h.Conduct.Covers {
+			h.tap(r, proto.Overheard, frame)
+		}
+	case h.Conduct.Denies && h.drops(frame):
+	case frame.Type == wire.EtherMesh:
+		h.Do(func(now time.Time) {
+			h.Node.Receive(now, output.Station{Interface: r.ID, MAC: frame.From}, frame.Payload)
+		})
+	default:
+		h.tap(r, proto.Incoming, frame)
+		h.forward(frame.Payload)
+	}
+}
+
+func (h *Host) transmit(to output.Station, etherType wire.EtherType, payload []byte) {
+	r := h.radios[to.Interface-1]
+	frame := wire.Envelope{From: r.MAC, To: to.MAC, Type: etherType, Payload: payload}
+	if etherType != wire.EtherMesh {
+		h.tap(r, proto.Outgoing, frame)
+	}
+	if frame, ok := h.misbehave(frame); ok {
+		h.count(frame)
+		r.Transmit(frame)
+	}
+}
+
+func (h *Host) count(frame wire.Envelope) {
+	size := ethernetHeader + len(frame.Payload)
+	cargo, ok := cargoOf(frame)
+	if !ok {
+		h.Sent.ControlFrames++
+		h.Sent.ControlBytes += size
+		return
+	}
+	h.Sent.DataFrames++
+	h.Sent.DataBytes += size
+	if h.relays(cargo) {
+		h.Sent.Relayed++
+	}
+	h.world.passed(h, cargo.packet)
+}
+
+func (h *Host) tap(r *Radio, direction proto.Direction, frame wire.Envelope) {
+	if h.Untapped {
+		h.Do(func(now time.Time) { h.Node.CaptureLost(now) })
+	} else if captures(h.sampling, frame) {
+		h.Do(func(now time.Time) { h.Node.Observe(now, r.ID, direction, frame) })
+	}
+}
+
+// captures stands in for the filter that sample.Filter would make.
+func captures(policy sample.Policy, frame wire.Envelope) bool {
+	rule := func(flow wire.Flow) sample.Rule {
+		if i := slices.IndexFunc(policy.Rules, func(r sample.Rule) bool { return r.Flow == flow }); i >= 0 {
+			return policy.Rules[i]
+		}
+		return policy.Default
+	}
+	if frame.Type != wire.EtherMesh {
+		p, ok := ip.Parse(frame.Payload)
+		r := rule(sample.FlowOf(p.Src, p.Dst))
+		return ok && (r.Level == 0 || len(r.IP(nil, &p)) > 0)
+	}
+	kind, body, _ := wire.Open(frame.Payload)
+	if kind == wire.KindWatched && len(body) >= wire.TokenOffset+4 {
+		return policy.Default.PicksToken(binary.BigEndian.Uint32(body[wire.TokenOffset:]))
+	}
+	if kind != wire.KindData {
+		return false
+	}
+	data, err := wire.ParseData(body)
+	r := rule(sample.FlowOfStream(data.Stream))
+	return err == nil && (r.Level == 0 || len(r.Data(nil, &data)) > 0)
+}
