@@ -38,8 +38,11 @@ func Default() Config {
 
 var configSchema = schema[Config]{
 	keys:   slices.Concat(daemonKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys),
-	checks: []check[Config]{readMeshKey, checkAddresses, checkAnnounce, checkUplink, checkTrust},
+	checks: append([]check[Config]{readMeshKey}, crossChecks...),
 }
+
+// crossChecks are the checks that open no file.
+var crossChecks = []check[Config]{checkAddresses, checkAnnounce, checkUplink, checkTrust}
 
 // Source says where settings come from. Each field overrides those before it.
 type Source struct {

@@ -50,6 +50,9 @@ var lineEndings = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 // change can split a mesh.
 func normalise(data []byte) string {
 	text := string(data)
+	if len(data)%2 != 0 { // a Unix tool may have ended UTF-16 with a one-byte newline
+		data = bytes.TrimSuffix(data, []byte("\n"))
+	}
 	if order := utf16Order(data); order != nil {
 		units := make([]uint16, len(data)/2)
 		for i := range units {

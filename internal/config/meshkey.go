@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"path/filepath"
+	"strings"
 )
 
 const shortestMeshKey = 16
@@ -40,7 +41,7 @@ func readMeshKey(c *Config, in *scope) {
 		s.reject("it must name a file that meshd can read: " + err.Error())
 		return
 	}
-	c.Node.MeshKey = []byte(trim(normalise(data)))
+	c.Node.MeshKey = []byte(strings.ReplaceAll(trim(normalise(data)), "\u00a0", " "))
 	if len(c.Node.MeshKey) < shortestMeshKey {
 		s.reject(fmt.Sprintf("the key in it has %d bytes, and must have at least %d; "+
 			"`head -c 32 /dev/urandom | base64` prints a good one", len(c.Node.MeshKey), shortestMeshKey))

@@ -71,7 +71,7 @@ func excerpt(text string) string {
 	if runes := []rune(printable(text)); len(runes) > longest {
 		return string(runes[:longest]) + "..."
 	}
-	return cmp.Or(text, "empty")
+	return text
 }
 
 // series writes "a, b or c", with the given conjunction.

@@ -1,6 +1,9 @@
 package config
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+)
 
 // setting is a value that was given for a key, or as an item of its list.
 type setting struct {
@@ -21,7 +24,7 @@ func (s *setting) reject(reason string) {
 		verb = "has"
 	}
 	s.rejected = true
-	s.scope.found.add(s.at, fmt.Sprintf("%s %s %s; %s", s.name, verb, excerpt(s.raw), reason))
+	s.scope.found.add(s.at, fmt.Sprintf("%s %s %s; %s", s.name, verb, cmp.Or(excerpt(s.raw), "empty"), reason))
 }
 
 func (s *setting) duplicates(earlier *value) {

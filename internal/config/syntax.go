@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -26,8 +27,10 @@ func parse(file string, statements []statement, found *mistakes) *value {
 			table = root.open(e.path, e.repeated, at)
 		case err == nil:
 			table.assign(e.path, e.value)
+		case strings.HasPrefix(text, "```"):
+			found.add(at, "this line is a Markdown fence, copied along with the settings; delete it")
 		case text[0] == '[':
-			found.add(at, excerpt(text)+" is not a header such as [trust]; "+diagnose(text, err))
+			found.add(at, "this line is not a [section] header; "+diagnose(text, err))
 			table = newTable(at, header) // its keys cannot be judged
 		default:
 			// With a sound key, the mistake is reported by whoever knows what that key allows.
@@ -44,8 +47,16 @@ func parse(file string, statements []statement, found *mistakes) *value {
 
 // unparsed holds a value that is not TOML.
 func unparsed(raw string, at place, err error) *value {
-	if strings.ContainsAny(raw, `"'`+curlyQuotes) || !utf8.ValidString(raw) || !at.isFlag() && strings.ContainsAny(raw, "[]{}") {
-		return &value{kind: kindMalformed, at: at, raw: raw, text: diagnose(raw, err)}
+	meantAsTOML := strings.ContainsAny(raw, `"'[]{}`)
+	if at.isFlag() { // where a path may have an apostrophe, and a pattern brackets
+		meantAsTOML = strings.Contains(raw, `"`) || strings.HasPrefix(strings.TrimLeft(raw, "[ "), "'")
+	}
+	if meantAsTOML || strings.ContainsAny(raw, curlyQuotes) || !utf8.ValidString(raw) {
+		why := diagnose(raw, err)
+		if strings.HasPrefix(raw, "[") && strings.HasSuffix(raw, "]") && !strings.ContainsAny(raw, `"'=`+curlyQuotes) {
+			why = `text in a list needs quotes, as in ["a", "b"]`
+		}
+		return &value{kind: kindMalformed, at: at, raw: raw, text: why}
 	}
 	return &value{kind: kindBare, at: at, raw: raw, text: raw}
 }
@@ -95,6 +106,11 @@ func parseExpression(text string, at place) (expression, error) {
 		e = expression{path: pathOf(node), repeated: node.Kind == unstable.ArrayTable}
 		if node.Kind == unstable.KeyValue {
 			e.value = c.assigned(node)
+		}
+	}
+	if failure, ok := errors.AsType[*unstable.ParserError](p.Error()); ok && len(failure.Highlight) > 0 {
+		if where := c.place(p.Range(failure.Highlight)); where != at {
+			return e, fmt.Errorf("on line %d, %w", where.line, failure)
 		}
 	}
 	if p.Error() == nil && count != 1 {
