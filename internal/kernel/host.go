@@ -63,11 +63,7 @@ type Host struct {
 // run left behind. The error wraps ErrRunning, or a Missing for each privilege.
 func Open(config Config) (*Host, error) {
 	config.MTU = cmp.Or(config.MTU, defaultMTU)
-	errs := []error{checkMTU(config.MTU), checkAddresses(config.Addresses), checkMeshPrefixes(config.Prefixes)}
-	for _, missing := range MissingPrivileges() {
-		errs = append(errs, missing)
-	}
-	if err := errors.Join(errs...); err != nil {
+	if err := errors.Join(checkMTU(config.MTU), checkAddresses(config.Addresses), checkMeshPrefixes(config.Prefixes), Check()); err != nil {
 		return nil, err
 	}
 	conn, err := rtnl.Dial()
@@ -172,6 +168,12 @@ func (h *Host) Warnings() []string {
 		warnings = append(warnings, failure.Error())
 	}
 	return warnings
+}
+
+// TunDrops counts the packets for which mesh0 had no room, since it was made.
+func (h *Host) TunDrops() (uint64, error) {
+	queue, err := h.conn.QueueDrops(h.tun.ifindex)
+	return queue.Dropped, err
 }
 
 // Watch returns a Watcher, for the caller to close, that says when to look at

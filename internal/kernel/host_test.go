@@ -137,7 +137,7 @@ func TestNothingIsLeftBehind(t *testing.T) {
 			routes, _ := s.Routes(MeshTable, CaughtTable)
 			neighbours, _ := s.Neighbours()
 			tables, _ := s.nft().ListTables()
-			if len(routes) != len(meshPrefixes) || len(neighbours)+len(tables) > 0 {
+			if len(routes) != 2*len(meshPrefixes) || len(neighbours)+len(tables) > 0 { // in MeshTable and CaughtTable
 				return fmt.Errorf("leftovers: %v, %v, %v", routes, neighbours, tables)
 			}
 			return s.host.Close()

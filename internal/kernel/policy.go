@@ -13,7 +13,8 @@ import (
 //
 //	 5200  to a mesh prefix: main, if its route is at least as specific
 //	 5201  to a mesh prefix, our own packets: DivertTable
-//	 5202  to a mesh prefix: MeshTable
+//	 5202  to a mesh prefix, our own packets and those from a radio or mesh0: MeshTable
+//	 5203  to a mesh prefix: CaughtTable, since packets from a LAN travel wrapped
 //	       (Tailscale, 5210 to 5270)
 //	32760  main, without its default route       } only while
 //	32761  CaughtTable, without its default      } ranges are caught
@@ -78,8 +79,11 @@ func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
 	for _, prefix := range h.prefixes {
 		if rtnl.FamilyOf(prefix.Addr()) == family {
 			add(rtnl.Rule{Priority: mesh, Dst: prefix, Table: unix.RT_TABLE_MAIN, MinLength: prefix.Bits()})
-			add(rtnl.Rule{Priority: mesh + 1, Dst: prefix, Table: DivertTable, OwnOnly: true})
-			add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: MeshTable})
+			add(rtnl.Rule{Priority: mesh + 1, Dst: prefix, Table: DivertTable, Arriving: rtnl.Own})
+			for _, arriving := range append(h.meshInterfaces(), rtnl.Own) {
+				add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: MeshTable, Arriving: arriving})
+			}
+			add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: CaughtTable})
 		}
 	}
 	catches := func(wantDefault bool) bool {

@@ -56,6 +56,24 @@ func MissingPrivileges() []Missing {
 	return append(missing, Missing{Name: tunDevice, Purpose: fmt.Sprintf("catch packets, but cannot open it (%v)", err), Fix: fix})
 }
 
+// Check returns the errors with which Open would refuse to start on this host:
+// a Missing for each privilege, or else ErrRunning. It changes nothing.
+func Check() error {
+	var errs []error
+	for _, missing := range MissingPrivileges() {
+		errs = append(errs, missing)
+	}
+	if errs != nil {
+		return errors.Join(errs...)
+	}
+	conn, err := rtnl.Dial()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	return checkUnowned(conn)
+}
+
 func checkUnowned(conn *rtnl.Conn) error {
 	_, err := conn.LinkNamed(rtnl.TunName)
 	if err == nil {

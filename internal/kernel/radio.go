@@ -36,7 +36,7 @@ func (h *Host) AddRadio(ifindex int) error {
 		return fmt.Errorf("%s cannot be a radio: it must be Ethernet, or Wi-Fi outside monitor mode", link.Name)
 	}
 	h.radios[ifindex] = &radio{link: link, gateways: gateways{}}
-	return errors.Join(h.applyGate(), h.apply(h.syncSysctls))
+	return errors.Join(h.applyGate(), h.apply(h.syncSysctls, h.syncRules))
 }
 
 // RemoveRadio deletes the routes through an interface and gives it back its
@@ -59,7 +59,7 @@ func (h *Host) RemoveRadio(ifindex int) error {
 		}
 		errs = append(errs, h.journal.Release(names))
 	}
-	return errors.Join(append(errs, h.applyGate(), h.apply(h.syncSysctls))...)
+	return errors.Join(append(errs, h.applyGate(), h.apply(h.syncSysctls, h.syncRules))...)
 }
 
 // refreshRadios notes new names, and which radios can hold routes.
@@ -83,6 +83,15 @@ func (h *Host) radioLinks() []rtnl.Link {
 		}
 	}
 	return links
+}
+
+// meshInterfaces names mesh0 and the radios.
+func (h *Host) meshInterfaces() []string {
+	names := []string{rtnl.TunName}
+	for _, link := range h.radioLinks() {
+		names = append(names, link.Name)
+	}
+	return names
 }
 
 // SetAccess says whose plain IP the radios accept. The zero value serves

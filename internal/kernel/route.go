@@ -14,7 +14,7 @@ import (
 const (
 	MeshTable   = 77 // found routes, and the mesh prefixes, which lead to mesh0
 	DivertTable = 78 // destinations for which our own packets go to mesh0
-	CaughtTable = 79 // ranges outside the mesh prefixes that lead to mesh0
+	CaughtTable = 79 // the mesh prefixes and the caught ranges, which all lead to mesh0
 )
 
 // route is a desired route to one mesh address.
@@ -33,9 +33,10 @@ func (h *Host) checkDestination(dst netip.Addr) error {
 }
 
 // SetRoute makes the kernel send packets for dst, a mesh address, to a
-// neighbour. It replaces an earlier route atomically, in one round trip, with
-// one more for a next hop's first route and one for its last. An mtu of 0 means
-// the radio's. If the kernel refuses, dst's packets go to mesh0.
+// neighbour, unless they come from a LAN. It replaces an earlier route
+// atomically, in one round trip, with one more for a next hop's first route and
+// one for its last. An mtu of 0 means the radio's. If the kernel refuses, dst's
+// packets go to mesh0.
 func (h *Host) SetRoute(dst netip.Addr, via NextHop, mtu int) error {
 	radio := h.radios[via.Ifindex]
 	switch err := h.checkDestination(dst); {
@@ -140,7 +141,7 @@ func (h *Host) syncRoutes(r *reconciler) {
 
 	var routes []rtnl.Route
 	for _, prefix := range h.prefixes {
-		routes = append(routes, h.tunRoute(MeshTable, prefix))
+		routes = append(routes, h.tunRoute(MeshTable, prefix), h.tunRoute(CaughtTable, prefix))
 	}
 	for _, prefix := range h.caught {
 		routes = append(routes, h.tunRoute(CaughtTable, prefix))

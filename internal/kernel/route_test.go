@@ -52,6 +52,26 @@ func TestDivertTakesOwnPacketsOnly(t *testing.T) {
 	}
 }
 
+func TestPacketsFromALANAreCaughtDespiteARoute(t *testing.T) {
+	m := newChain(t)
+	lan, _ := m.b.Join("lan", rig.New(t), "lan")
+	m.b.Address(lan, "192.0.2.1/24", "2001:db8::1/64")
+	for i, dst := range m.c.config.Addresses {
+		exit := func(in rtnl.Link, from netip.Addr) int {
+			routes, err := m.b.Handle.RouteGetWithOptions(dst.AsSlice(), &netlink.RouteGetOptions{IifIndex: in.Index, SrcAddr: from.AsSlice()})
+			rig.Must(t, err)
+			return routes[0].LinkIndex
+		}
+		behind := []netip.Addr{ip("192.0.2.9"), ip("2001:db8::9")}[i]
+		if exit(lan, behind) != m.b.Named(rtnl.TunName).Index {
+			t.Errorf("a packet from %v to %v does not go to mesh0", behind, dst)
+		}
+		if exit(m.ba, m.a.config.Addresses[i]) != m.bc.Index {
+			t.Errorf("a packet from a radio to %v does not take the route", dst)
+		}
+	}
+}
+
 func TestAddressesChangeLive(t *testing.T) {
 	m := newChain(t)
 	rig.Must(t, m.b.host.SetAddresses(nil))

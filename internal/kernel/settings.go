@@ -53,10 +53,7 @@ func (h *Host) syncSysctls(r *reconciler) {
 // settings lists the desired sysctls, in an order that never leaves another
 // interface exposed or deaf to its router.
 func (h *Host) settings() []sysctl.Setting {
-	ours := []string{rtnl.TunName}
-	for _, link := range h.radioLinks() {
-		ours = append(ours, link.Name)
-	}
+	ours := h.meshInterfaces()
 	settings := append(h.keepFiltering(ours),
 		sysctl.Setting{Name: sysctl.IPv4("all", "rp_filter"), Consequence: cannotRelay(rtnl.IPv4)},
 		sysctl.Setting{Name: sysctl.IPv4("all", "send_redirects"), Consequence: sendsRedirects},

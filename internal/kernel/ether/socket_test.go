@@ -175,6 +175,11 @@ func TestAdmission(t *testing.T) {
 		t.Errorf("%d ignored frames and %d others came through; want 0 and 10", ignored, other)
 	}
 
+	rig.Must(t, c.to.Admit(Admission{Ignored: []wire.MAC{{6, 0, 0, 0, 0, 9}, stranger}, IgnoredOneIn: 10}))
+	if sampled, other := through(stranger, 800), through(lookalike, 10); sampled < 30 || sampled > 140 || other != 10 {
+		t.Errorf("%d of 800 ignored frames and %d of 10 others came through; want about 80 and all", sampled, other)
+	}
+
 	known := append(make([]wire.MAC, MaxListed-2), c.a.MAC, lookalike)
 	rig.Must(t, c.to.Admit(Admission{Known: known, StrangersOneIn: 10}))
 	if c.to.Admit(Admission{Known: known, Ignored: known}) == nil {

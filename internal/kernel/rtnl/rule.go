@@ -9,13 +9,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// Own is the interface by which this host's own packets count as arriving.
+const Own = "lo"
+
 // Rule is one of meshd's policy routing rules.
 type Rule struct {
 	Family    Family
 	Priority  int
 	Table     uint8
 	Dst       netip.Prefix // optional
-	OwnOnly   bool         // only this host's own packets: "iif lo"
+	Arriving  string       // optional: the interface by which packets came in, or Own
 	MinLength int          // ignore routes with a shorter prefix than this
 }
 
@@ -31,8 +34,8 @@ func (r Rule) message() []nl.NetlinkRequestData {
 		header.Dst_len = uint8(r.Dst.Bits())
 		parts = append(parts, nl.NewRtAttr(unix.FRA_DST, r.Dst.Addr().AsSlice()))
 	}
-	if r.OwnOnly {
-		parts = append(parts, nl.NewRtAttr(unix.FRA_IIFNAME, nl.ZeroTerminated("lo")))
+	if r.Arriving != "" {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_IIFNAME, nl.ZeroTerminated(r.Arriving)))
 	}
 	if r.MinLength > 0 {
 		parts = append(parts, number(unix.FRA_SUPPRESS_PREFIXLEN, r.MinLength-1))
@@ -80,7 +83,7 @@ func (c *Conn) Policy(family Family) (Policy, error) {
 		case r.Protocol == Protocol:
 			policy.Own = append(policy.Own, Rule{
 				Family: family, Priority: r.Priority, Table: uint8(r.Table), Dst: toPrefix(r.Dst),
-				OwnOnly: r.IifName == "lo", MinLength: r.SuppressPrefixlen + 1,
+				Arriving: r.IifName, MinLength: r.SuppressPrefixlen + 1,
 			})
 		case r.Invert && r.Mark != 0 && policy.Tunnel == 0:
 			policy.Tunnel = r.Priority
