@@ -1,0 +1,36 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"meshd/internal/config"
+)
+
+func checkConfigCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "check-config FILE",
+		Short: "Check a config file",
+		Long: `Check a config file, and list each mistake with its line. It changes nothing,
+and needs no privilege beyond reading the file and any mesh key that it names.`,
+		Example: "  meshd check-config " + config.DefaultFile,
+		Args:    takes("FILE"),
+		RunE: func(command *cobra.Command, args []string) error {
+			if args[0] == "" {
+				return usageError{errors.New("FILE is empty")}
+			}
+			settings, err := config.Load(config.Source{File: args[0]})
+			if err != nil {
+				return err
+			}
+			verdict := "is valid"
+			if len(settings.Interfaces) == 0 {
+				verdict += `; it names no interface, so "meshd run" must`
+			}
+			_, err = fmt.Fprintln(command.OutOrStdout(), args[0], verdict)
+			return err
+		},
+	}
+}

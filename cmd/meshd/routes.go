@@ -1,0 +1,21 @@
+package main
+
+import (
+	"encoding/json"
+
+	"github.com/spf13/cobra"
+
+	"meshd/internal/control"
+)
+
+func routesCommand() *cobra.Command {
+	return query(&cobra.Command{
+		Use:   "routes",
+		Short: "List the paths to other nodes and networks",
+		Long: `List the paths that this node knows, the best first. Routes are found when a
+packet needs one, and are forgotten when they go unused.
+
+USE is active for the path that the kernel forwards on, wrapped for one whose
+packets travel in meshd's own frames, and spare for the others.`,
+	}, control.Snapshot.RoutesText, func(e *json.Encoder, s control.Snapshot) error { return e.Encode(s.Routes) })
+}

@@ -1,0 +1,50 @@
+package control
+
+import "meshd/internal/proto/output"
+
+// Counters are totals since the daemon started.
+type Counters struct {
+	Dropped map[Reason]uint64 `json:"dropped"`
+	Events  map[string]uint64 `json:"events"` // by the name of an output.Event
+	// CapturesLost counts samples that a tap had no room for. The packets themselves went on.
+	CapturesLost uint64 `json:"captures_lost"`
+	Repairs      uint64 `json:"repairs"`
+}
+
+// Reason is why a frame or a packet was dropped: the name of an output.Reason,
+// or one of the constants here. docs/metrics.md explains each.
+type Reason string
+
+// The reasons for which the daemon and the kernel drop, before or after the core.
+const (
+	Flood       Reason = "flood"
+	SocketFull  Reason = "socket_full"
+	Truncated   Reason = "truncated"
+	LinkDown    Reason = "link_down"
+	QueueFull   Reason = "queue_full"
+	FrameTooBig Reason = "frame_too_big"
+	SendFailed  Reason = "send_failed"
+	TunFull     Reason = "tun_full"
+	TunRefused  Reason = "tun_refused"
+	Outsider    Reason = "outsider"
+)
+
+// Reasons lists every reason.
+func Reasons() []Reason {
+	var all []Reason
+	for r := range output.Reasons {
+		all = append(all, Reason(r.String()))
+	}
+	return append(all, Flood, SocketFull, Truncated, LinkDown, QueueFull, FrameTooBig, SendFailed, TunFull, TunRefused, Outsider)
+}
+
+func describeCounters(core *output.Counters) Counters {
+	c := Counters{Dropped: map[Reason]uint64{}, Events: map[string]uint64{}}
+	for r := range output.Reasons {
+		c.Dropped[Reason(r.String())] = core.Dropped[r]
+	}
+	for e := range output.Events {
+		c.Events[e.String()] = core.Events[e]
+	}
+	return c
+}

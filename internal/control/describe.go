@@ -1,0 +1,59 @@
+package control
+
+import (
+	"net/netip"
+	"time"
+
+	"meshd/internal/proto"
+	"meshd/internal/wire"
+)
+
+// Describe takes the part of a Snapshot that the core knows. The rest is for
+// its driver to add.
+func Describe(now time.Time, node *proto.Node) Snapshot {
+	self := node.Self(now)
+	s := Snapshot{
+		Status: Status{
+			ID: self.ID, Addresses: self.Addresses, Relaying: self.Relaying, ClonedKey: self.Cloned,
+			Announced: append([]netip.Prefix{}, self.Announced...), KnownNodes: self.Known, HeldPackets: self.Held,
+			Interfaces: []Interface{}, NotRelaying: []string{}, Uplinks: []Uplink{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
+		},
+		Neighbors: []Neighbor{}, Routes: []Route{}, Counters: describeCounters(&node.Actions().Counters),
+	}
+	for _, b := range self.Blames {
+		s.Status.BlamedLinks = append(s.Status.BlamedLinks, BlamedLink{From: b.From, To: b.To, Delivery: b.Delivery, Excused: b.Excused})
+	}
+	distinct := map[wire.NodeID]bool{}
+	for _, n := range node.Neighbors(now) {
+		s.Neighbors, distinct[n.ID] = append(s.Neighbors, describeNeighbor(n)), true
+	}
+	for _, r := range node.Routes(now) {
+		s.Routes = append(s.Routes, describeRoute(r))
+	}
+	s.Status.Neighbors, s.Status.Routes = len(distinct), len(s.Routes)
+	return s
+}
+
+func describeNeighbor(n proto.Neighbor) Neighbor {
+	return Neighbor{
+		ID: n.ID, MAC: n.Station.MAC, Interface: n.Interface,
+		LinkQuality: n.Quality, Trust: n.Trust, Verdict: n.Verdict, Overhearing: n.Overhearing,
+		Addresses: append([]netip.Addr{}, n.Addresses...), Up: n.Up, Relaying: n.Relaying, Probation: n.Probation,
+		DeliveryOut: n.DeliveryOut, DeliveryIn: n.DeliveryIn, RTTSeconds: n.RTT.Seconds(), MTU: n.MTU, SignalDBm: n.Signal,
+		Control: Tally{n.Control.Forwarded, n.Control.Dropped}, Data: Tally{n.Data.Forwarded, n.Data.Dropped},
+	}
+}
+
+func describeRoute(r proto.Route) Route {
+	route := Route{Destination: r.Destination.String(), Class: r.Class, Node: r.Node, Wrapped: r.Wrapped, Paths: []Path{}}
+	if r.Destination.IsSingleIP() {
+		route.Destination = r.Destination.Addr().String()
+	}
+	for _, p := range r.Paths {
+		route.Paths = append(route.Paths, Path{
+			NextHop: p.Nodes[0], Hops: len(p.Nodes), Trust: p.Trust, Active: p.Active,
+			Interface: p.Interface, Cost: p.Cost, Nodes: append([]wire.NodeID{}, p.Nodes...),
+		})
+	}
+	return route
+}

@@ -1,0 +1,146 @@
+package control
+
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"meshd/internal/proto"
+	"meshd/internal/wire"
+)
+
+// StatusText lays out the status for a person to read.
+func (s Snapshot) StatusText() string {
+	var b strings.Builder
+	field := func(name string, values ...string) {
+		for _, value := range values {
+			b.WriteString(wrap(fmt.Sprintf("%-12s", name), value))
+			name = ""
+		}
+	}
+	status := s.Status
+	field("Node", status.ID.String())
+	field("Addresses", each(status.Addresses, netip.Addr.String)...)
+	field("Version", status.Version)
+	field("Uptime", (time.Duration(status.UptimeSeconds) * time.Second).String())
+	field("Mesh", choose(status.Closed, "closed by a mesh key", "open to anyone in range"))
+	field("Interfaces", each(status.Interfaces, Interface.text)...)
+	if len(status.Interfaces) == 0 {
+		field("Interfaces", "none in use")
+	}
+	field("Neighbours", strconv.Itoa(status.Neighbors))
+	field("Routes", strconv.Itoa(status.Routes))
+	field("Relaying", append([]string{choose(status.Relaying, "yes", "no")}, status.NotRelaying...)...)
+	field("Announcing", each(status.Announced, netip.Prefix.String)...)
+	field("Uplink", each(status.Uplinks, Uplink.text)...)
+	field("Blamed", each(status.BlamedLinks, BlamedLink.text)...)
+	if status.ClonedKey {
+		field("Cloned key", "another node has this node's key; stop one of them, delete its state directory, and start it again")
+	}
+	for _, warning := range status.Warnings {
+		field("Warning", warning)
+	}
+	return b.String()
+}
+
+func (i Interface) text() string {
+	return fmt.Sprintf("%s: %s, %v, MTU %d", i.Name, i.Mode, i.MAC, i.MTU) + choose(i.Monitor != "", ", monitor "+i.Monitor, "")
+}
+
+func (u Uplink) text() string { return u.Family + choose(u.Works, " works", " is dead: "+u.Reason) }
+
+func (l BlamedLink) text() string {
+	return fmt.Sprintf("%v to %v delivers %s", l.From, l.To, percent(float64(l.Delivery))) + choose(l.Excused, " (excused)", "")
+}
+
+// NeighborsText lays out the neighbours for a person to read.
+func (s Snapshot) NeighborsText() string {
+	switch {
+	case len(s.Status.Interfaces) == 0 && len(s.Neighbors) == 0:
+		return "No neighbours, since no interface is in use. \"meshd status\" says why.\n"
+	case len(s.Neighbors) == 0:
+		return "No neighbours yet. Check that meshd runs on a node in range, and that both are on the same\n" +
+			"channel and network, with the same mesh_key_file or none.\n"
+	}
+	var t table
+	t.add("", "NEIGHBOUR", "ADDRESS", "INTERFACE", "LINK", "TRUST", "VERDICT", "OVERHEARING")
+	for _, n := range s.Neighbors {
+		address := "-"
+		if len(n.Addresses) > 0 && n.Addresses[0].Is4() {
+			address = n.Addresses[0].String()
+		}
+		t.add(n.note(), n.ID.String(), address, n.Interface, choose(n.Up, percent(n.LinkQuality), "down"),
+			fmt.Sprintf("%.2f", n.Trust), string(n.Verdict), choose(n.Overhearing, "yes", "no"))
+	}
+	return t.text(columnGap)
+}
+
+// note says what is out of the ordinary.
+func (n Neighbor) note() string {
+	var notes []string
+	note := func(applies bool, text string) {
+		if applies {
+			notes = append(notes, text)
+		}
+	}
+	note(n.Probation, "on probation")
+	note(!n.Relaying, "does not relay")
+	note(n.Data.Dropped > 0, n.Data.text("data"))
+	note(n.Control.Dropped > 0, n.Control.text("control"))
+	note(n.SignalDBm != 0, fmt.Sprintf("signal %d dBm", n.SignalDBm))
+	note(n.MTU < proto.MTU, fmt.Sprint("MTU ", n.MTU))
+	return strings.Join(notes, "; ")
+}
+
+func (t Tally) text(traffic string) string {
+	return fmt.Sprintf("seen to forward %d of %d %s packets", t.Forwarded, t.Forwarded+t.Dropped, traffic)
+}
+
+// RoutesText lays out the routes for a person to read.
+func (s Snapshot) RoutesText() string {
+	if len(s.Routes) == 0 {
+		return "No routes. meshd finds one when a packet needs it, so try to ping another node.\n"
+	}
+	var t table
+	t.add("", "DESTINATION", "CLASS", "NEXT HOP", "HOPS", "TRUST", "USE")
+	for _, r := range s.Routes {
+		destination, class := r.Destination, r.Class
+		for _, p := range r.Paths {
+			use := choose(p.Active, choose(r.Wrapped, "wrapped", "active"), "spare")
+			t.add(p.note(), destination, class, p.NextHop.String(), strconv.Itoa(p.Hops), fmt.Sprintf("%.2f", p.Trust), use)
+			destination, class = "", ""
+		}
+	}
+	return t.text(t.widths[0] + t.widths[1] + 3*columnGap)
+}
+
+// note names the nodes beyond the next hop, by the start of their ids.
+func (p Path) note() string {
+	if len(p.Nodes) < 2 {
+		return ""
+	}
+	return "then " + strings.Join(each(p.Nodes[1:], func(id wire.NodeID) string { return id.String()[:8] }), ", ")
+}
+
+func percent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }
+
+func choose(first bool, a, b string) string {
+	if first {
+		return a
+	}
+	return b
+}
+
+type printable interface {
+	netip.Addr | netip.Prefix | wire.NodeID | Interface | Uplink | BlamedLink
+}
+
+func each[T printable](items []T, text func(T) string) []string {
+	texts := make([]string, len(items))
+	for i, item := range items {
+		texts[i] = text(item)
+	}
+	return texts
+}

@@ -1,0 +1,161 @@
+package daemon
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/journal"
+
+	"meshd/internal/proto/clock"
+)
+
+const (
+	logBacklog   = 128
+	summaryDelay = 30 * time.Second
+	// logPatience is how long a log that nobody reads can delay the exit.
+	logPatience = time.Second
+	// maxSuppressed bounds the messages that are counted apart.
+	maxSuppressed = 64
+)
+
+// messageRate applies to each message, whatever its attributes.
+var messageRate = clock.Rate{PerSecond: 0.1, Burst: 20}
+
+// logbook is a log that junk cannot fill and a slow reader cannot block. It is
+// safe for concurrent use.
+type logbook struct {
+	level   slog.LevelVar
+	records chan slog.Record
+	written chan struct{} // closed after the last record
+
+	mu         sync.Mutex
+	buckets    clock.Buckets[string]
+	suppressed map[string]suppression
+	summary    *time.Timer // nil while nothing is suppressed
+	closed     bool
+}
+
+type suppression struct {
+	level slog.Level
+	count int
+}
+
+func newLogbook(out io.Writer, level slog.Level) *logbook {
+	l := &logbook{records: make(chan slog.Record, logBacklog), written: make(chan struct{}), suppressed: map[string]suppression{}}
+	l.setLevel(level)
+	go l.print(out)
+	return l
+}
+
+func (l *logbook) setLevel(level slog.Level) { l.level.Set(level) }
+
+func (l *logbook) info(message string, attrs ...slog.Attr) {
+	l.write(slog.LevelInfo, message, attrs...)
+}
+
+// failure warns of err, unless it is nil.
+func (l *logbook) failure(message string, err error, attrs ...slog.Attr) {
+	if err != nil {
+		l.write(slog.LevelWarn, message, append(attrs, slog.String("error", err.Error()))...)
+	}
+}
+
+func (l *logbook) write(level slog.Level, message string, attrs ...slog.Attr) {
+	if level < l.level.Level() {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed || l.buckets.Allow(time.Now(), message, messageRate) && l.queue(level, message, attrs...) {
+		return
+	}
+	if _, counted := l.suppressed[message]; !counted && len(l.suppressed) >= maxSuppressed {
+		message = "various"
+	}
+	l.suppressed[message] = suppression{level, l.suppressed[message].count + 1}
+	if l.summary == nil {
+		l.summary = time.AfterFunc(summaryDelay, l.summarise)
+	}
+}
+
+func (l *logbook) queue(level slog.Level, message string, attrs ...slog.Attr) bool {
+	record := slog.NewRecord(time.Now(), level, message, 0)
+	record.AddAttrs(attrs...)
+	select {
+	case l.records <- record:
+		return true
+	default:
+		return false
+	}
+}
+
+// summarise says what has been suppressed. What finds no room waits for the next summary.
+func (l *logbook) summarise() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.summary == nil || l.closed {
+		return
+	}
+	l.summary.Stop()
+	l.summary = nil
+	for _, message := range slices.Sorted(maps.Keys(l.suppressed)) {
+		s := l.suppressed[message]
+		if l.queue(s.level, "suppressed repeats of a message", slog.String("message", message), slog.Int("count", s.count)) {
+			delete(l.suppressed, message)
+		}
+	}
+}
+
+func (l *logbook) close() error {
+	l.summarise()
+	l.mu.Lock()
+	l.closed = true
+	close(l.records)
+	l.mu.Unlock()
+	select {
+	case <-l.written:
+	case <-time.After(logPatience):
+	}
+	return nil
+}
+
+func (l *logbook) print(out io.Writer) {
+	defer close(l.written)
+	// The journal has its own timestamps, and takes a line's priority from its start.
+	journalled := os.Getenv("JOURNAL_STREAM") != ""
+	prefixed, _ := journal.StderrIsJournalStream()
+	var line bytes.Buffer
+	handler := slog.NewTextHandler(&line, nil)
+	for record := range l.records {
+		line.Reset()
+		if journalled {
+			record.Time = time.Time{}
+		}
+		if prefixed {
+			fmt.Fprintf(&line, "<%d>", priority(record.Level))
+		}
+		_ = handler.Handle(context.Background(), record) // a buffer takes everything
+		_, _ = out.Write(line.Bytes())                   // there is nowhere else to complain
+	}
+}
+
+func priority(level slog.Level) journal.Priority {
+	switch {
+	case level >= slog.LevelError:
+		return journal.PriErr
+	case level >= slog.LevelWarn:
+		return journal.PriWarning
+	case level >= slog.LevelInfo:
+		return journal.PriInfo
+	default:
+		return journal.PriDebug
+	}
+}
