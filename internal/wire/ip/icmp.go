@@ -40,11 +40,17 @@ func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
 	return Build(from, p.Src, ICMP6, body)
 }
 
+// isError reports whether p is an ICMP error or redirect.
 func (p *Packet) isError() bool {
-	if len(p.Transport) == 0 {
+	const hopByHop, routing, destinationOptions, redirect6 = 0, 43, 60, 137
+	protocol, t := p.Protocol, p.Transport
+	for p.Src.Is6() && len(t) >= 2 && (protocol == hopByHop || protocol == routing || protocol == destinationOptions) {
+		protocol, t = Protocol(t[0]), t[min(len(t), 8+8*int(t[1])):]
+	}
+	if len(t) == 0 {
 		return false
 	}
-	kind := p.Transport[0]
-	return p.Protocol == ICMP && (kind == 3 || kind == 4 || kind == 5 || kind == 11 || kind == 12) ||
-		p.Protocol == ICMP6 && kind < 128
+	kind := t[0]
+	return protocol == ICMP && (kind == 3 || kind == 4 || kind == 5 || kind == 11 || kind == 12) ||
+		protocol == ICMP6 && (kind < 128 || kind == redirect6)
 }
