@@ -1,6 +1,7 @@
 package identity
 
 import (
+	"bytes"
 	"crypto/ecdh"
 	"crypto/hkdf"
 	"crypto/sha256"
@@ -73,7 +74,10 @@ func (k *Keyring) Shared(peer wire.PublicKey) (Secret, error) {
 	if err != nil {
 		return Secret{}, ErrWeakKey
 	}
-	secret := Secret(must(hkdf.Extract(sha256.New, append(point, k.meshKey...), []byte("meshd pair"))))
+	// Several Ed25519 keys give the same point, such as a key and its negation, so the secret names both ends.
+	ends := [][]byte{k.public[:], slices.Clone(peer[:])}
+	slices.SortFunc(ends, bytes.Compare)
+	secret := Secret(must(hkdf.Extract(sha256.New, slices.Concat(point, ends[0], ends[1], k.meshKey), []byte("meshd pair"))))
 	if len(k.order) == keyringSize {
 		delete(k.secrets, k.order[0])
 		k.order = k.order[1:]

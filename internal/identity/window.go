@@ -41,7 +41,7 @@ func (w *Window) Accept(counter uint64) bool {
 		return false
 	}
 	if counter >= w.next {
-		unused := (w.next + 63) / 64 // the first word that holds no counter yet
+		unused := w.next/64 + min(w.next%64, 1) // the first word that holds no counter yet
 		for word := unused; word <= counter/64 && word < unused+windowWords; word++ {
 			w.ring[word%windowWords] = 0
 		}
