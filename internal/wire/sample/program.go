@@ -59,6 +59,13 @@ func (p *program) set(scratch int, value uint32) {
 	p.store(scratch)
 }
 
+// sum sets a scratch word to another plus a constant.
+func (p *program) sum(scratch, base int, value uint32) {
+	p.fetch(base)
+	p.add(constant(bpf.ALUOpAdd, value))
+	p.store(scratch)
+}
+
 // load reads the frame into A, at an offset from the one that a scratch word holds.
 func (p *program) load(base int, offset uint32, size int) {
 	p.add(bpf.LoadScratch{Dst: bpf.RegX, N: base}, bpf.LoadIndirect{Off: offset, Size: size})

@@ -28,10 +28,13 @@ const (
 	markSpacing = 1 << markBits
 
 	tcpHeader = 20
+	tcpFlags  = 13   // the last byte of the header that the choice depends on
 	tcpEnds   = 0x0b // FIN, SYN and PSH
 
-	// hashedPayload is how much of another transport the choice depends on.
-	hashedPayload = 24
+	datagramHeader = 8
+	// hashedPayload is how much of another transport the choice depends on. It
+	// reaches past UDP's header and QUIC's longest connection id.
+	hashedPayload = 32
 	// largestBody is the largest transport whose content is compared. Larger
 	// ones are the work of an offload.
 	largestBody = 2048
@@ -93,20 +96,26 @@ func (r Rule) Data(samples []Sample, d *wire.Data) []Sample {
 
 // IP appends the samples of a plain packet: none or one, or for TCP one for each picked mark.
 func (r Rule) IP(samples []Sample, p *ip.Packet) []Sample {
-	t := p.Transport
-	if p.Trailing || len(t) < 8 || len(t) < min(p.Length, hashedPayload) {
+	switch {
+	case p.Trailing:
 		return samples
-	}
-	if p.Protocol == ip.TCP {
+	case p.Protocol == ip.TCP:
 		return r.tcp(samples, p)
 	}
-	// Bytes 6 to 11 are left out: a device may fill in a UDP or SCTP checksum there after the tap.
-	h := mix(mix(mix(r.Key, uint32(p.ID)), word(t, 0)), word(t, 4)>>16)
-	if p.Length >= hashedPayload {
-		for offset := 8; offset < hashedPayload; offset += 4 {
-			if offset != 8 || p.Protocol != ip.SCTP {
-				h = mix(h, word(t, offset))
-			}
+	return r.datagram(samples, p)
+}
+
+func (r Rule) datagram(samples []Sample, p *ip.Packet) []Sample {
+	var t [hashedPayload]byte
+	size := copy(t[:], p.Transport)
+	if size < datagramHeader || size < min(p.Length, hashedPayload) {
+		return samples
+	}
+	// A device may fill in a checksum after the tap: UDP's at byte 6, SCTP's at byte 8.
+	h := mix(mix(r.Key, word(t[:], 0)), word(t[:], 4)&0xffff0000|uint32(p.ID))
+	for offset := datagramHeader; offset < size; offset += 4 {
+		if checksum := p.Protocol == ip.SCTP && offset == 8 && size >= 12; !checksum {
+			h = mix(h, word(t[:], offset))
 		}
 	}
 	if rank := r.rank(h); rank >= r.Level {
@@ -138,11 +147,11 @@ func datagramPrint(p *ip.Packet) wire.Print {
 
 func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
 	t := p.Transport
-	if len(t) < tcpHeader {
+	if len(t) <= tcpFlags {
 		return samples
 	}
 	header := 4 * int(t[12]>>4)
-	if header > p.Length {
+	if header < tcpHeader || header > p.Length {
 		return samples
 	}
 	ports, seq, size := word(t, 0), word(t, 4), uint32(p.Length-header)
@@ -153,7 +162,7 @@ func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
 		rank := uint8(bits.TrailingZeros32(seq+at-phase) - markBits)
 		samples = append(samples, Sample{wire.Print{ID: mix(mix(0, ports), seq+at)}, rank})
 	}
-	if t[13]&tcpEnds != 0 || size == 0 {
+	if t[tcpFlags]&tcpEnds != 0 || size == 0 {
 		if rank := r.rank(mix(mix(keyed, seq+size), word(t, 8))); rank >= r.Level {
 			samples = append(samples, Sample{wire.Print{ID: mix(mix(mix(1, ports), seq+size), word(t, 8))}, rank})
 		}
