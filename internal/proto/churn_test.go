@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"meshd/internal/proto"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/sim"
 )
 
@@ -66,10 +67,16 @@ func churn(t *testing.T, seed uint64, settings func(int, *proto.Settings)) {
 }
 
 func TestChurnNeverLoopsAndAlwaysDelivers(t *testing.T) {
-	for seed := range uint64(24) {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			t.Parallel()
-			churn(t, seed, nil)
-		})
+	for name, seeds := range map[strategy.Name]uint64{strategy.Trusted: 16, strategy.Reliable: 4, strategy.Priced: 4, strategy.Split: 4} {
+		for seed := range seeds {
+			t.Run(fmt.Sprint(name, seed), func(t *testing.T) {
+				t.Parallel()
+				churn(t, seed, func(node int, s *proto.Settings) {
+					if node%2 == 0 {
+						s.Default.Strategy = name
+					}
+				})
+			})
+		}
 	}
 }

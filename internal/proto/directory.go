@@ -10,6 +10,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
+	"meshd/internal/proto/stream"
 	"meshd/internal/wire"
 )
 
@@ -19,6 +20,8 @@ const (
 	// Its distance must outlive every neighbour's path through us.
 	memory      = 3 * LongestRouteLifetime
 	sweepPeriod = 5 * time.Second
+	// leastSenderLife lets a sender finish its retransmissions, however short routes live.
+	leastSenderLife = 10 * time.Second
 )
 
 // signatureRate bounds the checks that one neighbour can cause.
@@ -38,8 +41,8 @@ type destination struct {
 	reminder clock.Bucket
 
 	upkeep
-	streams []*stream
-	inbound []*inbound
+	senders []*sender
+	inbox   stream.Inbox
 }
 
 // directory is the nodes that this one has heard of.
@@ -128,6 +131,8 @@ func (n *Node) evict() {
 
 func (n *Node) forget(d *destination) {
 	d.Remove(func(*route.Path) bool { return true })
+	n.closeSenders(d, func(*sender) bool { return true })
+	n.priced.Forget(d.id)
 	d.statement = nil
 	n.updateClaims(d)
 	n.syncKernel(d)
@@ -160,7 +165,7 @@ func (n *Node) sweep() {
 
 func (n *Node) expire(d *destination) {
 	stale := func(t time.Time) bool { return n.clock.Since(t) > n.settings.RouteLifetime }
-	d.streams = slices.DeleteFunc(d.streams, func(s *stream) bool { return stale(s.used) })
+	n.closeSenders(d, func(s *sender) bool { return stale(s.used) && n.clock.Since(s.used) > leastSenderLife })
 	d.upstreams = slices.DeleteFunc(d.upstreams, func(u *upstream) bool { return stale(u.seen) })
 	if len(d.Paths) > 0 {
 		d.Remove(func(p *route.Path) bool { return stale(p.Learnt) && stale(p.Used) })

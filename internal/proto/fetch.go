@@ -118,12 +118,14 @@ func (n *Node) onBroken(from *link.Link, b *wire.Broken) {
 	}
 	// Nobody vouches for the news but the neighbour that brought it, so it only
 	// breaks paths that are in that neighbour's hands anyway.
+	known := n.split.Broken(from.ID, b.Route[0], b.Next)
 	for _, d := range n.destinations {
-		if d.Break(func(p *route.Path) bool {
-			i := p.Index(b.Route[0])
-			return p.Via.ID == from.ID && i > 0 && i < len(p.Hops) && p.Node(i+1) == b.Next
-		}) {
+		if d.Break(func(p *route.Path) bool { return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) }) {
+			known = true
 			n.reconsider(d)
 		}
+	}
+	if !known {
+		n.out.Drop(output.NotInSegment)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
 )
 
@@ -21,7 +22,9 @@ const (
 	floodLifetime = 5 * time.Second
 	// mostForwards is how often a node passes on one request, as better copies arrive.
 	mostForwards = 4
-	mostWaiting  = 2 * wire.MaxNeighbors
+	// mostBids is the same for a priced request, whose result must be exact.
+	mostBids    = 32
+	mostWaiting = 2 * wire.MaxNeighbors
 
 	// A copy waits in proportion to what its last hop cost beyond a clean one,
 	// so the best copy tends to come first and the rest die early.
@@ -49,10 +52,8 @@ type floodKey struct {
 
 // flood is one request, as far as it has reached this node.
 type flood struct {
-	floodKey
-	statement *wire.Statement
-	policy    route.Policy
-	began     time.Time
+	strategy.Flood
+	began time.Time
 
 	copies  []requestCopy // the best from each neighbour
 	waiting []requestCopy // to be passed on, if they are still worth it then
@@ -62,11 +63,11 @@ type flood struct {
 	answer  *answer
 }
 
+func (f *flood) key() floodKey { return floodKey{f.Origin, f.Statement.Seq} }
+
 type requestCopy struct {
-	from   *link.Link
-	path   wire.Path // from the origin to this node
+	strategy.Copy
 	beyond wire.SeqNo
-	score  wire.Cost
 	theirs wire.Cost // the score up to the neighbour
 	due    time.Time
 }
@@ -90,25 +91,26 @@ func (n *Node) flood(ask *wire.Ask, beyond wire.SeqNo) bool {
 	}
 	n.out.Count(output.Floods)
 	n.restate(ask)
-	n.spread(n.openFlood(n.statement), requestCopy{path: wire.Path{From: n.id}, beyond: beyond})
+	n.spread(n.openFlood(n.statement), requestCopy{Copy: strategy.Copy{Path: wire.Path{From: n.id}}, beyond: beyond})
 	return true
 }
 
 func (n *Node) openFlood(s *wire.Statement) *flood {
 	n.expireFloods()
-	f := &flood{floodKey: floodKey{s.Key.ID(), s.Seq}, statement: s, began: n.clock.Now()}
-	f.policy.Blacklist = n.policy.Blacklist
+	f := &flood{Flood: strategy.Flood{Origin: s.Key.ID(), Statement: s}, began: n.clock.Now()}
+	f.Policy.Blacklist = n.policy.Blacklist
 	if s.Ask != nil {
-		f.policy.Required, f.policy.Avoid = s.Ask.Required, s.Ask.Avoid
+		f.Policy.Required, f.Policy.Avoid = s.Ask.Required, s.Ask.Avoid
 	}
 	f.timer = n.clock.NewTimer(func() { n.relayDue(f) })
-	n.byKey[f.floodKey], n.recent = f, append(n.recent, f)
+	f.Discovery = n.discoveryFor(&f.Flood)
+	n.byKey[f.key()], n.recent = f, append(n.recent, f)
 	return f
 }
 
 func (n *Node) expireFloods() {
 	for len(n.recent) >= maxFloods || len(n.recent) > 0 && n.clock.Since(n.recent[0].began) > floodLifetime {
-		delete(n.byKey, n.recent[0].floodKey)
+		delete(n.byKey, n.recent[0].key())
 		n.recent[0], n.recent = nil, n.recent[1:]
 	}
 }
@@ -124,27 +126,27 @@ func (n *Node) onRequest(from *link.Link, r *wire.Request) {
 			return
 		}
 	}
-	c := requestCopy{from: from, beyond: r.Beyond, theirs: f.policy.ScoreSoFar(r.Path), score: route.Unusable}
+	c := requestCopy{Copy: strategy.Copy{From: from, Request: r, Score: route.Unusable}, beyond: r.Beyond, theirs: f.Policy.ScoreSoFar(r.Path)}
 	if r.Path.Index(n.id) < 0 && len(r.Path.Hops) < wire.MaxHops {
-		c.path = r.Path.Then(n.hopFrom(from, r.Doubts))
-		c.score = f.policy.ScoreSoFar(c.path)
+		c.Path = r.Path.Then(n.hopFrom(from, r.Doubts))
+		c.Score = f.Policy.ScoreSoFar(c.Path)
 	}
 	f.note(c)
-	origin := n.byID[f.origin]
-	if c.score == route.Unusable || origin == nil {
+	origin := n.byID[f.Origin]
+	if c.Score == route.Unusable || origin == nil || f.Discovery != nil && !f.Discovery.Admit(&c.Copy) {
 		return
 	}
 	// The way back is only a candidate: a flood moves nobody's kernel routes.
-	origin.Learn(n.clock.Now(), from, c.path.Reversed())
+	origin.Learn(n.clock.Now(), from, c.Path.Reversed())
 	n.reconsider(origin)
 	n.release()
-	if !n.respond(f, c) && !n.leaf {
+	if !n.respond(f, c) && n.mayRelay(f.Statement.Ask, c) {
 		n.relay(f, c)
 	}
 }
 
 func (f *flood) note(c requestCopy) {
-	i := slices.IndexFunc(f.copies, func(old requestCopy) bool { return old.from == c.from })
+	i := slices.IndexFunc(f.copies, func(old requestCopy) bool { return old.From == c.From })
 	switch {
 	case i < 0:
 		f.copies = append(f.copies, c)
@@ -199,12 +201,17 @@ func (n *Node) rationed(from *link.Link, path wire.Path) bool {
 	return true
 }
 
+func (n *Node) mayRelay(ask *wire.Ask, c requestCopy) bool {
+	return !n.leaf && (ask == nil ||
+		(ask.Radius == 0 || len(c.Path.Hops) < int(ask.Radius)) && !slices.Contains(ask.Exclude, n.id.Short()))
+}
+
 // relay queues a copy to be passed on.
 func (n *Node) relay(f *flood, c requestCopy) {
 	if !f.worth(c) || len(f.waiting) == mostWaiting {
 		return
 	}
-	if d := n.wanted(f.statement.Ask); d != nil && d.Advertised && d.Active == nil {
+	if d := n.wanted(f.Statement.Ask); d != nil && d.Advertised && d.Active == nil {
 		c.beyond = max(c.beyond, d.Distance.Seq)
 	}
 	// Jitter keeps the neighbours' broadcasts from colliding.
@@ -215,21 +222,37 @@ func (n *Node) relay(f *flood, c requestCopy) {
 }
 
 func (c requestCopy) wait() time.Duration {
-	return min(time.Duration(c.score-c.theirs-wire.OneHop)*waitPerCost, longestWait)
+	return min(time.Duration(c.Score-c.theirs-wire.OneHop)*waitPerCost, longestWait)
 }
 
-// worth reports whether a copy is shorter or more trusted than each that has been passed on.
+// worth reports whether a copy is better than each that has been passed on. For
+// AOTDV that means shorter or more trusted.
 func (f *flood) worth(c requestCopy) bool {
 	const clearly = wire.OneHop / 2
-	return len(f.passed) < mostForwards && !slices.ContainsFunc(f.passed, func(old requestCopy) bool {
-		return c.score >= old.score-clearly && route.Cost(c.path) >= route.Cost(old.path)-clearly && c.trust() <= old.trust()
+	limit := mostForwards
+	if f.Statement.Ask != nil && f.Statement.Ask.Priced != nil {
+		limit = mostBids
+	}
+	return len(f.passed) < limit && !slices.ContainsFunc(f.passed, func(old requestCopy) bool {
+		if order := f.compare(c, old); order != 0 {
+			return order > 0
+		}
+		return c.Score >= old.Score-clearly && route.Cost(c.Path) >= route.Cost(old.Path)-clearly && c.trust() <= old.trust()
 	})
+}
+
+// compare is the strategy's order of copies, if it has one.
+func (f *flood) compare(a, b requestCopy) int {
+	if f.Discovery == nil {
+		return 0
+	}
+	return f.Discovery.Compare(&a.Copy, &b.Copy)
 }
 
 // relayDue passes on the best of the copies that wait, now that one of them is due.
 func (n *Node) relayDue(f *flood) {
 	n.spread(f, slices.MinFunc(f.waiting, func(a, b requestCopy) int {
-		return cmp.Or(int(a.score-b.score), int(b.trust())-int(a.trust()))
+		return cmp.Or(f.compare(a, b), int(a.Score-b.Score), int(b.trust())-int(a.trust()))
 	}))
 	f.waiting = slices.DeleteFunc(f.waiting, func(c requestCopy) bool { return !f.worth(c) })
 	for _, c := range f.waiting {
@@ -240,25 +263,31 @@ func (n *Node) relayDue(f *flood) {
 // trust is the paper's ActualTrust, in steps coarse enough to ignore noise.
 func (c requestCopy) trust() wire.Percent {
 	trust := wire.FullTrust
-	for _, hop := range c.path.Hops {
+	for _, hop := range c.Path.Hops {
 		trust = min(trust, hop.Out.Trust)
 	}
 	return (trust + 4) / 5
 }
 
 func (n *Node) spread(f *flood, c requestCopy) {
-	request, score := &wire.Request{Origin: f.statement, Path: c.path, Beyond: c.beyond, Doubts: n.doubts()}, c.score
-	best := !slices.ContainsFunc(f.passed, func(old requestCopy) bool { return old.score <= score })
-	if f.passed = append(f.passed, c); best {
+	request, score := &wire.Request{Origin: f.Statement, Path: c.Path, Beyond: c.beyond, Doubts: n.doubts()}, c.Score
+	best := !slices.ContainsFunc(f.passed, func(old requestCopy) bool { return cmp.Or(f.compare(old, c), int(old.Score-score)) <= 0 })
+	if f.passed = append(f.passed, c); f.Discovery != nil && !f.Discovery.Extend(&c.Copy, request) {
+		return
+	}
+	if best {
 		f.sent = request
 	}
 	n.links.Broadcast(request)
 	n.clock.After(followUp, func() {
 		for _, l := range n.links.All() {
 			served := slices.ContainsFunc(f.copies, func(c requestCopy) bool {
-				return c.from == l && c.theirs <= score+l.Cost()+wire.OneHop
+				return c.From == l && c.theirs <= score+l.Cost()+wire.OneHop
 			})
-			insist := !l.Clean() || f.statement.Ask != nil && f.statement.Ask.Direct
+			insist := !l.Clean() || f.Statement.Ask != nil && f.Statement.Ask.Direct
+			if request.Bid != nil { // its score says nothing of its price
+				served = served && l.Clean()
+			}
 			if f.sent == request && l.Up() && insist && !served && request.Path.Index(l.ID) < 0 {
 				l.Deliver(request)
 			}

@@ -7,6 +7,7 @@ import (
 
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/wire/ip"
 )
 
@@ -14,24 +15,28 @@ import (
 var icmpRate = clock.Rate{PerSecond: 200, Burst: 200}
 
 // Packet handles an IP packet that the kernel routed to the TUN.
-func (n *Node) Packet(now time.Time, packet []byte) {
+func (n *Node) Packet(now time.Time, packet []byte) { n.MarkedPacket(now, packet, 0) }
+
+// MarkedPacket is Packet for one that had a firewall mark.
+func (n *Node) MarkedPacket(now time.Time, packet []byte, mark uint32) {
 	n.clock.Advance(now)
 	p, ok := ip.Parse(packet)
 	switch {
 	case !ok || !p.Whole() || len(p.Raw) > MTU:
 		n.out.Drop(output.Malformed)
 	case !p.Dst.IsGlobalUnicast() || n.holds(p.Dst):
-		// The kernel's own chatter on a new interface; the mesh carries no multicast.
-		n.out.Drop(output.NotAccepted)
+		n.out.Drop(output.NotAccepted) // the mesh carries no multicast
 	default:
-		if lack := n.dispatch(&p); lack != nil {
-			n.hold(&p, lack)
+		n.current = p // so that it does not escape to the heap
+		class := n.classify(&n.current, mark)
+		if lack := n.dispatch(&n.current, class); lack != nil {
+			n.hold(&n.current, class, lack)
 		}
 	}
 }
 
 // dispatch sends a packet on its way or refuses it, or else returns what it lacks.
-func (n *Node) dispatch(p *ip.Packet) *lack {
+func (n *Node) dispatch(p *ip.Packet, class *Class) *lack {
 	own := n.holds(p.Src) || n.announces(p.Src)
 	if !own && n.settings.InMesh(p.Src) && n.settings.InMesh(p.Dst) {
 		return n.dispatchTransit(p)
@@ -46,11 +51,14 @@ func (n *Node) dispatch(p *ip.Packet) *lack {
 		return &lack{}
 	}
 	d := c.owners[0]
-	if c.prefix.Bits() == 0 && !n.flowing(d) {
+	if c.prefix.Bits() == 0 && !d.flowing() {
 		n.rankGateways(c)
 		d = c.owners[0]
 	}
-	if n.holds(p.Src) && n.heldBy(d, p.Dst) {
+	if class == n.fallback && class.Strategy != strategy.Split && n.split.Returns(d.id) {
+		class = n.returned
+	}
+	if class == n.fallback && class.Plain() && n.holds(p.Src) && n.heldBy(d, p.Dst) {
 		n.carry(d, true)
 		if d.Active == nil {
 			return &lack{claim: c, destination: d}
@@ -61,11 +69,11 @@ func (n *Node) dispatch(p *ip.Packet) *lack {
 			return nil
 		}
 	}
-	s := n.streamTo(d)
-	if s.path == nil {
-		return &lack{claim: c, destination: d}
+	s := n.senderFor(d, class)
+	if readiness := s.Readiness(); readiness != strategy.Ready {
+		return &lack{claim: c, destination: d, readiness: readiness}
 	}
-	n.wrap(d, s, p)
+	n.wrap(s, p)
 	return nil
 }
 

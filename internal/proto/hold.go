@@ -8,6 +8,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 )
@@ -35,10 +36,12 @@ type lack struct {
 	transit     bool         // only a packet's source floods for it
 	claim       *claim       // nil if nobody is known to have the address
 	destination *destination // its owner
+	readiness   strategy.Readiness
 }
 
 type held struct {
 	packet ip.Packet
+	class  *Class
 	until  time.Time
 	search *search
 }
@@ -46,14 +49,17 @@ type held struct {
 // search is one route discovery, with its retries.
 type search struct {
 	scope        netip.Prefix
+	class        *Class
 	attempts     int
+	rings        int       // how many of them went only part of the way
 	next         time.Time // of the next attempt
 	wanted       time.Time
 	done, failed bool
 }
 
 type holding struct {
-	held      []held // oldest first
+	current   ip.Packet // the one being dispatched
+	held      []held    // oldest first
 	perHost   map[netip.Addr]int
 	searches  []*search
 	askedFor  map[netip.Prefix]time.Time // private networks: see maybeNearer
@@ -74,17 +80,20 @@ func (n *Node) patience() time.Duration {
 	return retryStep * time.Duration((n.settings.Retries+1)*(n.settings.Retries+2)/2)
 }
 
-func (n *Node) hold(p *ip.Packet, why *lack) {
+func (n *Node) hold(p *ip.Packet, class *Class, why *lack) {
 	if len(n.held) >= maxHeld || n.perHost[p.Dst] >= maxHeldPerHost {
 		n.out.Drop(output.HoldFull)
 		return
 	}
-	h := held{until: n.clock.Now().Add(n.patience())}
+	h := held{class: class, until: n.clock.Now().Add(n.patience())}
 	if why.transit {
 		h.until = n.clock.Now().Add(transitHold)
 	}
 	h.packet, _ = ip.Parse(slices.Clone(p.Raw))
-	n.seek(&h, why)
+	if n.seek(&h, why); h.hopeless(why) {
+		n.abandon(&h, why)
+		return
+	}
 	n.held = append(n.held, h)
 	n.perHost[p.Dst]++
 	n.releaser.Within(holdPeriod)
@@ -100,11 +109,12 @@ func (n *Node) release() {
 func (n *Node) retryHeld() {
 	kept := n.held[:0]
 	for _, h := range n.held {
-		why := n.dispatch(&h.packet)
+		n.current = h.packet
+		why := n.dispatch(&n.current, h.class)
 		switch {
 		case why == nil && h.search != nil:
 			h.search.done = true
-		case why != nil && n.clock.Now().Before(h.until):
+		case why != nil && n.clock.Now().Before(h.until) && !h.hopeless(why):
 			n.seek(&h, why)
 			kept = append(kept, h)
 			continue
@@ -129,11 +139,11 @@ func (n *Node) seek(h *held, why *lack) {
 	if why.claim != nil {
 		n.challenge(why.claim)
 	}
-	if why.transit || d != nil && n.fetching(d) {
+	if why.transit || why.readiness == strategy.Mending || d != nil && n.fetching(d) {
 		return
 	}
 	if h.search == nil || h.search.done {
-		if h.search = n.searchFor(n.scope(h.packet.Dst, why.claim)); h.search == nil {
+		if h.search = n.searchFor(n.scope(h.packet.Dst, why.claim), h.class); h.search == nil {
 			return
 		}
 	}
@@ -141,8 +151,14 @@ func (n *Node) seek(h *held, why *lack) {
 	if s.wanted = now; now.Before(s.next) {
 		return
 	}
-	ask, beyond := n.ask(n.policy), wire.SeqNo(0)
-	ask.Address, ask.Direct = h.packet.Dst, s.attempts > 0
+	n.renewPolicy()
+	ask, ring := n.askFor(h.class, s.attempts)
+	for d != nil && ring > 0 && len(d.Paths) > 0 && int(ask.Radius) < len(d.Paths[0].Hops) { // it was farther away than that
+		s.attempts, s.rings = s.attempts+1, s.rings+1
+		ask, ring = n.askFor(h.class, s.attempts)
+	}
+	ask.Address = h.packet.Dst
+	var beyond wire.SeqNo
 	if d != nil {
 		ask.Node = d.id
 		ask.Direct = ask.Direct || len(d.Paths) > 0 // the relays' routes may have failed as ours did
@@ -151,24 +167,39 @@ func (n *Node) seek(h *held, why *lack) {
 		}
 	}
 	if n.flood(ask, beyond) {
-		n.attempted(s)
+		n.attempted(s, ring)
 	}
 }
 
-func (n *Node) attempted(s *search) {
-	if s.attempts++; s.attempts == 1 {
+func (n *Node) attempted(s *search, ring time.Duration) {
+	if s.attempts++; s.next.IsZero() {
 		n.out.Count(output.Discoveries)
 	}
-	s.next = n.clock.Now().Add(retryStep * time.Duration(s.attempts))
-	if s.attempts > n.settings.Retries+1 {
-		s.next = n.clock.Now().Add(slowRetry)
+	wait := retryStep * time.Duration(s.attempts-s.rings)
+	if ring > 0 {
+		wait = ring
+		s.rings++
+	} else if s.attempts-s.rings > n.settings.Retries+1 {
+		wait = slowRetry
 	}
+	s.next = n.clock.Now().Add(wait)
+}
+
+// hopeless reports whether a packet's class refuses every path that a whole flood has found.
+func (h *held) hopeless(why *lack) bool {
+	return why.readiness == strategy.Refused && h.search != nil && h.search.attempts-h.search.rings > 2
 }
 
 // abandon gives up on a packet.
 func (n *Node) abandon(h *held, why *lack) {
-	n.out.Drop(output.NoRoute)
-	if !why.transit {
+	switch {
+	case why.transit:
+		n.out.Drop(output.NoRoute)
+	case why.readiness == strategy.Refused:
+		n.out.Drop(output.Refused)
+		n.refuse(&h.packet, ip.Prohibited)
+	default:
+		n.out.Drop(output.NoRoute)
 		n.refuse(&h.packet, ip.Unreachable)
 	}
 	if h.search != nil && !h.search.failed {
@@ -177,15 +208,15 @@ func (n *Node) abandon(h *held, why *lack) {
 	}
 }
 
-func (n *Node) searchFor(scope netip.Prefix) *search {
+func (n *Node) searchFor(scope netip.Prefix, class *Class) *search {
 	n.searches = slices.DeleteFunc(n.searches, func(s *search) bool { return s.done || n.clock.Since(s.wanted) > searchMemory })
-	if i := slices.IndexFunc(n.searches, func(s *search) bool { return s.scope == scope }); i >= 0 {
+	if i := slices.IndexFunc(n.searches, func(s *search) bool { return s.scope == scope && s.class == class }); i >= 0 {
 		return n.searches[i]
 	}
 	if len(n.searches) == maxSearches {
 		return nil
 	}
-	n.searches = append(n.searches, &search{scope: scope})
+	n.searches = append(n.searches, &search{scope: scope, class: class})
 	return n.searches[len(n.searches)-1]
 }
 

@@ -51,6 +51,8 @@ type Node struct {
 	floods
 	holding
 	wrapping
+	classes
+	strategies
 }
 
 // New returns a node that has no interface yet.
@@ -64,6 +66,8 @@ func New(now time.Time, c Config) *Node {
 	n.trust = trust.NewTable(c.Settings.Trust)
 	n.trust.Restore(now, c.Saved.Trust)
 	n.witness = witness.New(n.env, n.links, n.trust, handler{n})
+	n.startStrategies()
+	n.setClasses()
 	n.startDirectory()
 	n.startHolding()
 	n.startSelf(c.Saved)
@@ -123,6 +127,7 @@ func (n *Node) Resume(now time.Time) {
 // Leave tells the neighbours that the node is stopping, so that they reroute at once.
 func (n *Node) Leave(now time.Time) {
 	n.clock.Advance(now)
+	n.priced.Flush()
 	n.links.Leave()
 }
 
@@ -140,7 +145,8 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 	n.clock.Advance(now)
 	old := n.settings
 	s.Prefix4, s.Prefix6, s.MeshKey = old.Prefix4, old.Prefix6, old.MeshKey
-	n.settings, n.trust.Settings = s, s.Trust
+	n.settings, n.trust.Settings, n.priced.Settings = s, s.Trust, s.Priced
+	n.setClasses()
 	if !slices.Equal(old.Accept, s.Accept) {
 		for _, d := range n.destinations {
 			n.updateClaims(d)
@@ -148,7 +154,10 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 		n.out.Changed |= output.Caught
 	}
 	n.refreshSelf()
-	n.reconsiderAll()
+	n.renewPolicy()
+	for _, d := range n.destinations {
+		n.reconsider(d)
+	}
 }
 
 // handler is the node as its links and its witness see it.
@@ -192,6 +201,10 @@ func (h handler) Message(from *link.Link, m wire.Message) {
 		h.onUpdate(from, m)
 	case *wire.Broken:
 		h.onBroken(from, m)
+	case *wire.Found:
+		h.priced.Found(from, m)
+	case *wire.Signal:
+		h.split.Signal(from, m)
 	default:
 		h.witness.Handle(from, m)
 	}

@@ -123,7 +123,7 @@ func (n *Node) Radio(now time.Time, station output.Station, r RadioReport) {
 		return
 	}
 	if r.Signal != 0 {
-		l.Signal = r.Signal
+		l.Measured(r.Signal)
 	}
 	if r.Prompt && r.Acknowledged > 0 {
 		l.Confirmed()

@@ -9,7 +9,10 @@ import (
 // rate returns this node's own, first-hand opinion of a neighbour as a next hop.
 func (n *Node) rate(l *link.Link) wire.Rating {
 	standing := n.trust.Standing(n.clock.Now(), l.ID)
-	return wire.Rating{Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation}
+	return wire.Rating{
+		Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation,
+		Factor: n.trust.Factor(n.clock.Now(), l.ID, l.Factor),
+	}
 }
 
 // hopTo returns the hop from this node to a neighbour. back is the neighbour's last known opinion of us.
@@ -46,9 +49,4 @@ func (n *Node) renewPolicy() {
 		Blacklist: n.settings.Trust.Threshold.Percent(),
 		Avoid:     n.trust.Avoid(n.clock.Now()),
 	}
-}
-
-// ask returns a request for a node or an address, on this node's terms.
-func (n *Node) ask(policy route.Policy) *wire.Ask {
-	return &wire.Ask{Required: policy.Required, Avoid: policy.Avoid[:min(len(policy.Avoid), wire.MaxAvoid)]}
 }

@@ -4,9 +4,12 @@ import (
 	"slices"
 	"time"
 
+	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/reliable"
 	"meshd/internal/proto/route"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
 )
 
@@ -21,6 +24,9 @@ type answer struct {
 	sent []requestCopy // the copies answered
 	// fork is a reply that passed through this node, which may go back a second way too.
 	fork *wire.Reply
+
+	gathered []strategy.Copy
+	timer    *clock.Timer
 }
 
 // wanted returns the node that a request asks for, if it is known here.
@@ -36,17 +42,25 @@ func (n *Node) wanted(ask *wire.Ask) *destination {
 	return nil
 }
 
+// answers reports whether a request is for this node, or for a network behind it.
+func (n *Node) answers(ask *wire.Ask) bool {
+	return ask.Node == n.id || n.holds(ask.Address) || n.announces(ask.Address)
+}
+
 // respond answers a copy of a request if this node can, and reports whether the request ends here.
 func (n *Node) respond(f *flood, c requestCopy) bool {
-	ask := f.statement.Ask
+	ask := f.Statement.Ask
 	if ask == nil {
 		return false
 	}
-	named := ask.Node == n.id || ask.Node.IsZero() && n.holds(ask.Address)
-	if named || n.holds(ask.Address) || n.announces(ask.Address) {
-		c.score = f.policy.Score(c.path)
-		n.clock.After(c.wait(), func() { n.answerAsTarget(f, c) })
-		return named // others may announce the address too, or own it
+	if n.answers(ask) {
+		if c.Score = f.Policy.Score(c.Path); f.Discovery != nil {
+			n.gather(f, c)
+		} else {
+			n.clock.After(c.wait(), func() { n.answerAsTarget(f, c) })
+		}
+		// Others may announce the address too, or own it.
+		return ask.Node == n.id || ask.Node.IsZero() && n.holds(ask.Address)
 	}
 	if f.answer != nil && f.answer.fork != nil {
 		n.fork(f, c)
@@ -55,22 +69,40 @@ func (n *Node) respond(f *flood, c requestCopy) bool {
 	return f.answer != nil || len(f.passed)+len(f.waiting) == 0 && n.answerAsRelay(f, c)
 }
 
+// gather collects copies for a strategy that compares them before it answers.
+func (n *Node) gather(f *flood, c requestCopy) {
+	if f.answer == nil {
+		f.answer = new(answer)
+		f.answer.timer = n.clock.NewTimer(func() { f.Discovery.Answer(slices.Clone(f.answer.gathered)) })
+	}
+	a := f.answer
+	if len(a.gathered) == mostWaiting {
+		return
+	}
+	best := !slices.ContainsFunc(a.gathered, func(old strategy.Copy) bool { return f.Discovery.Compare(&old, &c.Copy) <= 0 })
+	if a.gathered = append(a.gathered, c.Copy); best {
+		a.timer.Set(f.Discovery.Gather())
+	} else {
+		a.timer.Within(f.Discovery.Gather())
+	}
+}
+
 // answerAsTarget replies to the first k copies, and after that to any that is clearly the best yet.
 func (n *Node) answerAsTarget(f *flood, c requestCopy) {
 	if f.answer == nil {
 		f.answer = new(answer)
 	}
 	sent := f.answer.sent
-	best := !slices.ContainsFunc(sent, func(old requestCopy) bool { return old.score <= c.score+wire.OneHop/2 })
-	again := slices.ContainsFunc(sent, func(old requestCopy) bool { return old.from == c.from && old.path.SameNodes(c.path) })
+	best := !slices.ContainsFunc(sent, func(old requestCopy) bool { return old.Score <= c.Score+wire.OneHop/2 })
+	again := slices.ContainsFunc(sent, func(old requestCopy) bool { return old.From == c.From && old.Path.SameNodes(c.Path) })
 	if again || len(sent) >= n.settings.Paths && !best || len(sent) >= 2*n.settings.Paths+2 {
 		return
 	}
-	f.answer.sent = append(sent, c)
+	f.answer.sent = append(f.answer.sent, c)
 	if c.beyond != 0 {
 		n.renewBeyond(c.beyond)
 	}
-	n.replyAsTarget(c.from, &wire.Reply{Answers: f.seq, Path: c.path, Renew: c.beyond != 0, Fork: len(sent) == 0})
+	n.replyAsTarget(c.From, &wire.Reply{Answers: f.Statement.Seq, Path: c.Path, Renew: c.beyond != 0, Fork: len(sent) == 0})
 }
 
 func (n *Node) replyAsTarget(to *link.Link, r *wire.Reply) {
@@ -82,14 +114,17 @@ func (n *Node) replyAsTarget(to *link.Link, r *wire.Reply) {
 // most trusted. The reply carries the destination's own statement, so a relay
 // cannot make its route look fresher than it is.
 func (n *Node) answerAsRelay(f *flood, c requestCopy) bool {
-	ask, d := f.statement.Ask, n.wanted(f.statement.Ask)
+	ask, d := f.Statement.Ask, n.wanted(f.Statement.Ask)
 	if ask.Direct || n.leaf || d == nil || d.Active == nil || c.beyond >= d.Active.Distance.Seq ||
 		min(n.clock.Since(d.Active.Used), n.clock.Since(d.Active.Learnt)) > freshRoute {
 		return false
 	}
 	good := func(p *route.Path) bool {
-		whole := c.path.Then(p.Hops...)
-		return d.Feasible(p) && whole.Valid() && n.policy.Trusted(p.Path) && f.policy.Score(whole) == route.Cost(whole)
+		whole := c.Path.Then(p.Hops...)
+		if _, lowest := reliable.Reliability(p.Path); ask.Reliable != nil && lowest < ask.Reliable.MinFactor {
+			return false
+		}
+		return d.Feasible(p) && whole.Valid() && n.policy.Trusted(p.Path) && f.Policy.Score(whole) == route.Cost(whole)
 	}
 	if !good(d.Active) {
 		return false
@@ -97,8 +132,8 @@ func (n *Node) answerAsRelay(f *flood, c requestCopy) bool {
 	f.answer = new(answer)
 	safest := d.Best(route.Policy{Required: wire.FullTrust}, d.Active, good)
 	for _, p := range slices.Compact([]*route.Path{d.Active, safest}) {
-		n.passReply(d, p, c.from, &wire.Reply{
-			Token: n.env.Rand.Uint32(), Answers: f.seq, Path: c.path.Then(p.Hops...), Renew: c.beyond != 0, Taken: true,
+		n.passReply(d, p, c.From, &wire.Reply{
+			Token: n.env.Rand.Uint32(), Answers: f.Statement.Seq, Path: c.Path.Then(p.Hops...), Renew: c.beyond != 0, Taken: true,
 		})
 	}
 	return true
@@ -120,6 +155,9 @@ func (n *Node) onReply(from *link.Link, r *wire.Reply) {
 	r.Path.Hops[i] = n.hopTo(from, r.Path.Hops[i].Back)
 	p := d.Learn(n.clock.Now(), from, r.Path.After(i))
 	offer := d.Offer(p, r.Distance, r.Taken)
+	if f := n.byKey[floodKey{r.Path.From, r.Answers}]; f != nil {
+		n.showReply(f, r, p)
+	}
 	if i > 0 {
 		n.relayReply(d, p, offer, r)
 	}
@@ -144,7 +182,7 @@ func (n *Node) relayReply(d *destination, p, offer *route.Path, r *wire.Reply) {
 		d.Advertise(offer)
 	}
 	d.Select(n.policy)
-	if f := n.byKey[floodKey{r.Path.From, r.Answers}]; f != nil && r.Fork && f.answer == nil && i > 1 {
+	if f := n.byKey[floodKey{r.Path.From, r.Answers}]; f != nil && f.Discovery == nil && r.Fork && f.answer == nil && i > 1 {
 		original := *r
 		f.answer = &answer{fork: &original}
 		for _, c := range f.copies {
@@ -166,14 +204,14 @@ func (n *Node) relayReply(d *destination, p, offer *route.Path, r *wire.Reply) {
 func (n *Node) fork(f *flood, c requestCopy) {
 	r := *f.answer.fork
 	d := n.byID[r.Path.End()]
-	if len(f.answer.sent) > 0 || c.score == route.Unusable || d == nil || d.Active == nil || n.settings.Paths < 2 ||
-		slices.ContainsFunc(c.path.Hops[:len(c.path.Hops)-1], func(h wire.Hop) bool { return r.Path.Index(h.To) >= 0 }) {
+	if len(f.answer.sent) > 0 || c.Score == route.Unusable || d == nil || d.Active == nil || n.settings.Paths < 2 ||
+		slices.ContainsFunc(c.Path.Hops[:len(c.Path.Hops)-1], func(h wire.Hop) bool { return r.Path.Index(h.To) >= 0 }) {
 		return
 	}
-	r.Token, r.Fork, r.Taken, r.Path = n.env.Rand.Uint32(), false, true, c.path.Then(d.Active.Hops...)
-	if r.Path.Valid() && f.policy.Trusted(r.Path) {
+	r.Token, r.Fork, r.Taken, r.Path = n.env.Rand.Uint32(), false, true, c.Path.Then(d.Active.Hops...)
+	if r.Path.Valid() && f.Policy.Trusted(r.Path) {
 		f.answer.sent = append(f.answer.sent, c)
-		n.passReply(d, d.Active, c.from, &r)
+		n.passReply(d, d.Active, c.From, &r)
 	}
 }
 

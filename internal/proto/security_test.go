@@ -217,7 +217,7 @@ func TestASourceRouteThatLoopsOrIsTooLongIsDropped(t *testing.T) {
 		endless = endless.Then(cleanHop(w.NewKey().ID()))
 	}
 	for _, path := range []wire.Path{start.Then(start.Hops...), endless} {
-		frame := append(wire.AppendData(nil, 1, 1, path, nil), make([]byte, wire.SealSize)...)
+		frame := append(wire.AppendData(nil, &wire.Data{Origin: path.From, Target: path.End()}, &path), make([]byte, wire.SealSize)...)
 		rogue.Transmit(wire.Envelope{From: rogueMAC, To: w.Hosts[0].Radio(0).MAC, Type: wire.EtherMesh, Payload: frame})
 	}
 	w.Run(time.Second)

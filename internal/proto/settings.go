@@ -5,6 +5,10 @@ import (
 	"slices"
 	"time"
 
+	"meshd/internal/proto/priced"
+	"meshd/internal/proto/reliable"
+	"meshd/internal/proto/split"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 )
 
@@ -30,6 +34,11 @@ type Settings struct {
 	// RequiredTrust is what the default class asks of a path. It is a
 	// preference: if no path has it, the most trusted is used.
 	RequiredTrust trust.Trust
+
+	// Default carries the packets that none of Classes matches. Of those, the first that matches counts.
+	Default Carriage
+	Classes []Class
+	Priced  priced.Settings
 }
 
 // DefaultSettings are the same for the daemon and the simulator.
@@ -42,6 +51,10 @@ func DefaultSettings() Settings {
 		RouteLifetime: time.Minute,
 		Trust:         trust.DefaultSettings(),
 		RequiredTrust: 0.85,
+		Default: Carriage{
+			Strategy: strategy.Trusted, Reliable: reliable.DefaultParams(), Priced: priced.DefaultParams(), Split: split.DefaultParams(),
+		},
+		Priced: priced.Settings{EnergyCost: 1},
 	}
 }
 

@@ -14,8 +14,8 @@ import (
 var deaf = sim.Config{Air: sim.Air{Deaf: true}}
 
 func TestTheWatchdogConvictsARelayThatItOverhears(t *testing.T) {
-	for name, conduct := range map[string]sim.Conduct{"black hole": {Drop: 1}, "modifier": {Alter: 1}, "mute": {Drop: 1, Mute: true}} {
-		for _, options := range []sim.FlowOptions{{}, {IPv6: true, Size: 20}, {Rate: 5000, Size: 100}} {
+	for name, conduct := range map[string]sim.Conduct{"black hole": {Drop: 1}, "modifier": {Alter: 1}} {
+		for _, options := range []sim.FlowOptions{{}, {IPv6: true, Size: 60}, {Rate: 5000, Size: 100}} {
 			t.Run(fmt.Sprint(name, options.Rate, options.IPv6), func(t *testing.T) {
 				w, flow := ring(t, sim.Config{}, options)
 				w.Hosts[2].Conduct = conduct
@@ -29,6 +29,13 @@ func TestTheWatchdogConvictsARelayThatItOverhears(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestARelayThatWillNotTestifyIsAvoided(t *testing.T) {
+	w, flow := ring(t, sim.Config{}, sim.FlowOptions{})
+	w.Hosts[2].Conduct = sim.Conduct{Drop: 1, Mute: true}
+	wantShare(t, "after the relay turns bad", flow.Watch(20*time.Second), 0.95)
+	wantPath(t, flow, long...)
 }
 
 func TestAGrayHoleIsLeftAndMostlyConvicted(t *testing.T) {
@@ -46,7 +53,7 @@ func TestAGrayHoleIsLeftAndMostlyConvicted(t *testing.T) {
 
 func TestThePapersWeightsLeaveABlackHoleOffTheBlacklist(t *testing.T) {
 	paper := func(_ int, s *proto.Settings) {
-		s.Trust = trust.Settings{ControlWeight: 0.6, Window: 500 * time.Second, Threshold: 0.5}
+		s.Trust.ControlWeight, s.Trust.Window, s.Trust.FastDetector = 0.6, 500*time.Second, false
 	}
 	w := world(t, sim.Config{Settings: paper}, line(3))
 	w.Hosts[1].Conduct = sim.Conduct{Drop: 1}

@@ -5,18 +5,16 @@ import (
 	"slices"
 	"time"
 
-	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/stream"
 	"meshd/internal/proto/witness"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 )
 
 const (
-	maxInbound = 32 // streams from one origin
-	maxHalves  = 64
 	// Frames from an origin that is not known yet wait for its statement.
 	maxUnclaimed  = 256
 	unclaimedWait = time.Second
@@ -28,19 +26,6 @@ var (
 	newStreamRate    = clock.Rate{PerSecond: 200, Burst: 200}
 )
 
-// inbound is the receiving end of a stream.
-type inbound struct {
-	sealer
-	numbers identity.Window
-	used    time.Time
-}
-
-type half struct {
-	stream *inbound
-	wire.Half
-	packet []byte
-}
-
 type unclaimed struct {
 	from  output.Station
 	frame []byte
@@ -48,10 +33,6 @@ type unclaimed struct {
 }
 
 type wrapping struct {
-	content []byte // scratch
-	halves  [maxHalves]half
-	oldest  int // of halves
-
 	unclaimed     []unclaimed
 	introductions clock.Buckets[wire.NodeID]
 	newStreams    clock.Buckets[*link.Link]
@@ -77,12 +58,21 @@ func (n *Node) onData(station output.Station, frame []byte) {
 		return
 	}
 	n.witness.Received(witness.Packet{Data: &data}, from)
-	if i == data.Hops() {
-		if !n.unwrap(from, &data) {
-			n.awaitOrigin(from, &data, frame)
-		}
+	switch {
+	case i < data.Hops():
+		n.relayData(from, &data, i, frame)
 		return
+	case data.Loop != 0 && (n.leaf && data.Target != n.id || !n.split.Arrived(&data, frame)):
+		// The manager before must repair the segment, and will find that it cannot.
+		n.onward(from, wire.NodeID{}, func() wire.Route { return data.Route(i) })
 	}
+	if data.Target == n.id && !n.unwrap(from, &data) {
+		n.awaitOrigin(from, &data, frame)
+	}
+}
+
+// relayData passes on a frame whose source route has reached this node after i hops.
+func (n *Node) relayData(from *link.Link, data *wire.Data, i int, frame []byte) {
 	next := n.onward(from, data.Node(i+1), func() wire.Route { return data.Route(i) })
 	if next == nil {
 		return
@@ -93,16 +83,21 @@ func (n *Node) onData(station output.Station, frame []byte) {
 	}
 	n.out.SendCopy(next.Station, wire.EtherMesh, frame)
 	n.out.Count(output.WrappedRelayed)
-	n.witness.Sent(witness.Packet{Data: &data}, witness.Course{Via: next, Target: data.Target})
+	n.reliable.Relayed(data, from.ID, next.ID)
+	n.witness.Sent(witness.Packet{Data: data}, witness.Course{Via: next, Target: data.Target})
 }
 
 // unwrap handles a data frame at its target. It reports false if the origin is unknown.
 func (n *Node) unwrap(from *link.Link, data *wire.Data) bool {
-	origin := n.byID[data.Origin]
+	origin, now := n.byID[data.Origin], n.clock.Now()
 	if origin == nil {
 		return false
 	}
-	in := n.inboundFor(from, origin, data)
+	if !origin.inbox.Has(data.Stream) && !n.newStreams.Allow(now, from, newStreamRate) {
+		n.out.Drop(output.RateLimited)
+		return true
+	}
+	in := n.port.Accept(&origin.inbox, &origin.statement.Key, from, data)
 	if in == nil {
 		return true
 	}
@@ -111,72 +106,38 @@ func (n *Node) unwrap(from *link.Link, data *wire.Data) bool {
 		n.out.Drop(output.Unreadable(err))
 		return true
 	}
-	in.used, origin.touched, n.addressUsed = n.clock.Now(), n.clock.Now(), n.clock.Now()
+	origin.touched, origin.used, n.addressUsed = now, now, now
 	n.out.Count(output.WrappedDelivered)
-	if packet := n.join(in, &content); len(packet) > 0 {
-		n.admitPacket(origin, packet)
-	}
+	n.consume(origin, from, in, &content)
 	return true
 }
 
-// inboundFor returns the stream of a frame that is genuine and fresh, or nil.
-func (n *Node) inboundFor(from *link.Link, origin *destination, data *wire.Data) *inbound {
-	var in *inbound
-	i := slices.IndexFunc(origin.inbound, func(in *inbound) bool { return in.id == data.Stream })
-	if i >= 0 {
-		in = origin.inbound[i]
-	} else if !n.newStreams.Allow(n.clock.Now(), from, newStreamRate) {
-		n.out.Drop(output.RateLimited)
-		return nil
-	} else if sealer, err := n.newSealer(origin, origin.id, data.Stream); err == nil {
-		in = &inbound{sealer: sealer}
+// consume hands each part of a content to whoever it is for.
+func (n *Node) consume(origin *destination, from *link.Link, in *stream.In, c *wire.Content) {
+	if c.Progress.Next != 0 {
+		n.reliable.Acknowledged(origin.id, from.ID, c.Progress)
 	}
-	switch {
-	case in == nil || !in.genuine(data):
-		n.out.Drop(output.Forged)
-		return nil
-	case !in.numbers.Accept(uint64(data.Number)):
-		n.out.Drop(output.Replayed)
-		return nil
-	case i < 0:
-		if len(origin.inbound) == maxInbound {
-			idlest := slices.MinFunc(origin.inbound, func(a, b *inbound) int { return a.used.Compare(b.used) })
-			origin.inbound = slices.DeleteFunc(origin.inbound, func(old *inbound) bool { return old == idlest })
-		}
-		origin.inbound = append(origin.inbound, in)
+	if len(c.Consent) > 0 {
+		n.priced.Confirmed(in, c.Consent)
 	}
-	return in
-}
-
-// join returns the packet that a content completes, if any. It is valid until the next call.
-func (n *Node) join(in *inbound, c *wire.Content) []byte {
-	if c.Half.Part == 0 {
-		return c.Packet
+	if c.Accepted.Consent != 0 {
+		n.priced.Accepted(origin.id, c.Accepted)
 	}
-	for i := range n.halves {
-		h := &n.halves[i]
-		if h.stream != in || h.ID != c.Half.ID || h.Part == c.Half.Part {
-			continue
-		}
-		h.stream = nil
-		at := 0
-		if c.Half.Part == 2 {
-			at = len(h.packet)
-		}
-		h.packet = slices.Insert(h.packet, at, c.Packet...)
-		return h.packet
+	if len(c.Datagram) > 0 {
+		n.out.Datagrams = append(n.out.Datagrams, output.Datagram{From: origin.id, Payload: slices.Clone(c.Datagram)})
 	}
-	h := &n.halves[n.oldest]
-	if h.stream != nil {
-		n.out.Drop(output.HalfLost)
+	packet := n.port.Join(in, c)
+	if len(packet) == 0 || c.Sequence.Number != 0 && !n.reliable.Arrived(in, c.Sequence) {
+		return
 	}
-	*h, n.oldest = half{in, c.Half, append(h.packet[:0], c.Packet...)}, (n.oldest+1)%maxHalves
-	return nil
+	if n.admitPacket(origin, packet) && c.Coin.Index != 0 {
+		n.priced.Delivered(in, c.Coin)
+	}
 }
 
 // admitPacket hands an unwrapped packet to the kernel, if it is for this node or
 // a network behind it, and comes from where its origin is believed to be.
-func (n *Node) admitPacket(origin *destination, packet []byte) {
+func (n *Node) admitPacket(origin *destination, packet []byte) bool {
 	p, ok := ip.Parse(packet)
 	switch {
 	case !ok || !p.Whole():
@@ -191,7 +152,9 @@ func (n *Node) admitPacket(origin *destination, packet []byte) {
 		n.out.Drop(output.NotAccepted)
 	default:
 		n.out.Deliver(p.Raw)
+		return true
 	}
+	return false
 }
 
 // awaitOrigin keeps a frame while its origin's statement is fetched. That is
@@ -202,7 +165,7 @@ func (n *Node) awaitOrigin(from *link.Link, data *wire.Data, frame []byte) {
 		return
 	}
 	now := n.clock.Now()
-	if n.introductions.Allow(now, data.Origin, introductionRate) && n.newStreams.Allow(now, from, newStreamRate) {
+	if data.Loop == 0 && n.introductions.Allow(now, data.Origin, introductionRate) && n.newStreams.Allow(now, from, newStreamRate) {
 		n.sendFetch(from, data.Route(data.Hops()).Reversed(), nil)
 	}
 	if len(n.unclaimed) == 0 {

@@ -9,6 +9,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
 )
 
@@ -42,8 +43,8 @@ type upkeep struct {
 	upstreams []*upstream
 	since     time.Time // when the active path last changed
 	took      wire.Path // what it changed to
-	// divert is set while this node's own packets must travel wrapped, because
-	// the kernel route leads over something that the next hop sees no fault in.
+	// divert is set while this node's own packets must travel wrapped: by their
+	// strategy, or because the next hop sees no fault in a link that we avoid.
 	divert bool
 
 	used  time.Time // by any packet
@@ -126,9 +127,10 @@ func (n *Node) reconsider(d *destination) {
 	}
 	d.Select(n.policy)
 	best := d.Best(n.policy, d.Active, nil)
-	d.divert = d.Active != nil && best != d.Active && n.shunned(d.Active)
-	for _, s := range d.streams {
-		n.steer(d, s)
+	d.divert = d.Active != nil && best != d.Active && shunned(n.policy, d.Active)
+	d.divert = d.divert || !n.fallback.Plain() || n.split.Returns(d.id)
+	for _, s := range d.senders {
+		n.steer(s)
 	}
 	d.Trim(now, n.policy, n.settings.Paths)
 	if d.Active != nil && !d.Active.SameNodes(d.took) {
@@ -146,8 +148,8 @@ func (n *Node) reconsider(d *destination) {
 }
 
 // shunned reports whether a path is too little trusted, or leads over a blamed link.
-func (n *Node) shunned(p *route.Path) bool {
-	return !n.policy.Trusted(p.Path) || n.policy.Trust(p.Path) < route.Policy{}.Trust(p.Path)
+func shunned(policy route.Policy, p *route.Path) bool {
+	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path)
 }
 
 // fetchBetter turns the candidates that beat the active path into offers.
@@ -186,23 +188,33 @@ func (n *Node) keepSpares(d *destination) {
 }
 
 func (n *Node) seekBetter(d *destination, best *route.Path) {
-	now, cost := n.clock.Now(), route.Cost(best.Path)
+	now := n.clock.Now()
+	var seekers []*Class
+	troubled := false
+	if now.Sub(d.plain) < busyFor && n.fallback.Plain() {
+		seekers, troubled = append(seekers, n.fallback), shunned(n.policy, best)
+	}
+	for _, s := range d.senders {
+		if kept, _ := s.Paths(); len(kept) > 0 && now.Sub(s.used) < busyFor && !slices.Contains(seekers, s.class) {
+			seekers, troubled = append(seekers, s.class), troubled || shunned(n.policyOf(s.class), kept[0])
+		}
+	}
 	var due bool
-	if n.shunned(best) {
+	if troubled {
 		due = d.rescue.Try(now, firstRescue, slowestRescue)
 	} else {
 		d.rescue = clock.Backoff{}
 		pause := improveClean
-		if cost >= wire.OneHop*wire.Cost(len(best.Hops)+1) {
+		if route.Cost(best.Path) >= wire.OneHop*wire.Cost(len(best.Hops)+1) {
 			pause = improveLossy
 		}
 		fresh := d.improve == clock.Backoff{}
-		due = n.policy.Score(best.Path) > 2*wire.OneHop && d.improve.Try(now, pause, slowestImprove) && !fresh
+		unbeatable := n.policy.Score(best.Path) <= 2*wire.OneHop &&
+			!slices.ContainsFunc(seekers, func(c *Class) bool { return c.Strategy == strategy.Priced || c.Spread })
+		due = !unbeatable && d.improve.Try(now, pause, slowestImprove) && !fresh
 	}
-	if due {
-		ask := n.ask(n.policy)
-		ask.Node, ask.Direct = d.id, true
-		n.flood(ask, 0)
+	for i := 0; due && i < len(seekers); i++ {
+		n.rediscover(d.id, seekers[i])
 	}
 }
 

@@ -6,14 +6,17 @@ import (
 	"slices"
 	"time"
 
+	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/priced"
+	"meshd/internal/proto/reliable"
 	"meshd/internal/proto/route"
+	"meshd/internal/proto/split"
+	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/trusted"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
-
-// DefaultClass is the name of the class of all traffic that no other matches.
-const DefaultClass = "default"
 
 // Self describes the node itself.
 type Self struct {
@@ -45,6 +48,8 @@ type Neighbor struct {
 	trust.Standing
 	Control, Data trust.Tally
 	Overhearing   bool
+	Factor        wire.Factor // RAS's reliability factor
+	Power         wire.Power  // the least that reaches it
 }
 
 // Route describes the paths to an address or a prefix, for one class.
@@ -52,8 +57,15 @@ type Route struct {
 	Destination netip.Prefix
 	Node        wire.NodeID
 	Class       string
+	Strategy    strategy.Name
 	Wrapped     bool
 	Paths       []Path // the best first
+
+	// Waiting is how many reliable packets are not acknowledged yet.
+	Waiting int
+	// Weight is a priced path's cost, and Ceiling the most that the source has agreed to pay for a packet.
+	Weight, Ceiling wire.Money
+	Loop            *split.Loop // of a split path
 }
 
 // Path describes one path of a Route.
@@ -63,6 +75,9 @@ type Path struct {
 	Cost      float64 // in clean hops
 	Trust     trust.Trust
 	Active    bool
+	// Reliability is RAS's r_cum, and PRF that over the number of relays. Both are zero without relays.
+	Reliability int
+	PRF         float64
 }
 
 // Addresses returns the node's addresses, IPv4 first.
@@ -85,7 +100,7 @@ func (n *Node) Neighbors(now time.Time) []Neighbor {
 		v := Neighbor{
 			ID: l.ID, Station: l.Station, Interface: l.InterfaceName(),
 			Up: l.Up(), RTT: l.RTT(), MTU: l.MTU(), Signal: l.Signal, Relaying: !l.Leaf,
-			Standing: n.trust.Standing(now, l.ID), Overhearing: n.witness.Overhears(l),
+			Standing: n.trust.Standing(now, l.ID), Overhearing: n.witness.Overhears(l), Factor: n.rate(l).Factor, Power: l.PowerOut(),
 			Control: n.trust.Tally(now, l.ID, trust.Control), Data: n.trust.Tally(now, l.ID, trust.Data),
 		}
 		if v.Up {
@@ -111,15 +126,11 @@ func (n *Node) Routes(now time.Time) []Route {
 			if c == nil || c.owners[0] != d && prefix.Bits() > 0 {
 				continue
 			}
-			r := Route{Destination: prefix, Node: d.id, Class: DefaultClass, Wrapped: d.divert || !n.heldBy(d, prefix.Addr())}
-			active := d.Active
-			if r.Wrapped {
-				active = nil
-				if len(d.streams) > 0 && c.owners[0] == d {
-					active = d.streams[0].path
+			for _, r := range n.describeRoutes(d, n.heldBy(d, prefix.Addr())) {
+				for i := range r.Paths {
+					r.Paths[i].Active = r.Paths[i].Active && c.owners[0] == d
 				}
-			}
-			if r.Paths = describePaths(d, n.policy, active); len(r.Paths) > 0 {
+				r.Destination, r.Node = prefix, d.id
 				list = append(list, r)
 			}
 		}
@@ -130,14 +141,78 @@ func (n *Node) Routes(now time.Time) []Route {
 	return list
 }
 
-func describePaths(d *destination, policy route.Policy, active ...*route.Path) (list []Path) {
-	for _, p := range slices.SortedStableFunc(slices.Values(d.Paths), policy.Compare) {
+// describeRoutes returns a route for each class that has a path to d. own says that it is to d's own address.
+func (n *Node) describeRoutes(d *destination, own bool) (list []Route) {
+	returns := n.split.Returns(d.id) && d.senderOf(n.returned) != nil
+	if s := d.senderOf(n.fallback); !returns && (s == nil || own && !d.divert) {
+		r := Route{Class: DefaultClass, Strategy: strategy.Trusted, Wrapped: !own}
+		if r.Paths = describePaths(n.policy, d.Paths, nil); own {
+			r.Paths = describePaths(n.policy, d.Paths, []*route.Path{d.Active})
+		}
+		list = append(list, r)
+	}
+	for _, s := range d.senders {
+		isDefault := s.class == n.returned && returns || s.class == n.fallback && !returns
+		if !slices.Contains(n.listed, s.class) && (!isDefault || len(list) > 0 && list[0].Class == DefaultClass) {
+			continue
+		}
+		if r := n.describeSender(d, s); r.Class == DefaultClass {
+			list = slices.Insert(list, 0, r)
+		} else {
+			list = append(list, r)
+		}
+	}
+	return slices.DeleteFunc(list, func(r Route) bool { return len(r.Paths) == 0 })
+}
+
+func (n *Node) describeSender(d *destination, s *sender) Route {
+	policy := n.policyOf(s.class)
+	kept, inUse := s.Paths()
+	r := Route{Class: s.class.Name, Strategy: s.class.Strategy, Wrapped: true}
+	for i, p := range kept {
+		r.Paths = append(r.Paths, describePath(policy, p.Path, p.Via, i < inUse))
+	}
+	switch sender := s.Sender.(type) {
+	case *trusted.Sender:
+		r.Paths = describePaths(policy, d.Paths, kept)
+	case *reliable.Sender:
+		r.Waiting = sender.Waiting()
+	case *priced.Sender:
+		r.Weight, r.Ceiling = sender.Price()
+	case *split.Sender:
+		if r.Loop = n.split.Describe(d.id); r.Loop != nil {
+			way := r.Loop.Forward
+			if r.Loop.Source != n.id {
+				way = r.Loop.Return
+			}
+			path := describePath(policy, r.Loop.Found, n.links.To(way[1]), true)
+			if path.Nodes = way[1:]; r.Loop.Source != n.id { // beyond its own segment, the target knows only the forward path
+				path.Nodes = slices.Concat(way[1:], r.Loop.Found.Route()[r.Loop.Found.Index(way[len(way)-1])+1:])
+			}
+			r.Paths = []Path{path}
+		}
+	}
+	return r
+}
+
+func describePaths(policy route.Policy, paths, active []*route.Path) (list []Path) {
+	for _, p := range slices.SortedStableFunc(slices.Values(paths), policy.Compare) {
 		if p.Usable() {
-			list = append(list, Path{
-				Nodes: p.Route()[1:], Interface: p.Via.InterfaceName(), Active: slices.Contains(active, p),
-				Cost: float64(route.Cost(p.Path)) / float64(wire.OneHop), Trust: trust.FromPercent(policy.Trust(p.Path)),
-			})
+			list = append(list, describePath(policy, p.Path, p.Via, slices.Contains(active, p)))
 		}
 	}
 	return list
+}
+
+func describePath(policy route.Policy, p wire.Path, via *link.Link, active bool) Path {
+	v := Path{
+		Nodes: p.Route()[1:], Active: active,
+		Cost: float64(route.Cost(p)) / float64(wire.OneHop), Trust: trust.FromPercent(policy.Trust(p)),
+	}
+	if via != nil {
+		v.Interface = via.InterfaceName()
+	}
+	v.Reliability, _ = reliable.Reliability(p)
+	v.PRF, _ = reliable.PRF(p)
+	return v
 }

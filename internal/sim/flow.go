@@ -18,6 +18,8 @@ type FlowOptions struct {
 	Count int // stop after so many
 	Port  uint16
 	IPv6  bool
+	DSCP  uint8 // for IPv4 only
+	Mark  uint32
 	// From and To replace the two nodes' own addresses, with those of hosts behind them, say.
 	From, To netip.Addr
 }
@@ -66,7 +68,11 @@ func (w *World) Flow(from, to int, o FlowOptions) *Flow {
 		}
 		binary.BigEndian.PutUint32(udp[udpHeader+4:], uint32(len(f.Datagrams)))
 		f.Datagrams = append(f.Datagrams, Datagram{Sent: w.Now()})
-		f.source.Send(ip.Build(src, dst, ip.UDP, udp))
+		packet := ip.Build(src, dst, ip.UDP, udp)
+		if dst.Is4() {
+			packet[1] = o.DSCP << 2
+		}
+		f.source.Send(packet, o.Mark)
 		w.After(time.Duration(float64(time.Second)/cmp.Or(o.Rate, 50)), send)
 	}
 	w.After(0, send)

@@ -30,8 +30,10 @@ type Host struct {
 	// Node is nil while the host is off. Call it only inside Do.
 	Node *proto.Node
 
-	Notices []output.Notice
-	Sent    Traffic
+	Notices   []output.Notice
+	Claims    []wire.Claim
+	Datagrams []output.Datagram
+	Sent      Traffic
 
 	world    *World
 	offset   time.Duration
@@ -134,6 +136,7 @@ func (h *Host) Do(event func(now time.Time)) {
 	h.applyRoutes(actions.Routes)
 	h.applyChanges(actions.Changed)
 	h.Notices = append(h.Notices, actions.Notices...)
+	h.Claims, h.Datagrams = append(h.Claims, actions.Claims...), append(h.Datagrams, actions.Datagrams...)
 	// Sending may come back into Do through the tap, so the lists are taken first.
 	frames, packets := slices.Clone(actions.Frames), slices.Clone(actions.Packets)
 	for i := range frames {

@@ -17,19 +17,20 @@ import (
 const ethernetHeader = 14
 
 // Send routes a packet from a program on the host, or from a network behind it.
-func (h *Host) Send(packet []byte) {
+func (h *Host) Send(packet []byte, mark uint32) {
 	p, ok := ip.Parse(packet)
 	if !ok || h.Node == nil {
 		return
 	}
 	route, ok := h.routes[p.Dst]
-	h.route(&p, route, ok && !route.Divert && slices.Contains(h.own, p.Src))
+	steered := slices.ContainsFunc(h.Settings.Classes, func(c proto.Class) bool { return c.Matches(&p, mark) })
+	h.route(&p, mark, route, ok && !route.Divert && !steered && slices.Contains(h.own, p.Src))
 }
 
-func (h *Host) route(p *ip.Packet, route output.Route, plain bool) {
+func (h *Host) route(p *ip.Packet, mark uint32, route output.Route, plain bool) {
 	switch {
 	case !plain:
-		h.Do(func(now time.Time) { h.Node.Packet(now, p.Raw) })
+		h.Do(func(now time.Time) { h.Node.MarkedPacket(now, p.Raw, mark) })
 	case len(p.Raw) <= route.MTU:
 		h.transmit(route.Via, p.EtherType(), p.Raw)
 	}
@@ -48,7 +49,7 @@ func (h *Host) forward(packet []byte) {
 		}
 		p.Raw[ttl]--
 		route, ok := h.routes[p.Dst]
-		h.route(&p, route, ok)
+		h.route(&p, 0, route, ok)
 	}
 }
 

@@ -64,6 +64,7 @@ type rogueHandler struct{ *Rogue }
 func (rogueHandler) LinkUp(*link.Link)      {}
 func (rogueHandler) LinkChanged(*link.Link) {}
 func (rogueHandler) LinkDown(*link.Link)    {}
+func (rogueHandler) Factor() wire.Factor    { return 255 }
 func (rogueHandler) Cloned(output.Station)  {}
 
 func (h rogueHandler) Message(from *link.Link, m wire.Message) {

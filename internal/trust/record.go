@@ -30,6 +30,8 @@ type record struct {
 	detector Detector
 	recent   Tally // of data, since the detector last stood at zero
 
+	factor factor
+
 	value     Trust
 	updated   time.Time
 	convicted bool

@@ -22,6 +22,7 @@ type Table struct {
 	byID     map[wire.NodeID]*record
 	records  []*record // in the order that they were made
 	blames   []*blame
+	own      factor
 }
 
 // NewTable returns a table that trusts everyone.

@@ -40,12 +40,16 @@ type Settings struct {
 	Threshold      Trust         // at or below it, a node is blacklisted
 	// FastDetector forgets a node's good past as soon as its conduct has clearly changed.
 	FastDetector bool
+	Factors      FactorSettings
 }
 
 // DefaultSettings put a relay that forwards control packets and 30% of data
 // under the threshold, which the paper's weights do not.
 func DefaultSettings() Settings {
-	return Settings{ControlWeight: 0.1, Window: time.Minute, Threshold: 0.5, FastDetector: true}
+	return Settings{
+		ControlWeight: 0.1, Window: time.Minute, Threshold: 0.5, FastDetector: true,
+		Factors: FactorSettings{Maintenance: ByLink, Initial: 10, Resolution: 100, Decay: time.Minute},
+	}
 }
 
 // Verdict names the level of t.

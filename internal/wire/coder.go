@@ -141,3 +141,15 @@ func listOf[T any](c *coder, items *[]T, limit int, each func(*T)) {
 		each(&(*items)[i])
 	}
 }
+
+// optional codes a value behind a byte that says whether it is there.
+func optional[T any, P codable[T]](c *coder, value **T) {
+	present := *value != nil
+	c.flags(&present)
+	if c.reading && present {
+		*value = new(T)
+	}
+	if present {
+		P(*value).code(c)
+	}
+}

@@ -4,21 +4,40 @@ import "encoding/binary"
 
 // The records of a data frame's content.
 const (
-	typePacket = mustUnderstand | 1
-	typeHalf   = mustUnderstand | 2
+	typePacket              = mustUnderstand | 1
+	typeHalf                = mustUnderstand | 2
+	typeSequence            = mustUnderstand | 3
+	typeProgress RecordType = 4
+	typeCoin     RecordType = 5
+	typeConsent  RecordType = 6
+	typeAccepted RecordType = 7
+	typeDatagram RecordType = 8
 )
 
-// Sizes that records add to a content.
+// The sizes of their fixed fields.
 const (
-	PacketOverhead = recordHead
-	HalfOverhead   = 3
+	halfSize     = 3
+	sequenceSize = 8
+	progressSize = 14
+	coinSize     = 12 + len(Preimage{})
+	acceptedSize = 9
 )
 
-// Content is what the two ends of a stream exchange in one data frame. It is
-// read and written without allocating, and Packet points into the frame.
+// Content is what the two ends of a stream exchange in one data frame. Any
+// part may be absent, and is then zero. It is read and written without
+// allocating, and its slices point into the frame.
 type Content struct {
 	Packet []byte // an IP packet, or half of one
 	Half   Half
+
+	Sequence Sequence // of a reliable packet
+	Progress Progress // of a reliable stream in the other direction
+
+	Coin     Coin   // pays for a priced packet
+	Consent  []byte // CSR's CONFIRM: an encoded Consent
+	Accepted Accepted
+
+	Datagram []byte // from one node's ledger to another's
 }
 
 // Half marks a part of a packet that was too large for its path.
@@ -27,16 +46,74 @@ type Half struct {
 	ID   uint16 // the same in both halves
 }
 
-// Append appends the content's records.
+// Sequence numbers a reliable packet, from 1.
+type Sequence struct {
+	Number uint32
+	Floor  uint32 // the sender will never again send a lower number
+}
+
+// Progress acknowledges reliable packets.
+type Progress struct {
+	Stream StreamID
+	Next   uint32 // every lower number has arrived, or was given up
+	Newly  uint16 // how many arrived since the last Progress
+	Beyond []byte // bit i, counted from the lowest, is set if Next+i has arrived
+}
+
+// Accepted says whether the sender has a consent that the other direction spends.
+type Accepted struct {
+	Consent ConsentID
+	Known   bool
+}
+
+// Size returns how many bytes Append adds.
+func (c *Content) Size() (size int) {
+	add := func(present bool, value int) {
+		if present {
+			size += recordHead + value
+		}
+	}
+	add(c.Half.Part != 0, halfSize+len(c.Packet))
+	add(c.Half.Part == 0 && len(c.Packet) > 0, len(c.Packet))
+	add(c.Sequence.Number != 0, sequenceSize)
+	add(c.Progress.Next != 0, progressSize+len(c.Progress.Beyond))
+	add(c.Coin.Index != 0, coinSize)
+	add(len(c.Consent) > 0, len(c.Consent))
+	add(c.Accepted.Consent != 0, acceptedSize)
+	add(len(c.Datagram) > 0, len(c.Datagram))
+	return size
+}
+
+// Append appends the content's records, the packet last.
 func (c *Content) Append(b []byte) []byte {
-	head := func(t RecordType, size int) { b = append(b, byte(t), byte(size>>8), byte(size)) }
-	switch {
-	case c.Half.Part != 0:
-		head(typeHalf, HalfOverhead+len(c.Packet))
-		b = append(binary.BigEndian.AppendUint16(append(b, c.Half.Part), c.Half.ID), c.Packet...)
-	case len(c.Packet) > 0:
-		head(typePacket, len(c.Packet))
-		b = append(b, c.Packet...)
+	be := binary.BigEndian
+	head := func(t RecordType, size int) []byte { return append(b, byte(t), byte(size>>8), byte(size)) }
+	if s := c.Sequence; s.Number != 0 {
+		b = be.AppendUint32(be.AppendUint32(head(typeSequence, sequenceSize), s.Number), s.Floor)
+	}
+	if p := c.Progress; p.Next != 0 {
+		b = be.AppendUint64(head(typeProgress, progressSize+len(p.Beyond)), uint64(p.Stream))
+		b = append(be.AppendUint16(be.AppendUint32(b, p.Next), p.Newly), p.Beyond...)
+	}
+	if coin := &c.Coin; coin.Index != 0 {
+		b = append(be.AppendUint32(be.AppendUint64(head(typeCoin, coinSize), uint64(coin.Consent)), coin.Index), coin.Preimage[:]...)
+	}
+	if len(c.Consent) > 0 {
+		b = append(head(typeConsent, len(c.Consent)), c.Consent...)
+	}
+	if a := c.Accepted; a.Consent != 0 {
+		if b = append(be.AppendUint64(head(typeAccepted, acceptedSize), uint64(a.Consent)), 0); a.Known {
+			b[len(b)-1] = 1
+		}
+	}
+	if len(c.Datagram) > 0 {
+		b = append(head(typeDatagram, len(c.Datagram)), c.Datagram...)
+	}
+	if c.Half.Part != 0 {
+		return append(be.AppendUint16(append(head(typeHalf, halfSize+len(c.Packet)), c.Half.Part), c.Half.ID), c.Packet...)
+	}
+	if len(c.Packet) > 0 {
+		b = append(head(typePacket, len(c.Packet)), c.Packet...)
 	}
 	return b
 }
@@ -46,20 +123,40 @@ func ParseContent(b []byte) (Content, error) {
 	var c Content
 	for len(b) > 0 {
 		t, value, rest, err := nextRecord(b)
-		switch {
-		case err != nil:
+		if err == nil {
+			err = c.read(t, value)
+		}
+		if err != nil {
 			return Content{}, err
-		case t == typePacket:
-			c.Packet, c.Half = value, Half{}
-		case t == typeHalf:
-			if len(value) <= HalfOverhead || value[0] != 1 && value[0] != 2 {
-				return Content{}, ErrMalformed
-			}
-			c.Packet, c.Half = value[HalfOverhead:], Half{value[0], binary.BigEndian.Uint16(value[1:])}
-		case t&mustUnderstand != 0:
-			return Content{}, ErrUnsupported
 		}
 		b = rest
 	}
 	return c, nil
+}
+
+func (c *Content) read(t RecordType, v []byte) error {
+	be := binary.BigEndian
+	switch {
+	case t == typePacket:
+		c.Packet, c.Half = v, Half{}
+	case t == typeHalf && len(v) > halfSize && (v[0] == 1 || v[0] == 2):
+		c.Packet, c.Half = v[halfSize:], Half{v[0], be.Uint16(v[1:])}
+	case t == typeSequence && len(v) >= sequenceSize && be.Uint32(v) != 0:
+		c.Sequence = Sequence{be.Uint32(v), be.Uint32(v[4:])}
+	case t == typeProgress && len(v) >= progressSize && be.Uint32(v[8:]) != 0:
+		c.Progress = Progress{StreamID(be.Uint64(v)), be.Uint32(v[8:]), be.Uint16(v[12:]), v[progressSize:]}
+	case t == typeCoin && len(v) >= coinSize && be.Uint32(v[8:]) != 0:
+		c.Coin = Coin{ConsentID(be.Uint64(v)), be.Uint32(v[8:]), Preimage(v[12:])}
+	case t == typeConsent:
+		c.Consent = v
+	case t == typeAccepted && len(v) >= acceptedSize && be.Uint64(v) != 0:
+		c.Accepted = Accepted{ConsentID(be.Uint64(v)), v[8]&1 == 1}
+	case t == typeDatagram:
+		c.Datagram = v
+	case t == typeHalf || t == typeSequence || t == typeProgress || t == typeCoin || t == typeAccepted:
+		return ErrMalformed
+	case t&mustUnderstand != 0:
+		return ErrUnsupported
+	}
+	return nil
 }

@@ -15,18 +15,33 @@ const (
 	countOffset  = targetOffset + idSize
 	relaysOffset = countOffset + 1
 
-	idSize = len(NodeID{})
+	idSize   = len(NodeID{})
+	loopSize = 8
 	// SealSize is the size of the end-to-end tag that ends a data frame.
 	SealSize = 16
 )
 
+// Segment says which loop of the split strategy a data frame travels, and which way.
+type Segment struct {
+	Loop   SeqNo // of the request that opened it; zero for a frame that is not on a loop
+	Return bool
+}
+
+// The top bits of a data frame's count of nodes.
+const (
+	segmented = 0x80
+	returning = 0x40
+)
+
 // Data is a wrapped packet, read in place: its slices point into the frame.
-// Relays pass it on unchanged.
+// Relays pass it on unchanged, and segment managers change only its route.
 type Data struct {
 	Stream         StreamID
 	Number         uint32
 	Origin, Target NodeID
-	relays         []byte
+	// Segment is set if the route is one segment of a split path.
+	Segment
+	route []byte // the relays; or for a segment, all its nodes
 	// Content is what the ends exchange: see ParseContent.
 	Content []byte
 	Seal    []byte
@@ -37,33 +52,52 @@ func ParseData(frame []byte) (Data, error) {
 	if len(frame) < relaysOffset {
 		return Data{}, ErrMalformed
 	}
-	content, seal := relaysOffset+idSize*int(frame[countOffset]), len(frame)-SealSize
+	form := frame[countOffset]
+	routeEnd, seal := relaysOffset+idSize*int(form&^(segmented|returning)), len(frame)-SealSize
+	content := routeEnd
+	if form&segmented != 0 {
+		content += loopSize
+	}
 	if content > seal {
 		return Data{}, ErrMalformed
 	}
-	return Data{
+	d := Data{
 		Stream:  StreamID(binary.BigEndian.Uint64(frame[StreamOffset:])),
 		Number:  binary.BigEndian.Uint32(frame[NumberOffset:]),
 		Origin:  NodeID(frame[originOffset:]),
 		Target:  NodeID(frame[targetOffset:]),
-		relays:  frame[relaysOffset:content],
+		route:   frame[relaysOffset:routeEnd],
 		Content: frame[content:seal],
 		Seal:    frame[seal:],
-	}, nil
+	}
+	if form&segmented != 0 {
+		d.Segment = Segment{SeqNo(binary.BigEndian.Uint64(frame[routeEnd:])), form&returning != 0}
+		if d.Loop == 0 || len(d.route) < 2*idSize {
+			return Data{}, ErrMalformed
+		}
+	}
+	return d, nil
 }
 
 // Hops returns the length of the source route.
-func (d *Data) Hops() int { return len(d.relays)/idSize + 1 }
+func (d *Data) Hops() int {
+	if d.Loop != 0 {
+		return len(d.route)/idSize - 1
+	}
+	return len(d.route)/idSize + 1
+}
 
 // Node returns the node that i hops of the source route reach.
 func (d *Data) Node(i int) NodeID {
-	switch i {
-	case 0:
+	switch {
+	case d.Loop != 0:
+		return NodeID(d.route[i*idSize:])
+	case i == 0:
 		return d.Origin
-	case d.Hops():
+	case i == d.Hops():
 		return d.Target
 	}
-	return NodeID(d.relays[(i-1)*idSize:])
+	return NodeID(d.route[(i-1)*idSize:])
 }
 
 // Index returns after how many hops the source route reaches id, or -1.
@@ -98,20 +132,35 @@ func (d *Data) Route(hops int) Route {
 	return route
 }
 
-// DataOverhead returns what a data frame adds to its content on a path of that many hops.
-func DataOverhead(hops int) int { return relaysOffset + idSize*(hops-1) + SealSize }
-
-// AppendData appends a data frame up to the end of its content. The caller
-// must then append the seal.
-func AppendData(b []byte, stream StreamID, number uint32, path Path, content []byte) []byte {
-	b = appendHeader(b, KindData, DataOverhead(len(path.Hops))+len(content))
-	b = binary.BigEndian.AppendUint64(b, uint64(stream))
-	b = binary.BigEndian.AppendUint32(b, number)
-	target, relays := path.End(), path.Hops[:len(path.Hops)-1]
-	b = append(append(b, path.From[:]...), target[:]...)
-	b = append(b, byte(len(relays)))
-	for i := range relays {
-		b = append(b, relays[i].To[:]...)
+// Overhead returns what a data frame adds to its content on a route of that many hops.
+func (s Segment) Overhead(hops int) int {
+	if s.Loop != 0 {
+		return relaysOffset + idSize*(hops+1) + loopSize + SealSize
 	}
-	return append(b, content...)
+	return relaysOffset + idSize*(hops-1) + SealSize
+}
+
+// AppendData appends a data frame with d's fields and the given route, up to
+// the end of its content. The caller must then append the seal.
+func AppendData(b []byte, d *Data, route *Path) []byte {
+	hops := len(route.Hops)
+	b = appendHeader(b, KindData, d.Overhead(hops)+len(d.Content))
+	b = binary.BigEndian.AppendUint64(b, uint64(d.Stream))
+	b = binary.BigEndian.AppendUint32(b, d.Number)
+	b = append(append(b, d.Origin[:]...), d.Target[:]...)
+	first, last, form := 1, hops-1, byte(0)
+	if d.Loop != 0 {
+		if first, last, form = 0, hops, segmented; d.Return {
+			form |= returning
+		}
+	}
+	b = append(b, form|byte(last-first+1))
+	for i := first; i <= last; i++ {
+		id := route.Node(i)
+		b = append(b, id[:]...)
+	}
+	if d.Loop != 0 {
+		b = binary.BigEndian.AppendUint64(b, uint64(d.Loop))
+	}
+	return append(b, d.Content...)
 }

@@ -14,6 +14,10 @@ type Request struct {
 	// Doubts are the neighbours that the sender does not fully trust. A
 	// broadcast has no one next hop, so the receiver rates its own hop from them.
 	Doubts []Doubt
+	// Next is RAS's NH list: in a reliable request, who may pass it on.
+	Next []Doubt
+	// Bid is present in a priced request.
+	Bid *Bid
 }
 
 // Doubt is the sender's opinion of one neighbour.
@@ -23,7 +27,7 @@ type Doubt struct {
 }
 
 func (d *Doubt) code(c *coder) {
-	c.fixed(d.ID[:])
+	d.ID.code(c)
 	d.Rating.code(c)
 }
 
@@ -34,6 +38,8 @@ func (r *Request) code(c *coder) {
 	r.Path.code(c)
 	u64(c, &r.Beyond)
 	list(c, &r.Doubts, MaxNeighbors)
+	list(c, &r.Next, MaxNeighbors)
+	optional(c, &r.Bid)
 	c.require(r.Origin != nil && r.Origin.Key.ID() == r.Path.From)
 }
 
@@ -68,6 +74,10 @@ type Reply struct {
 	Target   *Statement
 	Path     Path     // from the asker to the target
 	Distance Distance // the sender's
+	// Quotes are what the relays passed so far charge, in a reply to a priced request. The nearest is first.
+	Quotes []Quote
+	// Manager is the key of the last manager passed, in a reply that opens a split path.
+	Manager *PublicKey
 }
 
 func (*Reply) recordType() RecordType { return typeReply }
@@ -79,6 +89,8 @@ func (r *Reply) code(c *coder) {
 	c.statement(&r.Target)
 	r.Path.code(c)
 	r.Distance.code(c)
+	list(c, &r.Quotes, MaxPricedHops)
+	optional(c, &r.Manager)
 	c.require(r.Target != nil && r.Target.Key.ID() == r.Path.End() && r.Distance.Seq <= r.Target.Seq)
 }
 

@@ -73,6 +73,8 @@ type Hello struct {
 	Interval   time.Duration // the next hello comes within this time
 	Multihomed bool          // the sender may forward on another interface, out of earshot
 	Leaf       bool          // the sender does not relay
+	Factor     Factor        // the sender's own reliability factor, by its own word
+	Emission   Power         // what the sender broadcasts with
 	Neighbors  []HeardFrom
 }
 
@@ -80,11 +82,13 @@ type Hello struct {
 type HeardFrom struct {
 	ID ShortID
 	Heard
+	Power Power // the least with which the neighbour reaches the sender
 }
 
 func (h *HeardFrom) code(c *coder) {
-	c.fixed(h.ID[:])
+	h.ID.code(c)
 	h.Heard.code(c)
+	u16(c, &h.Power)
 }
 
 func (*Hello) recordType() RecordType { return typeHello }
@@ -92,6 +96,8 @@ func (*Hello) recordType() RecordType { return typeHello }
 func (h *Hello) code(c *coder) {
 	c.millis(&h.Interval)
 	c.flags(&h.Multihomed, &h.Leaf)
+	u8(c, &h.Factor)
+	u16(c, &h.Emission)
 	list(c, &h.Neighbors, MaxNeighbors)
 }
 

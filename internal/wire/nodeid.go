@@ -48,3 +48,7 @@ func (id *NodeID) code(c *coder) { c.fixed(id[:]) }
 // ShortID is the start of a NodeID. It can be forged, so it only ever
 // addresses hints to a neighbour.
 type ShortID [4]byte
+
+func (id *ShortID) code(c *coder) { c.fixed(id[:]) }
+
+func (k *PublicKey) code(c *coder) { c.fixed(k[:]) }

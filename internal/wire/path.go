@@ -26,11 +26,15 @@ func (p *Percent) code(c *coder) {
 	c.require(*p <= FullTrust)
 }
 
+// Factor is RAS's reliability factor. Zero means that it is not known.
+type Factor uint8
+
 // Rating is what a node thinks of a neighbour as a next hop.
 type Rating struct {
 	Cost      Cost
 	Trust     Percent
 	Probation bool
+	Factor    Factor
 }
 
 func (r *Rating) code(c *coder) {
@@ -40,8 +44,9 @@ func (r *Rating) code(c *coder) {
 	}
 	u8(c, &cost)
 	u8(c, &trust)
+	u8(c, &r.Factor)
 	if c.reading {
-		*r = Rating{Cost: Cost(cost), Trust: Percent(trust & 0x7f), Probation: trust&0x80 != 0}
+		r.Cost, r.Trust, r.Probation = Cost(cost), Percent(trust&0x7f), trust&0x80 != 0
 		c.require(r.Trust <= FullTrust && r.Cost >= OneHop)
 	}
 }
@@ -107,6 +112,12 @@ func (p Path) Route() Route {
 		route[i] = p.Node(i)
 	}
 	return route
+}
+
+// Crosses reports whether the path goes from one node straight to the other.
+func (p Path) Crosses(from, to NodeID) bool {
+	i := p.Index(from)
+	return i >= 0 && i < len(p.Hops) && p.Hops[i].To == to
 }
 
 // SameNodes reports whether two paths differ in their ratings at most.

@@ -76,6 +76,10 @@ type Chase struct {
 	// route instead, and relays do not consult their own routes.
 	Route  Route
 	Pinned bool
+	// Trail, if not zero, sends the question where each relay last sent that
+	// flow, for at most Hops more hops. It is for flows whose relays reroute them.
+	Trail Flow
+	Hops  uint8
 }
 
 func (h *Chase) code(c *coder) {
@@ -84,6 +88,9 @@ func (h *Chase) code(c *coder) {
 	h.Target.code(c)
 	c.flags(&h.Pinned)
 	h.Route.code(c)
+	if u32(c, &h.Trail); h.Trail != 0 {
+		u8(c, &h.Hops)
+	}
 	c.require(len(h.Route) > 0 && h.Route[0] == h.Asker.ID())
 }
 

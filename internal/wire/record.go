@@ -27,6 +27,8 @@ const (
 	typeReceipt   RecordType = 33
 	typeInquiry   RecordType = 34
 	typeReport    RecordType = 35
+	typeFound     RecordType = 48
+	typeSignal    RecordType = 64
 )
 
 // Message is one record of a control frame.
@@ -63,6 +65,10 @@ func newMessage(t RecordType) Message {
 		return new(Inquiry)
 	case typeReport:
 		return new(Report)
+	case typeFound:
+		return new(Found)
+	case typeSignal:
+		return new(Signal)
 	}
 	return nil
 }

@@ -8,7 +8,7 @@ const (
 	MaxPrefixes  = 16
 	MaxAvoid     = 12
 
-	maxStatement = 800
+	maxStatement = 1100
 )
 
 // SeqNo orders a node's statements. Only the node's own signature can raise it.
@@ -41,6 +41,15 @@ type Ask struct {
 	Direct   bool
 	Required Percent // AOTDV's RequiredTrust
 	Avoid    []Avoid
+	// Radius, if not zero, is how many hops the request travels.
+	Radius uint8
+	// Exclude lists nodes that must not relay it.
+	Exclude []ShortID
+
+	// A strategy other than AOTDV sets one of these.
+	Reliable *ReliableTerms
+	Priced   *PricedTerms
+	Split    *SplitTerms
 }
 
 // Avoid makes paths over a link dearer, or with To zero, paths over the relay From.
@@ -61,6 +70,11 @@ func (a *Ask) code(c *coder) {
 	c.flags(&a.Direct)
 	a.Required.code(c)
 	list(c, &a.Avoid, MaxAvoid)
+	u8(c, &a.Radius)
+	list(c, &a.Exclude, 2*MaxHops)
+	optional(c, &a.Reliable)
+	optional(c, &a.Priced)
+	optional(c, &a.Split)
 }
 
 // The records of a statement.

@@ -54,10 +54,13 @@ type Backoff struct {
 	pause time.Duration
 }
 
+// Due reports whether Try would allow an attempt.
+func (b *Backoff) Due(now time.Time) bool { return !now.Before(b.next) }
+
 // Try reports whether an attempt is due. If so, the next one waits twice as
 // long as this one did, from first up to limit.
 func (b *Backoff) Try(now time.Time, first, limit time.Duration) bool {
-	if now.Before(b.next) {
+	if !b.Due(now) {
 		return false
 	}
 	b.pause = min(max(2*b.pause, first), limit)

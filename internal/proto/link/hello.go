@@ -1,6 +1,7 @@
 package link
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -23,9 +24,9 @@ func (t *Table) sayHello(r *radio) {
 		limit = lossyHello
 	}
 	r.interval = min(max(r.interval*5/4, quickestHello), limit)
-	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf}
+	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Factor: t.handler.Factor(), Emission: cmp.Or(r.Emission, DefaultEmission)}
 	for _, l := range r.links {
-		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound()})
+		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
 	}
 	t.broadcastOn(r, hello)
 	r.hello.Set(r.interval - t.Jitter(r.interval/4))
@@ -47,10 +48,11 @@ func (r *radio) hurry(interval time.Duration) {
 
 func (l *Link) onHello(h *wire.Hello) {
 	l.interval, l.Multihomed = min(max(h.Interval, quickestHello), 8*slowestHello), h.Multihomed
+	l.Factor, l.emission = h.Factor, h.Emission
 	self := l.table.Keys.ID().Short()
 	for _, entry := range h.Neighbors {
 		if entry.ID == self {
-			l.reported = entry.Heard
+			l.reported, l.needed = entry.Heard, entry.Power
 		}
 	}
 	if l.Leaf != h.Leaf {

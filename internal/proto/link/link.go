@@ -14,10 +14,9 @@ type Link struct {
 	output.Station
 	Key wire.PublicKey
 	ID  wire.NodeID
-	// Multihomed and Leaf are what the neighbour's last Hello said.
+	// Multihomed, Leaf and Factor are what the neighbour's last Hello said.
 	Multihomed, Leaf bool
-	// Signal is the neighbour's strength in dBm, or 0 if the radio does not say.
-	Signal int
+	Factor           wire.Factor
 
 	table *Table
 	radio *radio
@@ -25,6 +24,7 @@ type Link struct {
 	quality
 	delivery
 	size
+	power
 
 	born     time.Time
 	interval time.Duration // of the neighbour's hellos

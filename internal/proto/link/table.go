@@ -44,6 +44,8 @@ type Handler interface {
 	Message(*Link, wire.Message)
 	// Cloned says that a station proved to hold this node's own key.
 	Cloned(output.Station)
+	// Factor returns the reliability factor that the node claims in its hellos.
+	Factor() wire.Factor
 }
 
 // Interface is one of the node's radios.
@@ -52,6 +54,8 @@ type Interface struct {
 	Name string
 	MAC  wire.MAC
 	MTU  int
+	// Emission is its transmit power; zero if that is not known.
+	Emission wire.Power
 }
 
 // radio is an Interface with its links.

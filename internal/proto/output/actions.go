@@ -36,6 +36,12 @@ type Route struct {
 	Divert bool
 }
 
+// Datagram is an authentic message from another node's daemon. The driver may keep it.
+type Datagram struct {
+	From    wire.NodeID
+	Payload []byte
+}
+
 // Change is a set of things that the driver should read again from the node.
 type Change uint16
 
@@ -60,11 +66,13 @@ type Notice struct {
 // Actions collects what the core wants done. The driver applies routes first,
 // does the rest, and calls Reset. Payloads are valid until then.
 type Actions struct {
-	Routes  []Route
-	Frames  []Frame
-	Packets [][]byte // for the TUN
-	Notices []Notice
-	Changed Change
+	Routes    []Route
+	Frames    []Frame
+	Packets   [][]byte     // for the TUN
+	Claims    []wire.Claim // for the ledger
+	Datagrams []Datagram   // for the ledger
+	Notices   []Notice
+	Changed   Change
 
 	Counters Counters // never reset
 	arena    []byte
@@ -75,6 +83,7 @@ func (a *Actions) Reset() {
 	clear(a.Frames)
 	clear(a.Packets)
 	a.Routes, a.Frames, a.Packets, a.Notices = a.Routes[:0], a.Frames[:0], a.Packets[:0], nil
+	a.Claims, a.Datagrams = nil, nil
 	a.Changed, a.arena = 0, a.arena[:0]
 }
 

@@ -33,6 +33,11 @@ const (
 	HalfLost
 	NotRelaying
 	NotAccepted
+	Refused
+	WindowFull
+	GivenUp
+	Duplicate
+	NotInSegment
 	Reasons
 )
 
@@ -53,6 +58,11 @@ var reasonNames = [Reasons]string{
 	HalfLost:       "half_lost",
 	NotRelaying:    "not_relaying",
 	NotAccepted:    "not_accepted",
+	Refused:        "refused",
+	WindowFull:     "window_full",
+	GivenUp:        "given_up",
+	Duplicate:      "duplicate",
+	NotInSegment:   "not_in_segment",
 }
 
 func (r Reason) String() string { return reasonNames[r] }
@@ -87,6 +97,12 @@ const (
 	WrappedSent
 	WrappedRelayed
 	WrappedDelivered
+	Retransmissions
+	PiggybackedAcks
+	PathFailures
+	ForwardRepairs
+	ReturnRepairs
+	FailedRepairs
 	Events
 )
 
@@ -108,6 +124,12 @@ var eventNames = [Events]struct{ name, help string }{
 	WrappedSent:       {"wrapped_frames_sent", "Data frames sent as their origin."},
 	WrappedRelayed:    {"wrapped_frames_relayed", "Data frames passed on for others."},
 	WrappedDelivered:  {"wrapped_frames_received", "Data frames accepted as their target."},
+	Retransmissions:   {"retransmissions", "Reliable packets sent again."},
+	PiggybackedAcks:   {"piggybacked_acks", "Acknowledgements of reliable packets that rode on other data."},
+	PathFailures:      {"reliable_path_failures", "Times that a reliable path stopped acknowledging, and the next was tried."},
+	ForwardRepairs:    {"split_forward_repairs", "Forward segments that this manager repaired."},
+	ReturnRepairs:     {"split_return_repairs", "Return segments that this manager repaired."},
+	FailedRepairs:     {"split_failed_repairs", "Segment repairs that failed, so that the source had to start again."},
 }
 
 func (e Event) String() string { return eventNames[e].name }

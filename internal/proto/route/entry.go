@@ -24,6 +24,7 @@ type Path struct {
 	// Broken is set when the path is reported to fail, until it is learnt again.
 	Broken bool
 
+	Found  time.Time // when it was first learnt
 	Learnt time.Time
 	Used   time.Time
 	// Pinned is when a stream last chose the path, which protects it from eviction.
@@ -71,7 +72,7 @@ func (e *Entry) Advertise(p *Path) {
 func (e *Entry) Learn(now time.Time, via *link.Link, path wire.Path) *Path {
 	i := slices.IndexFunc(e.Paths, func(p *Path) bool { return p.Via == via && p.SameNodes(path) })
 	if i < 0 {
-		i, e.Paths = len(e.Paths), append(e.Paths, &Path{Via: via})
+		i, e.Paths = len(e.Paths), append(e.Paths, &Path{Via: via, Found: now})
 	}
 	p := e.Paths[i]
 	p.Path, p.Broken, p.Learnt = path, false, now
@@ -107,7 +108,7 @@ func (e *Entry) OfferOf(via *link.Link) *Path {
 // Break marks the paths that fail, and reports whether there were any.
 func (e *Entry) Break(fails func(*Path) bool) (found bool) {
 	for _, p := range e.Paths {
-		if !p.Broken && fails(p) {
+		if fails(p) {
 			p.Broken, found = true, true
 		}
 	}

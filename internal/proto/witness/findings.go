@@ -4,7 +4,6 @@ import (
 	"log/slog"
 	"math"
 	"slices"
-	"time"
 
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
@@ -21,10 +20,6 @@ const (
 	mostUnsolved = 3
 	// poorLink is the cost from which a relay's onward link excuses it.
 	poorLink = 8 * wire.OneHop
-	// promptLink is the round-trip time within which a neighbour's silence cannot be a queue's doing.
-	promptLink = 20 * time.Millisecond
-	// audibleLink is the share of its frames that must be heard for its silence not to be loss.
-	audibleLink = 0.95
 )
 
 // findings are what one inquiry brought.
@@ -33,7 +28,8 @@ type findings struct {
 	sent      uint32 // the asker's own count over the window
 	via       *link.Link
 	route     wire.Route // as the asker expected it
-	congested bool       // the asker's own queue was
+	target    wire.NodeID
+	congested bool // the asker's own queue was
 
 	chain    []wire.Testimony // verified, the nearest witness first
 	complete bool             // the last witness is the target
@@ -98,20 +94,17 @@ func (c *findings) strayed(last int) int {
 	return 0
 }
 
-func (c *findings) neighborHad(n int) bool {
+// neighborDropped reports whether the next hop admits that it had a packet, and
+// has no excuse for it going no further. Silence or denial may be the link's
+// doing or a full queue's, so those only blame the link.
+func (c *findings) neighborDropped(n int) bool {
 	if len(c.chain) == 0 {
-		return true // it acknowledged the inquiry, and would not answer
+		return false
 	}
 	t := c.chain[0]
-	return t.Seen>>n&1 == 1 || t.Level != 0 && c.counted(t) >= toleratedByCount
-}
-
-func (c *findings) neighborExcused() bool {
-	if len(c.chain) == 0 {
-		return c.via.Audibility() < audibleLink || c.via.RTT() > promptLink || c.congested
-	}
-	t := c.chain[0]
-	return t.Unsure || t.Congested || t.Aside || wire.Cost(t.Onward) >= poorLink || len(c.chain) > 1 && c.chain[1].Unsure
+	had := t.Seen>>n&1 == 1 || t.Level != 0 && c.counted(t) >= toleratedByCount
+	excused := t.Unsure || t.Congested || t.Aside || wire.Cost(t.Onward) >= poorLink || len(c.chain) > 1 && c.chain[1].Unsure
+	return had && !excused
 }
 
 func (c *findings) seenBeyond(n int) bool {
@@ -161,17 +154,20 @@ func (c *findings) unarrived() float64 {
 	return 0
 }
 
-// blame turns findings into blame on a link.
-func (w *Witness) blame(f *flow, c *findings) {
+// blame turns findings into blame on a link, and reports whether it did.
+func (w *Witness) blame(f *flow, c *findings) bool {
 	at, delivery := c.locate()
 	if at < 0 && c.unarrived() <= (1+f.loss)/2 {
-		return
+		return false
 	}
-	strayed := c.strayed(at + 1)
+	strayed := 0
+	if !f.split {
+		strayed = c.strayed(at + 1)
+	}
 	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 ||
 		slices.ContainsFunc(c.chain[:min(at+1, len(c.chain))], func(t wire.Testimony) bool { return t.Unsure })
 	if f.unsolved++; unsure && f.unsolved < mostUnsolved {
-		return // routes changed under the packets, or a capture had gaps
+		return false // routes changed under the packets, or a capture had gaps
 	}
 	f.unsolved = 0
 	if at < 0 || c.node(at+1).IsZero() {
@@ -180,7 +176,7 @@ func (w *Witness) blame(f *flow, c *findings) {
 		for i := range len(c.route) - 1 {
 			w.record(trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
 		}
-		return
+		return true
 	}
 	if strayed > 0 { // avoiding a link that is not on our path would not move us
 		w.record(trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})
@@ -190,6 +186,7 @@ func (w *Witness) blame(f *flow, c *findings) {
 	if at == 0 {
 		c.via.DoubtSize()
 	}
+	return true
 }
 
 func (w *Witness) record(b trust.Blame) {

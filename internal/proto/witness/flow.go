@@ -24,10 +24,16 @@ type flow struct {
 	// auditor is the source that asks this node for receipts.
 	auditor wire.PublicKey
 
+	// turns are where this node last sent a split flow. Its segments may cross, so it can pass twice.
+	turns   []turn
+	arrived *link.Link // of the last packet
+
 	// The rest is set only if this node sends the flow to a relay.
 	via    *link.Link
 	route  wire.Route // from this node on, as far as it knows
-	pinned bool
+	target wire.NodeID
+	pinned bool    // it is source-routed
+	split  bool    // its relays may reroute it, so route is only a guess
 	loss   float64 // what the links of the route may lose
 	watch  *watch
 	audit  *audit
@@ -35,6 +41,25 @@ type flow struct {
 	asking   bool // an inquiry is under way
 	askedAt  time.Time
 	unsolved int // inquiries in a row that could not place the loss
+}
+
+type turn struct {
+	from, to    *link.Link
+	since, last time.Time // since is zero unless the turn has changed
+}
+
+// turn notes where the packet that has just arrived goes on, and reports whether the flow passes only once.
+func (f *flow) turn(now time.Time, to *link.Link) bool {
+	f.turns = slices.DeleteFunc(f.turns, func(t turn) bool { return now.Sub(t.last) > logLifetime })
+	i := slices.IndexFunc(f.turns, func(t turn) bool { return t.from == f.arrived })
+	if i < 0 {
+		i, f.turns = len(f.turns), append(f.turns, turn{from: f.arrived, to: to})
+	}
+	t := &f.turns[i]
+	if t.last = now; t.to != to {
+		t.to, t.since = to, now
+	}
+	return len(f.turns) == 1
 }
 
 // item is a sampled packet that this node sent.
@@ -45,13 +70,11 @@ type item struct {
 	altered bool
 }
 
-func (f *flow) target() wire.NodeID { return f.route[len(f.route)-1] }
-
 // follow keeps the flow's course up to date. Evidence about one next hop, or
 // one source route, says nothing about another.
 func (w *Witness) follow(f *flow, p Packet, course Course) {
-	start := 0
-	hops, node := 0, func(i int) wire.NodeID { return course.Path.Node(i) }
+	var start, hops int
+	node := func(i int) wire.NodeID { return course.Path.Node(i) }
 	if course.Path != nil {
 		hops = len(course.Path.Hops)
 		f.loss = 1 - link.LeastDelivery(route.Cost(*course.Path), hops)
@@ -63,8 +86,9 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	for i := 0; same && i <= hops; i++ {
 		same = f.route[i] == node(start+i)
 	}
-	f.pinned = p.Data != nil
-	if f.via != course.Via || f.pinned && !same {
+	f.target, f.split = course.Target, p.Data != nil && p.Data.Loop != 0
+	f.pinned = p.Data != nil && !f.split
+	if f.via != course.Via || p.Data != nil && !same {
 		f.abandon()
 	}
 	f.via = course.Via
@@ -103,12 +127,24 @@ func (w *Witness) question(f *flow, items []item) wire.Question {
 
 // chase addresses a question, which must then be sent to f.via.
 func (w *Witness) chase(f *flow) wire.Chase {
-	c := wire.Chase{Asker: w.Keys.Public(), Target: f.target(), Pinned: f.pinned, Route: f.route[:1]}
+	c := wire.Chase{Asker: w.Keys.Public(), Target: f.target, Pinned: f.pinned, Route: f.route[:1]}
 	if f.pinned {
 		c.Route = f.route
 	}
+	if f.split {
+		c.Trail, c.Hops = f.Flow, uint8(f.hops())
+	}
 	w.Fill(c.Token[:])
 	return c
+}
+
+// hops returns how far away the flow's target may be.
+func (f *flow) hops() int {
+	const detours = 6
+	if f.split {
+		return 2*(len(f.route)-1) + detours
+	}
+	return len(f.route) - 1
 }
 
 // leg is this node's part in a chase.
@@ -123,6 +159,10 @@ type leg struct {
 func (w *Witness) pursue(from *link.Link, c *wire.Chase) (l leg, ok bool) {
 	self := w.Keys.ID()
 	if !c.Pinned {
+		if i := slices.Index(c.Route, self); i >= 0 && c.Trail != 0 && c.Route[len(c.Route)-1] == from.ID {
+			c.Route = c.Route[:i+1] // the answer need not go round again
+			return w.trail(from, c), true
+		}
 		if slices.Contains(c.Route, self) || len(c.Route) > wire.MaxHops {
 			return l, false
 		}
@@ -134,6 +174,8 @@ func (w *Witness) pursue(from *link.Link, c *wire.Chase) (l leg, ok bool) {
 		l.arrived = true
 	case c.Pinned:
 		l.next, l.hops = w.links.To(next), len(c.Route)-1-slices.Index(c.Route, self)
+	case c.Trail != 0:
+		l = w.trail(from, c)
 	default:
 		l.next, l.hops, l.since = w.host.Onward(c.Target)
 	}
@@ -141,6 +183,19 @@ func (w *Witness) pursue(from *link.Link, c *wire.Chase) (l leg, ok bool) {
 		l.next = nil
 	}
 	return l, ok
+}
+
+// trail follows a split flow as its last packet from that neighbour went.
+func (w *Witness) trail(from *link.Link, c *wire.Chase) leg {
+	if f := w.flows[c.Trail]; f != nil && c.Hops > 1 {
+		c.Hops = min(c.Hops, 2*wire.MaxHops) - 1
+		for _, t := range f.turns {
+			if t.from == from && t.to.Up() {
+				return leg{next: t.to, hops: int(c.Hops), since: t.since}
+			}
+		}
+	}
+	return leg{}
 }
 
 // patience is how long a question may take to come back from that many hops away.

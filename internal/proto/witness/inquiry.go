@@ -27,9 +27,13 @@ const (
 	forTestimony identity.Purpose = "meshd testimony"
 )
 
+type hearingKey struct {
+	token wire.Token
+	next  *link.Link
+}
+
 // hearing is an inquiry that waits for its report.
 type hearing struct {
-	next  *link.Link
 	timer *clock.Timer
 	close func(*wire.Report)
 }
@@ -37,22 +41,22 @@ type hearing struct {
 // await passes an inquiry on, and calls then with the report. If none comes in
 // time, the report is empty and names the silent neighbour.
 func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then func(*wire.Report)) {
-	h := &hearing{next: next}
+	h, key := new(hearing), hearingKey{inquiry.Token, next}
 	h.close = func(report *wire.Report) {
 		h.timer.Stop()
-		delete(w.hearings, inquiry.Token)
+		delete(w.hearings, key)
 		if report == nil || len(report.Chain) == 0 || report.Chain[0].Witness != next.Key {
 			report = &wire.Report{Token: inquiry.Token, Silent: next.ID}
 		}
 		then(report)
 	}
 	h.timer = w.Clock.After(patience(hops), func() { h.close(nil) })
-	w.hearings[inquiry.Token] = h
+	w.hearings[key] = h
 	next.Deliver(inquiry)
 }
 
 func (w *Witness) onReport(from *link.Link, report *wire.Report) {
-	if h := w.hearings[report.Token]; h != nil && h.next == from {
+	if h := w.hearings[hearingKey{report.Token, from}]; h != nil {
 		h.close(report)
 	} else {
 		w.Out.Drop(output.Replayed) // or too late
@@ -64,7 +68,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	if !ok {
 		return
 	}
-	if w.hearings[inquiry.Token] != nil {
+	if w.hearings[hearingKey{inquiry.Token, l.next}] != nil {
 		w.Out.Drop(output.Replayed)
 		return
 	}
@@ -121,11 +125,11 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	w.Out.Changed |= output.Queues
 	inquiry := &wire.Inquiry{Chase: w.chase(f), Question: w.question(f, items)}
 	c := &findings{
-		items: items, via: f.via, route: f.route,
+		items: items, via: f.via, route: f.route, target: f.target,
 		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent),
 	}
 	f.asking = true
-	w.await(inquiry, f.via, len(f.route)-1, func(report *wire.Report) {
+	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {
 		f.asking, f.askedAt = false, w.Clock.Now()
 		if !c.via.Up() {
 			return
@@ -135,7 +139,9 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		if also != nil && !w.gapWithin(inquiry.Question) {
 			also(c)
 		}
-		w.blame(f, c)
+		if w.blame(f, c) && f.split && f.audit != nil {
+			w.host.Blamed(c.target)
+		}
 		w.host.Judged()
 	})
 	// The relays now know which packets were sampled.
@@ -157,7 +163,7 @@ func (w *Witness) verify(c *findings, q wire.Question, report *wire.Report) {
 			return
 		}
 		c.chain = append(c.chain, t)
-		if t.Witness.ID() == c.route[len(c.route)-1] {
+		if t.Witness.ID() == c.target {
 			c.complete, c.silent = true, wire.NodeID{}
 			return
 		}

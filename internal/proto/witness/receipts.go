@@ -112,7 +112,7 @@ func (a *audit) tick() {
 	query.Sealed = querySecret(a.secret, query.Asker).AEAD().Seal(nil, query.Token[:], w.question(a.f, asked).Encode(), nil)
 	a.asked, a.token, w.queries[query.Token] = asked, query.Token, a
 	a.f.via.Offer(query)
-	a.timer.Set(min(patience(len(a.f.route)-1)+2*a.rtt, 3*time.Second))
+	a.timer.Set(min(patience(a.f.hops())+2*a.rtt, 3*time.Second))
 }
 
 func querySecret(pair identity.Secret, asker wire.PublicKey) identity.Secret {
@@ -241,7 +241,9 @@ func (a *audit) conclude(s wire.Sighting) {
 	a.trail = w.recent(a.trail)
 	if arrived > 0 && lost == 0 {
 		f.unsolved = 0
-		w.trust.Delivered(w.Clock.Now(), f.route, arrived)
+		if !f.split {
+			w.trust.Delivered(w.Clock.Now(), f.route, arrived)
+		}
 		for i := 0; i < arrived && !w.Overhears(f.via); i++ {
 			w.observe(f.via, trust.Data, false, 0)
 		}

@@ -71,6 +71,7 @@ func (d *watch) heard(seen wire.Print) {
 				e.lost = false
 				d.delay = max(d.delay-d.delay/64, d.w.Clock.Since(e.at))
 				d.f.via.Confirmed()
+				d.w.trust.Overheard(d.w.Clock.Now(), d.f.via.ID, 1<<d.w.rule(d.f).Level)
 				return
 			default:
 				// Anyone can send a frame in the neighbour's name, so an altered
@@ -135,7 +136,7 @@ func (d *watch) credit() {
 // dropped only if the neighbour had it, was not heard to pass it on, nobody
 // beyond saw it, and the neighbour has no excuse.
 func (d *watch) judge(c *findings) {
-	chance, excused := d.chance(), c.neighborExcused()
+	chance := d.chance()
 	for n, i := range c.items {
 		switch {
 		case !i.lost:
@@ -143,7 +144,7 @@ func (d *watch) judge(c *findings) {
 			d.deafness -= d.deafness / 64
 		case c.seenBeyond(n):
 			d.deafness += (1 - d.deafness) / 8
-		case c.neighborHad(n) && !excused:
+		case c.neighborDropped(n):
 			if i.altered {
 				d.w.Out.Count(output.AlteredPackets)
 			}

@@ -26,6 +26,8 @@ type Host interface {
 	Onward(target wire.NodeID) (via *link.Link, hops int, since time.Time)
 	// Judged says that trust or blame has changed, so routes may have to.
 	Judged()
+	// Blamed says that a link is blamed for losing this node's own packets on a split path to target.
+	Blamed(target wire.NodeID)
 }
 
 // Witness watches the traffic of one node.
@@ -39,7 +41,7 @@ type Witness struct {
 	log       log
 	audible   map[*link.Link]time.Time // when each neighbour was last overheard
 	replies   []*watchedReply
-	hearings  map[wire.Token]*hearing
+	hearings  map[hearingKey]*hearing
 	queries   map[wire.Token]*audit
 	congested map[output.InterfaceID]time.Time
 	// gapAt is when the capture last lost frames.
@@ -54,7 +56,7 @@ type Witness struct {
 func New(env link.Env, links *link.Table, table *trust.Table, host Host) *Witness {
 	w := &Witness{
 		Env: env, links: links, trust: table, host: host, gapAt: env.Clock.Now(),
-		audible: map[*link.Link]time.Time{}, hearings: map[wire.Token]*hearing{},
+		audible: map[*link.Link]time.Time{}, hearings: map[hearingKey]*hearing{},
 		queries: map[wire.Token]*audit{}, congested: map[output.InterfaceID]time.Time{},
 	}
 	w.flows, w.fallback.Key = map[wire.Flow]*flow{}, env.Rand.Uint32()
@@ -72,7 +74,8 @@ type Packet struct {
 type Course struct {
 	Via    *link.Link
 	Target wire.NodeID
-	// Path is the way that it should take. A relay of wrapped packets has none.
+	// Path is the way that it should take, as far as is known. A relay of a
+	// source-routed packet leaves it out.
 	Path *wire.Path
 	// Key is the target's, and is set only by the packet's source, which audits the flow.
 	Key *wire.PublicKey
@@ -83,6 +86,9 @@ func (w *Witness) Sent(p Packet, course Course) {
 	f, samples := w.take(p, sent, course.Via)
 	if p.Data != nil {
 		course.Via.Carried(1)
+	}
+	if f != nil && p.Data != nil && p.Data.Loop != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
+		return // which forward belongs to which pass cannot be told
 	}
 	if len(samples) == 0 {
 		return
@@ -106,7 +112,11 @@ func (w *Witness) Sent(p Packet, course Course) {
 }
 
 // Received notes a packet that a neighbour sent to this node.
-func (w *Witness) Received(p Packet, from *link.Link) { w.take(p, received, from) }
+func (w *Witness) Received(p Packet, from *link.Link) {
+	if f, _ := w.take(p, received, from); f != nil {
+		f.arrived = from
+	}
+}
 
 // Overheard notes a packet that a neighbour sent to somebody else.
 func (w *Witness) Overheard(p Packet, from *link.Link) {

@@ -1,0 +1,50 @@
+package link
+
+import (
+	"math"
+	"time"
+
+	"meshd/internal/wire"
+)
+
+const (
+	// weakestSignal, in dBm, is CSR's acceptance threshold. It leaves a margin
+	// over what 802.11's lowest rates need.
+	weakestSignal = -80
+	// DefaultEmission is taken for a radio that does not say: 20 dBm, the legal limit in most places.
+	DefaultEmission wire.Power = 100
+	// peakMemory is how long the strongest reading stands for a full-power frame.
+	peakMemory = 30 * time.Second
+)
+
+// power is what a link needs in transmit power. The receiver works that out,
+// and tells the sender in its hellos.
+type power struct {
+	// Signal is the neighbour's strength in dBm, or 0 if the radio does not say.
+	Signal   int
+	peak     int
+	peakAt   time.Time
+	emission wire.Power // the neighbour's
+	needed   wire.Power // for our frames, by the neighbour's word
+}
+
+// Measured takes a reading of the neighbour's signal, in dBm. The strongest of
+// late counts, since frames for other stations may be sent with less power.
+func (l *Link) Measured(signal int) {
+	l.Signal = signal
+	if signal >= l.peak || l.table.Clock.Since(l.peakAt) > peakMemory {
+		l.peak, l.peakAt = signal, l.table.Clock.Now()
+	}
+}
+
+// PowerIn is CSR's formula 2: the least power with which the neighbour reaches us.
+func (p *power) PowerIn() wire.Power {
+	if p.peak == 0 {
+		return 1
+	}
+	least := float64(p.emission) * math.Pow(10, float64(weakestSignal-p.peak)/10)
+	return wire.Power(max(1, min(math.Round(least), float64(min(p.emission, wire.MaxPower)))))
+}
+
+// PowerOut returns the least power with which we reach the neighbour.
+func (p *power) PowerOut() wire.Power { return min(max(p.needed, 1), wire.MaxPower) }

@@ -1,0 +1,127 @@
+package stream
+
+import (
+	"slices"
+	"time"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+const (
+	maxInbound = 32 // streams from one origin
+	maxHalves  = 64
+)
+
+// In is the receiving end of a stream.
+type In struct {
+	sealer
+	Origin  wire.NodeID
+	key     wire.PublicKey
+	numbers identity.Window
+	used    time.Time
+
+	// Answers go back the way that the last frame came.
+	via    *link.Link
+	back   wire.Path
+	answer *Out
+}
+
+// Inbox holds the streams from one origin. The zero Inbox is empty.
+type Inbox struct{ streams []*In }
+
+// Has reports whether a stream is open, so that Accept would be cheap.
+func (b *Inbox) Has(id wire.StreamID) bool { return b.find(id) != nil }
+
+func (b *Inbox) find(id wire.StreamID) *In {
+	for _, in := range b.streams {
+		if in.id == id {
+			return in
+		}
+	}
+	return nil
+}
+
+// Accept returns the stream of a frame that is genuine and fresh. Any other is counted, and gives nil.
+func (p *Port) Accept(b *Inbox, origin *wire.PublicKey, from *link.Link, data *wire.Data) *In {
+	in := b.find(data.Stream)
+	known := in != nil
+	if !known {
+		in = &In{Origin: data.Origin, key: *origin}
+		in.sealer, _ = newSealer(p.Env, *origin, data.Origin, data.Stream)
+	}
+	if !in.genuine(data) {
+		p.Out.Drop(output.Forged)
+		return nil
+	}
+	if !in.numbers.Accept(uint64(data.Number)) {
+		p.Out.Drop(output.Replayed)
+		return nil
+	}
+	if !known {
+		if len(b.streams) == maxInbound {
+			idlest := slices.MinFunc(b.streams, func(a, b *In) int { return a.used.Compare(b.used) })
+			b.streams = slices.DeleteFunc(b.streams, func(old *In) bool { return old == idlest })
+		}
+		b.streams = append(b.streams, in)
+	}
+	in.used, in.via = p.Clock.Now(), from
+	in.back.From, in.back.Hops = data.Target, in.back.Hops[:0]
+	for i := data.Hops() - 1; i >= 0; i-- {
+		in.back.Hops = append(in.back.Hops, wire.Hop{To: data.Node(i), Out: wire.Rating{Cost: wire.OneHop}, MTU: wire.MinMTU})
+	}
+	return in
+}
+
+func (in *In) genuine(d *wire.Data) bool {
+	if in.aead == nil {
+		return false
+	}
+	_, err := in.aead.Open(nil, in.nonceFor(d.Number), d.Seal, d.Content)
+	return err == nil
+}
+
+// Answer sends a content to a stream's origin, back the way that its last frame came.
+func (p *Port) Answer(in *In, c wire.Content) {
+	if in.back.End() != in.Origin || in.via.Closed() {
+		return // it came on a split path, or its link is gone
+	}
+	if in.answer == nil {
+		in.answer = p.Open(in.key)
+	}
+	in.answer.Send(Way{Via: in.via, Path: &in.back, Unaudited: true}, c)
+}
+
+type half struct {
+	stream *In
+	wire.Half
+	packet []byte
+}
+
+// Join returns the packet that a content completes, if any. It is valid until the next call.
+func (p *Port) Join(in *In, c *wire.Content) []byte {
+	if c.Half.Part == 0 {
+		return c.Packet
+	}
+	for i := range p.halves {
+		h := &p.halves[i]
+		if h.stream != in || h.ID != c.Half.ID || h.Part == c.Half.Part {
+			continue
+		}
+		h.stream = nil
+		at := 0
+		if c.Half.Part == 2 {
+			at = len(h.packet)
+		}
+		h.packet = slices.Insert(h.packet, at, c.Packet...)
+		return h.packet
+	}
+	h := &p.halves[p.oldest]
+	if h.stream != nil {
+		p.Out.Drop(output.HalfLost)
+	}
+	*h, p.oldest = half{in, c.Half, append(h.packet[:0], c.Packet...)}, (p.oldest+1)%maxHalves
+	return nil
+}

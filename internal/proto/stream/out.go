@@ -1,0 +1,153 @@
+// Package stream is the wrapped data path that all strategies share: it seals
+// packets into data frames at their source, and opens them at their target.
+// Nothing here allocates for a packet.
+package stream
+
+import (
+	"crypto/cipher"
+	"encoding/binary"
+	"math"
+
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/witness"
+	"meshd/internal/wire"
+)
+
+// sealer authenticates a stream's frames from end to end. The source route is
+// left out: it is checked by being followed.
+type sealer struct {
+	id    wire.StreamID
+	aead  cipher.AEAD
+	nonce [12]byte
+}
+
+func newSealer(env link.Env, peer wire.PublicKey, origin wire.NodeID, id wire.StreamID) (sealer, error) {
+	secret, err := env.Keys.Shared(peer)
+	if err != nil {
+		return sealer{}, err
+	}
+	return sealer{id: id, aead: secret.Derive("meshd data", origin[:], binary.BigEndian.AppendUint64(nil, uint64(id))).AEAD()}, nil
+}
+
+// ID returns the stream's id.
+func (s *sealer) ID() wire.StreamID { return s.id }
+
+func (s *sealer) nonceFor(number uint32) []byte {
+	binary.BigEndian.PutUint32(s.nonce[8:], number)
+	return s.nonce[:]
+}
+
+// Port is what all of a node's streams share.
+type Port struct {
+	link.Env
+	Witness *witness.Witness
+	// Piggyback may add to a frame for a peer what fits into the room left.
+	Piggyback func(peer wire.NodeID, c *wire.Content, room int)
+
+	content wire.Content // scratch, and so is the rest
+	encoded []byte
+	halves  [maxHalves]half
+	oldest  int
+}
+
+// Way is how a frame leaves.
+type Way struct {
+	Via *link.Link
+	// Path is the source route; on a split path, the first segment.
+	Path *wire.Path
+	// Segment is set on a split path. Whole is then all of it as it was found,
+	// and Room the most content that every segment carries.
+	wire.Segment
+	Whole *wire.Path
+	Room  int
+	// Unaudited frames are not worth receipts.
+	Unaudited bool
+}
+
+func (w *Way) room() int {
+	if w.Loop != 0 {
+		return w.Room
+	}
+	return w.Path.MTU() - w.Overhead(len(w.Path.Hops))
+}
+
+// Out is the sending end of a stream.
+type Out struct {
+	sealer
+	port   *Port
+	key    wire.PublicKey
+	peer   wire.NodeID
+	number uint32 // of the next frame
+	half   uint16
+}
+
+// Open starts a stream to the holder of a key.
+func (p *Port) Open(key wire.PublicKey) *Out {
+	o := &Out{port: p, key: key, peer: key.ID()}
+	o.renew()
+	return o
+}
+
+// renew starts afresh under a new id. If the peer's key is unusable, aead stays nil.
+func (o *Out) renew() {
+	o.sealer, _ = newSealer(o.port.Env, o.key, o.port.Keys.ID(), wire.StreamID(o.port.Rand.Uint64()))
+	o.number = 0
+}
+
+// Send sends a content. A packet that is too large goes in two halves, so that
+// none is lost to the wrapping; Send then returns the size that would have fitted.
+func (o *Out) Send(way Way, c wire.Content) (fits int) {
+	room := way.room()
+	if c.Size() > room && len(c.Consent) > 0 {
+		o.frame(&way, wire.Content{Consent: c.Consent})
+		c.Consent = nil
+	}
+	excess := c.Size() - room
+	if excess <= 0 {
+		o.frame(&way, c)
+		return 0
+	}
+	o.half++
+	packet := c.Packet
+	for i, part := range [...][]byte{packet[:len(packet)/2], packet[len(packet)/2:]} {
+		c.Packet, c.Half = part, wire.Half{Part: uint8(i + 1), ID: o.half}
+		o.frame(&way, c)
+	}
+	return len(packet) - excess
+}
+
+func (o *Out) frame(way *Way, c wire.Content) {
+	p := o.port
+	if o.number == math.MaxUint32 { // a nonce must never come round again
+		o.renew()
+	}
+	room := way.room() - c.Size()
+	switch {
+	case o.aead == nil:
+		p.Out.Drop(output.Forged)
+		return
+	case room < 0:
+		p.Out.Drop(output.Oversized)
+		return
+	}
+	p.content = c
+	p.Piggyback(o.peer, &p.content, room)
+	p.encoded = p.content.Append(p.encoded[:0])
+	data := wire.Data{Stream: o.id, Number: o.number, Origin: p.Keys.ID(), Target: o.peer, Segment: way.Segment, Content: p.encoded}
+	frame := wire.AppendData(p.Out.Buffer(way.Overhead(len(way.Path.Hops))+len(p.encoded)), &data, way.Path)
+	frame = o.aead.Seal(frame, o.nonceFor(o.number), nil, p.encoded)
+	data.Seal = frame[len(frame)-wire.SealSize:]
+	o.number++
+	p.Out.Send(way.Via.Station, wire.EtherMesh, frame)
+	p.Out.Count(output.WrappedSent)
+
+	course := witness.Course{Via: way.Via, Target: o.peer, Path: way.Path}
+	if way.Loop != 0 {
+		course.Path = way.Whole
+	}
+	if !way.Unaudited {
+		course.Key = &o.key
+	}
+	p.Witness.Sent(witness.Packet{Data: &data}, course)
+}
