@@ -118,6 +118,14 @@ func (n *Node) classify(p *ip.Packet, mark uint32) *Class {
 	return class
 }
 
+// classTo returns the class in which packets really go to d. The default gives way to d's own split path.
+func (n *Node) classTo(d *destination, c *Class) *Class {
+	if c == n.fallback && c.Strategy != strategy.Split && n.split.Returns(d.id) {
+		return n.returned
+	}
+	return c
+}
+
 // policyOf returns how a class ranks paths: its minimum is all the trust that it asks for.
 func (n *Node) policyOf(c *Class) route.Policy {
 	policy := n.policy

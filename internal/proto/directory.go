@@ -158,6 +158,7 @@ func (n *Node) sweep() {
 	}
 	n.compact()
 	n.expireFloods()
+	n.expireAtlas()
 	if len(n.destinations) > 0 {
 		n.sweeper.Set(sweepPeriod)
 	}

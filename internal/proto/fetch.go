@@ -62,7 +62,7 @@ func (n *Node) onFetch(from *link.Link, f *wire.Fetch) {
 	case d == nil:
 	case d.Active == nil && d.Advertised && f.Known == nil:
 		f.Known = d.statement // or the reply might be of no use here
-	case d.Active != nil && f.Known != nil:
+	case d.Active != nil && (f.Known != nil || f.Follow):
 		// A renewal leaves only its own path feasible, so it takes the way that
 		// this node's traffic goes. That is what the asker will be offered anyway.
 		if own := f.Path.Then(d.Active.Hops...); own.Valid() {
@@ -89,8 +89,7 @@ func (n *Node) answerFetch(from *link.Link, f *wire.Fetch) {
 func (n *Node) onward(from *link.Link, next wire.NodeID, travelled func() wire.Route) *link.Link {
 	l := n.links.To(next)
 	switch {
-	case n.leaf:
-		n.out.Drop(output.NotRelaying)
+	case !n.serves(from):
 	case l == nil || !l.Up():
 		n.out.Drop(output.NoRoute)
 	default:

@@ -130,17 +130,23 @@ func (n *Node) onRequest(from *link.Link, r *wire.Request) {
 	if r.Path.Index(n.id) < 0 && len(r.Path.Hops) < wire.MaxHops {
 		c.Path = r.Path.Then(n.hopFrom(from, r.Doubts))
 		c.Score = f.Policy.ScoreSoFar(c.Path)
+		if ask := f.Statement.Ask; ask != nil && n.named(ask) { // how it would treat packets in transit does not matter
+			c.Score = f.Policy.Score(c.Path)
+		}
 	}
 	f.note(c)
 	origin := n.byID[f.Origin]
 	if c.Score == route.Unusable || origin == nil || f.Discovery != nil && !f.Discovery.Admit(&c.Copy) {
 		return
 	}
+	if len(f.copies) <= n.settings.Paths {
+		n.chart(c.Path)
+	}
 	// The way back is only a candidate: a flood moves nobody's kernel routes.
 	origin.Learn(n.clock.Now(), from, c.Path.Reversed())
 	n.reconsider(origin)
 	n.release()
-	if !n.respond(f, c) && n.mayRelay(f.Statement.Ask, c) {
+	if !n.respond(f, c) && n.mayRelay(f.Statement.Ask, c) && n.serves(from) {
 		n.relay(f, c)
 	}
 }
@@ -202,8 +208,7 @@ func (n *Node) rationed(from *link.Link, path wire.Path) bool {
 }
 
 func (n *Node) mayRelay(ask *wire.Ask, c requestCopy) bool {
-	return !n.leaf && (ask == nil ||
-		(ask.Radius == 0 || len(c.Path.Hops) < int(ask.Radius)) && !slices.Contains(ask.Exclude, n.id.Short()))
+	return ask == nil || (ask.Radius == 0 || len(c.Path.Hops) < int(ask.Radius)) && !slices.Contains(ask.Exclude, n.id.Short())
 }
 
 // relay queues a copy to be passed on.

@@ -55,16 +55,14 @@ func (n *Node) dispatch(p *ip.Packet, class *Class) *lack {
 		n.rankGateways(c)
 		d = c.owners[0]
 	}
-	if class == n.fallback && class.Strategy != strategy.Split && n.split.Returns(d.id) {
-		class = n.returned
-	}
+	class = n.classTo(d, class)
 	if class == n.fallback && class.Plain() && n.holds(p.Src) && n.heldBy(d, p.Dst) {
 		n.carry(d, true)
-		if d.Active == nil {
+		if d.Active == nil && !slices.ContainsFunc(d.Paths, oneWay) {
 			return &lack{claim: c, destination: d}
 		}
 		n.install(d, p.Dst)
-		if !d.divert && len(p.Raw) <= d.Active.MTU() {
+		if d.Active != nil && !d.divert && len(p.Raw) <= d.Active.MTU() {
 			n.out.SendCopy(d.Active.Via.Station, p.EtherType(), p.Raw)
 			return nil
 		}

@@ -53,6 +53,9 @@ type Node struct {
 	wrapping
 	classes
 	strategies
+	cooperation
+	atlas  atlas
+	traces []*Trace
 }
 
 // New returns a node that has no interface yet.
@@ -65,13 +68,14 @@ func New(now time.Time, c Config) *Node {
 	n.links = link.NewTable(n.env, handler{n})
 	n.trust = trust.NewTable(c.Settings.Trust)
 	n.trust.Restore(now, c.Saved.Trust)
+	n.startCooperation()
 	n.witness = witness.New(n.env, n.links, n.trust, handler{n})
 	n.startStrategies()
 	n.setClasses()
 	n.startDirectory()
 	n.startHolding()
 	n.startSelf(c.Saved)
-	n.renewPolicy()
+	n.refreshLeaf()
 	return n
 }
 
@@ -135,7 +139,12 @@ func (n *Node) Leave(now time.Time) {
 // node offers no routes; it still sends and receives its own traffic.
 func (n *Node) SetRelaying(now time.Time, can bool) {
 	n.clock.Advance(now)
-	n.leaf = !can
+	n.unable = !can
+	n.refreshLeaf()
+}
+
+func (n *Node) refreshLeaf() {
+	n.leaf = n.unable || n.settings.Leaf
 	n.links.SetLeaf(n.leaf)
 	n.reconsiderAll()
 }
@@ -153,8 +162,10 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 		}
 		n.out.Changed |= output.Caught
 	}
+	n.community.Settings = s.Cooperation
+	n.judging.Within(0)
 	n.refreshSelf()
-	n.renewPolicy()
+	n.refreshLeaf()
 	for _, d := range n.destinations {
 		n.reconsider(d)
 	}
@@ -174,6 +185,12 @@ func (h handler) LinkUp(l *link.Link) {
 	}
 	h.trust.Meet(now, l.ID, l.MAC, now.Sub(h.firstLink) < foundingPeriod)
 	h.out.Log(slog.LevelInfo, "neighbour found", linkAttrs(l)...)
+	h.community.Arrive(now, l.ID)
+	h.hellos = 0
+	h.judging.Within(0)
+	if len(h.state.Foes)+len(h.state.Relieved) > 0 {
+		l.Deliver(h.state)
+	}
 	h.catchUp(l)
 }
 
@@ -182,6 +199,10 @@ func (h handler) LinkChanged(l *link.Link) { h.reconsiderVia(l) }
 func (h handler) LinkDown(l *link.Link) {
 	h.out.Log(slog.LevelInfo, "neighbour lost", linkAttrs(l)...)
 	h.witness.LinkDown(l)
+	if h.links.To(l.ID) == nil {
+		h.community.Depart(h.clock.Now(), l.ID)
+		h.judging.Within(0)
+	}
 	h.reconsiderVia(l)
 }
 
@@ -201,6 +222,8 @@ func (h handler) Message(from *link.Link, m wire.Message) {
 		h.onUpdate(from, m)
 	case *wire.Broken:
 		h.onBroken(from, m)
+	case *wire.SelfState:
+		h.onSelfState(from, m)
 	case *wire.Found:
 		h.priced.Found(from, m)
 	case *wire.Signal:
@@ -219,4 +242,26 @@ func (h handler) Onward(target wire.NodeID) (*link.Link, int, time.Time) {
 	return nil, 0, time.Time{}
 }
 
-func (h handler) Judged() { h.reconsiderAll() }
+func (h handler) Judged() {
+	h.reconsiderAll()
+	h.judging.Within(0)
+}
+
+func (h handler) Forwarded(from, to *link.Link, packets int) {
+	if from != nil {
+		h.community.Served(from.ID, packets)
+	}
+	if to != nil {
+		h.community.ServedBy(to.ID, packets)
+	}
+	if !h.judging.Pending() {
+		h.judging.Set(communityPeriod)
+	}
+}
+
+func (h handler) Refuses(l *link.Link) bool { return h.leaf || h.community.Refuses(l.ID) }
+
+func (h handler) Introduce(hello *wire.Hello) wire.Message {
+	hello.Factor = h.trust.OwnFactor(h.clock.Now())
+	return h.stateForHello()
+}

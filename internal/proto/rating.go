@@ -9,7 +9,9 @@ import (
 // rate returns this node's own, first-hand opinion of a neighbour as a next hop.
 func (n *Node) rate(l *link.Link) wire.Rating {
 	standing := n.trust.Standing(n.clock.Now(), l.ID)
+	busy, refuses := n.community.Treatment(l.ID)
 	return wire.Rating{
+		Quality: wire.ShareOf(l.Delivery()), Busy: busy, Refuses: refuses,
 		Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation,
 		Factor: n.trust.Factor(n.clock.Now(), l.ID, l.Factor),
 	}
@@ -23,7 +25,7 @@ func (n *Node) hopTo(l *link.Link, back wire.Rating) wire.Hop {
 
 // hopFrom returns the hop from a neighbour to this node, with what the neighbour says that it thinks of us.
 func (n *Node) hopFrom(l *link.Link, doubts []wire.Doubt) wire.Hop {
-	out := wire.Rating{Cost: l.CostBack(), Trust: wire.FullTrust}
+	out := wire.Rating{Cost: l.CostBack(), Trust: wire.FullTrust, Quality: wire.ShareOf(l.Quality() / l.Delivery())}
 	for _, doubt := range doubts {
 		if doubt.ID == n.id.Short() {
 			out = doubt.Rating
@@ -35,7 +37,7 @@ func (n *Node) hopFrom(l *link.Link, doubts []wire.Doubt) wire.Hop {
 func (n *Node) doubts() (doubts []wire.Doubt) {
 	for _, l := range n.links.All() {
 		rating := n.rate(n.links.To(l.ID))
-		if (rating.Trust < wire.FullTrust || rating.Probation || rating.Cost == wire.Down) && len(doubts) < wire.MaxNeighbors {
+		if (rating.Trust < wire.FullTrust || rating.Probation || rating.Busy || rating.Refuses || rating.Cost == wire.Down) && len(doubts) < wire.MaxNeighbors {
 			doubts = append(doubts, wire.Doubt{ID: l.ID.Short(), Rating: rating})
 		}
 	}

@@ -47,11 +47,23 @@ func (n *Node) answers(ask *wire.Ask) bool {
 	return ask.Node == n.id || n.holds(ask.Address) || n.announces(ask.Address)
 }
 
+// named reports whether a request is for this node and no other.
+func (n *Node) named(ask *wire.Ask) bool {
+	return ask.Node == n.id || ask.Node.IsZero() && n.holds(ask.Address)
+}
+
 // respond answers a copy of a request if this node can, and reports whether the request ends here.
 func (n *Node) respond(f *flood, c requestCopy) bool {
 	ask := f.Statement.Ask
 	if ask == nil {
 		return false
+	}
+	if ask.Node == n.id && len(ask.Carried) > 0 {
+		if f.answer == nil {
+			f.answer = new(answer)
+			n.onDetour(f.Origin, c.From, ask.Carried)
+		}
+		return true
 	}
 	if n.answers(ask) {
 		if c.Score = f.Policy.Score(c.Path); f.Discovery != nil {
@@ -59,8 +71,7 @@ func (n *Node) respond(f *flood, c requestCopy) bool {
 		} else {
 			n.clock.After(c.wait(), func() { n.answerAsTarget(f, c) })
 		}
-		// Others may announce the address too, or own it.
-		return ask.Node == n.id || ask.Node.IsZero() && n.holds(ask.Address)
+		return n.named(ask) // else others may announce the address too, or own it
 	}
 	if f.answer != nil && f.answer.fork != nil {
 		n.fork(f, c)
@@ -115,7 +126,7 @@ func (n *Node) replyAsTarget(to *link.Link, r *wire.Reply) {
 // cannot make its route look fresher than it is.
 func (n *Node) answerAsRelay(f *flood, c requestCopy) bool {
 	ask, d := f.Statement.Ask, n.wanted(f.Statement.Ask)
-	if ask.Direct || n.leaf || d == nil || d.Active == nil || c.beyond >= d.Active.Distance.Seq ||
+	if ask.Direct || n.leaf || n.community.Refuses(c.From.ID) || d == nil || d.Active == nil || c.beyond >= d.Active.Distance.Seq ||
 		min(n.clock.Since(d.Active.Used), n.clock.Since(d.Active.Learnt)) > freshRoute {
 		return false
 	}
@@ -158,8 +169,10 @@ func (n *Node) onReply(from *link.Link, r *wire.Reply) {
 	if f := n.byKey[floodKey{r.Path.From, r.Answers}]; f != nil {
 		n.showReply(f, r, p)
 	}
-	if i > 0 {
+	if n.chart(p.Path); i > 0 {
 		n.relayReply(d, p, offer, r)
+	} else {
+		n.traced(r)
 	}
 	n.reconsider(d)
 	n.release()
@@ -169,8 +182,7 @@ func (n *Node) relayReply(d *destination, p, offer *route.Path, r *wire.Reply) {
 	i := r.Path.Index(n.id)
 	back := n.links.To(r.Path.Node(i - 1))
 	switch {
-	case n.leaf:
-		n.out.Drop(output.NotRelaying)
+	case !n.serves(p.Via):
 		return
 	case back == nil:
 		n.out.Drop(output.NoRoute)
@@ -230,9 +242,12 @@ func (n *Node) passReply(d *destination, p *route.Path, to *link.Link, r *wire.R
 }
 
 func (n *Node) sendReply(to *link.Link, r *wire.Reply) {
-	if to.ID == r.Path.From {
+	switch _, refuses := n.community.Treatment(to.ID); {
+	case to.ID == r.Path.From:
 		to.Deliver(r)
-	} else {
+	case refuses:
+		n.detour(r)
+	default:
 		n.witness.Forward(to, r)
 	}
 }

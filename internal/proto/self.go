@@ -59,7 +59,8 @@ type self struct {
 
 	uplink   Uplink
 	prefixes []netip.Prefix // announced now
-	leaf     bool
+	unable   bool           // the host cannot forward
+	leaf     bool           // for that reason or by choice, it does not relay
 
 	restatements, announcements clock.Bucket
 	announcement                *clock.Timer
@@ -118,7 +119,7 @@ func (n *Node) refreshSelf() {
 	})
 	if !slices.Equal(addresses, n.addresses) {
 		n.out.Changed |= output.Addresses
-	} else if slices.Equal(prefixes, n.prefixes) {
+	} else if slices.Equal(prefixes, n.prefixes) && n.statement.Name == n.settings.Name {
 		return
 	}
 	n.addresses, n.prefixes = addresses, prefixes
@@ -141,7 +142,7 @@ func (n *Node) restate(ask *wire.Ask) {
 		n.out.Changed |= output.State
 	}
 	n.statement = n.env.Keys.State(wire.Statement{
-		Seq: n.seq, Settled: n.settled || !n.derivesIPv4(), Ask: ask,
+		Seq: n.seq, Settled: n.settled || !n.derivesIPv4(), Ask: ask, Name: n.settings.Name,
 		Addresses: n.addresses[:len(n.addresses)-1], Prefixes: n.prefixes,
 	})
 }

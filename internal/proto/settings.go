@@ -10,6 +10,7 @@ import (
 	"meshd/internal/proto/split"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
+	"meshd/internal/wire"
 )
 
 // MTU is the size of the largest packet that the TUN may hand to a node.
@@ -21,6 +22,7 @@ type Settings struct {
 	Prefix4, Prefix6 netip.Prefix
 	MeshKey          []byte
 
+	Name wire.Name
 	// Addresses are held besides the derived IPv6 address. Without an IPv4 one, that is derived too.
 	Addresses []netip.Addr
 	Announce  []netip.Prefix
@@ -39,6 +41,10 @@ type Settings struct {
 	Default Carriage
 	Classes []Class
 	Priced  priced.Settings
+
+	Cooperation trust.CommunitySettings
+	// Leaf makes the node relay for nobody, and say so.
+	Leaf bool
 }
 
 // DefaultSettings are the same for the daemon and the simulator.

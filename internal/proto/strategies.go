@@ -101,5 +101,3 @@ func (h handler) Rediscover(peer wire.NodeID, of strategy.Sender) {
 }
 
 func (h handler) Blamed(target wire.NodeID) { h.split.Blamed(target) }
-
-func (h handler) Factor() wire.Factor { return h.trust.OwnFactor(h.clock.Now()) }

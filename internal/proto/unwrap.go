@@ -62,7 +62,7 @@ func (n *Node) onData(station output.Station, frame []byte) {
 	case i < data.Hops():
 		n.relayData(from, &data, i, frame)
 		return
-	case data.Loop != 0 && (n.leaf && data.Target != n.id || !n.split.Arrived(&data, frame)):
+	case data.Loop != 0 && (data.Target != n.id && handler{n}.Refuses(from) || !n.split.Arrived(&data, frame)):
 		// The manager before must repair the segment, and will find that it cannot.
 		n.onward(from, wire.NodeID{}, func() wire.Route { return data.Route(i) })
 	}

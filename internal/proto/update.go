@@ -68,7 +68,7 @@ func (u *upstream) current(p *route.Path) bool {
 	}
 	for i, hop := range p.Hops[:len(p.Hops)-1] {
 		was := u.told.Hops[i].Out
-		if was.Probation != hop.Out.Probation || was.Trust/5 != hop.Out.Trust/5 {
+		if was.Probation != hop.Out.Probation || was.Busy != hop.Out.Busy || was.Trust/5 != hop.Out.Trust/5 {
 			return false
 		}
 	}
@@ -79,7 +79,7 @@ func (u *upstream) current(p *route.Path) bool {
 // inTransit notes a plain packet that a neighbour wants forwarded.
 func (n *Node) inTransit(from *link.Link, dst netip.Addr) {
 	d := n.holder(dst)
-	if d == nil {
+	if d == nil || n.community.Refuses(from.ID) {
 		if n.unknown.Allow(n.clock.Now(), from, unknownRate) {
 			from.Deliver(&wire.Update{Address: dst})
 		}
@@ -155,6 +155,7 @@ func (n *Node) onUpdate(from *link.Link, u *wire.Update) {
 		n.retract(d, from)
 		return
 	}
+	n.chart(path)
 	d.Offer(d.Learn(n.clock.Now(), from, path), u.Distance, true)
 	n.reconsider(d)
 	n.release()

@@ -156,7 +156,7 @@ func shunned(policy route.Policy, p *route.Path) bool {
 func (n *Node) fetchBetter(d *destination) {
 	now := n.clock.Now()
 	for _, p := range d.Paths {
-		if !p.Usable() || d.Feasible(p) || d.Active != nil && !n.policy.Better(p.Path, d.Active.Path) {
+		if !p.Usable() || p.OneWay || d.Feasible(p) || d.Active != nil && !n.policy.Better(p.Path, d.Active.Path) {
 			continue
 		}
 		if offer := d.OfferOf(p.Via); offer != nil && offer.Usable() && d.Feasible(offer) {
@@ -181,7 +181,7 @@ func (n *Node) keepSpares(d *destination) {
 	for _, p := range d.Paths {
 		// Updates keep the active path's ratings fresh, but only while plain packets flow.
 		informed := p == d.Active && now.Sub(d.plain) < busyFor
-		if !informed && p.Via.Up() && now.Sub(p.Learnt) >= firstRefresh && p.Refresh.Try(now, firstRefresh, slowestRefresh) {
+		if !informed && !p.OneWay && p.Via.Up() && now.Sub(p.Learnt) >= firstRefresh && p.Refresh.Try(now, firstRefresh, slowestRefresh) {
 			n.fetch(d, p, false)
 		}
 	}
@@ -190,9 +190,9 @@ func (n *Node) keepSpares(d *destination) {
 func (n *Node) seekBetter(d *destination, best *route.Path) {
 	now := n.clock.Now()
 	var seekers []*Class
-	troubled := false
+	troubled := slices.ContainsFunc(best.Hops[:len(best.Hops)-1], func(h wire.Hop) bool { return h.Out.Busy })
 	if now.Sub(d.plain) < busyFor && n.fallback.Plain() {
-		seekers, troubled = append(seekers, n.fallback), shunned(n.policy, best)
+		seekers, troubled = append(seekers, n.fallback), troubled || shunned(n.policy, best)
 	}
 	for _, s := range d.senders {
 		if kept, _ := s.Paths(); len(kept) > 0 && now.Sub(s.used) < busyFor && !slices.Contains(seekers, s.class) {

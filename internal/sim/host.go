@@ -42,6 +42,7 @@ type Host struct {
 	routes   map[netip.Addr]output.Route
 	sampling sample.Policy
 	own      []netip.Addr
+	refused  []output.Station
 }
 
 // Traffic counts what a host has transmitted, with Ethernet headers.
@@ -116,7 +117,7 @@ func (h *Host) Stop() {
 
 // Kill cuts the host's power.
 func (h *Host) Kill() {
-	h.Node, h.routes = nil, map[netip.Addr]output.Route{}
+	h.Node, h.routes, h.refused = nil, map[netip.Addr]output.Route{}, nil
 	h.timer.Stop()
 }
 
@@ -174,6 +175,9 @@ func (h *Host) applyChanges(changed output.Change) {
 	}
 	if changed&output.Addresses != 0 {
 		h.own = h.Node.Addresses()
+	}
+	if changed&output.Neighbors != 0 {
+		h.refused = h.Node.Refused()
 	}
 	if changed&output.State != 0 {
 		h.Saved = h.Node.Save(h.Now())

@@ -36,13 +36,13 @@ func (h *Host) route(p *ip.Packet, mark uint32, route output.Route, plain bool) 
 	}
 }
 
-func (h *Host) forward(packet []byte) {
+func (h *Host) forward(packet []byte, refused bool) {
 	p, ok := ip.Parse(slices.Clone(packet))
 	switch {
 	case !ok:
 	case slices.Contains(h.own, p.Dst):
 		h.world.arrive(h, p.Raw)
-	case p.TTL > 1:
+	case p.TTL > 1 && !refused:
 		ttl := 7
 		if p.Dst.Is4() {
 			ttl = 8
@@ -69,7 +69,7 @@ func (r *Radio) toHost(frame wire.Envelope) {
 		})
 	default:
 		h.tap(r, proto.Incoming, frame)
-		h.forward(frame.Payload)
+		h.forward(frame.Payload, slices.Contains(h.refused, output.Station{Interface: r.ID, MAC: frame.From}))
 	}
 }
 

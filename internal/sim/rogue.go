@@ -61,11 +61,11 @@ func (r *Rogue) Say(m wire.Message) { r.Do(func(t *link.Table) { t.Broadcast(m) 
 
 type rogueHandler struct{ *Rogue }
 
-func (rogueHandler) LinkUp(*link.Link)      {}
-func (rogueHandler) LinkChanged(*link.Link) {}
-func (rogueHandler) LinkDown(*link.Link)    {}
-func (rogueHandler) Factor() wire.Factor    { return 255 }
-func (rogueHandler) Cloned(output.Station)  {}
+func (rogueHandler) LinkUp(*link.Link)                  {}
+func (rogueHandler) LinkChanged(*link.Link)             {}
+func (rogueHandler) LinkDown(*link.Link)                {}
+func (rogueHandler) Introduce(*wire.Hello) wire.Message { return nil }
+func (rogueHandler) Cloned(output.Station)              {}
 
 func (h rogueHandler) Message(from *link.Link, m wire.Message) {
 	if h.Heard != nil {

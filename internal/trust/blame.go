@@ -33,6 +33,7 @@ type Blame struct {
 type blame struct {
 	Blame
 	sentence
+	lenient bool // the sentence is the short one
 }
 
 // Blame records second-hand evidence.
@@ -46,7 +47,12 @@ func (t *Table) Blame(now time.Time, b Blame) {
 		i, t.blames = len(t.blames), append(t.blames, new(blame))
 	}
 	entry := t.blames[i]
-	entry.Blame = b
+	if entry.running(now) && entry.lenient && !b.Excused {
+		entry.until, entry.strikes = now, entry.strikes-1 // it is sentenced again, in full
+	}
+	if entry.Blame = b; !entry.running(now) {
+		entry.lenient = b.Excused
+	}
 	switch {
 	case entry.running(now):
 	case b.Excused:
@@ -67,10 +73,12 @@ func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 			links, worst = links+1, min(worst, b.Delivery)
 		}
 	}
-	if links < linksToConvict || t.record(now, id).convicted {
+	if links < linksToConvict || t.record(now, id).running(now) {
 		return false
 	}
-	t.record(now, id).convict(now, worst)
+	r := t.record(now, id)
+	r.history = [2]history{} // only what it forwards from now on can redeem it
+	r.convict(now, worst)
 	return true
 }
 

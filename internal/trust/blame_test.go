@@ -98,3 +98,40 @@ func TestFullListForgetsTheBlameThatEndsFirst(t *testing.T) {
 	c.blame(want[1:]...)
 	c.wantBlames(t, want...)
 }
+
+func TestDistantNodeIsConvictedAgain(t *testing.T) {
+	c := newCourt(DefaultSettings())
+	for round := range 2 {
+		c.blame(lossy(1, 2), lossy(1, 3), lossy(1, 4))
+		if !c.ConvictByLinks(c.now, relay) {
+			t.Fatalf("not convicted in round %d", round)
+		}
+		c.wait(firstSentence)
+	}
+}
+
+func TestOldForwardsDoNotRedeem(t *testing.T) {
+	c := newCourt(DefaultSettings())
+	c.watch(relay, Data, 100, 100)
+	c.blame(lossy(1, 2), lossy(1, 3), lossy(1, 4))
+	c.ConvictByLinks(c.now, relay)
+	c.wantStanding(t, relay, 0.2, Malicious)
+}
+
+func TestBlameOutlastsAnEarlierExcuse(t *testing.T) {
+	c := newCourt(DefaultSettings())
+	c.blame(excused(lossy(1, 2)), lossy(1, 2))
+	c.wait(10 * time.Second)
+	c.wantBlames(t, lossy(1, 2))
+}
+
+func TestConvictionIsReportedWithAnUpdateInterval(t *testing.T) {
+	s := DefaultSettings()
+	s.UpdateInterval = time.Second
+	c := newCourt(s)
+	reported := c.watch(relay, Data, 10, 0) > 0
+	c.wait(time.Second)
+	if c.standing(relay).Verdict == Malicious && !reported && c.watch(relay, Data, 10, 0) == 0 {
+		t.Error("convicted, but nobody was told")
+	}
+}

@@ -32,9 +32,10 @@ type record struct {
 
 	factor factor
 
-	value     Trust
-	updated   time.Time
-	convicted bool
+	value      Trust
+	updated    time.Time
+	convicted  bool
+	unreported bool
 	sentence
 }
 
@@ -59,13 +60,13 @@ func (r *record) observe(now time.Time, s Settings, traffic Traffic, lost bool, 
 // recentLimit keeps a long spell of mild loss from hiding a turn for the worse.
 const recentLimit = 64
 
-// update applies formula 2, and reports whether it convicted the node.
-func (r *record) update(now time.Time, s Settings) bool {
+// update applies formula 2.
+func (r *record) update(now time.Time, s Settings) {
 	if r.convicted && !r.running(now) {
 		r.release()
 	}
 	if now.Sub(r.updated) < s.UpdateInterval {
-		return false
+		return
 	}
 	r.updated = now
 	control, data := r.history[Control].total(now, s.Window), r.history[Data].total(now, s.Window)
@@ -82,9 +83,8 @@ func (r *record) update(now time.Time, s Settings) bool {
 		r.value = s.Threshold + 0.01 // too few packets to be sure
 	default:
 		r.convict(now, value)
-		return true
+		r.unreported = true
 	}
-	return false
 }
 
 func (r *record) convict(now time.Time, value Trust) {
@@ -94,6 +94,6 @@ func (r *record) convict(now time.Time, value Trust) {
 
 // release gives a clean record, but half the evidence for the next conviction stands.
 func (r *record) release() {
-	r.history, r.recent, r.value, r.convicted = [2]history{}, Tally{}, 1, false
+	r.history, r.recent, r.value, r.convicted, r.unreported = [2]history{}, Tally{}, 1, false, false
 	r.detector = Detector{sums: [...]Evidence{Proof / 2, Proof / 2}}
 }

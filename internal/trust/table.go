@@ -68,12 +68,17 @@ func (t *Table) Meet(now time.Time, id wire.NodeID, mac wire.MAC, founder bool) 
 
 // Observe records first-hand evidence: the neighbour forwarded a packet, or
 // lost it. chance is how likely an honest neighbour was to seem to lose it.
-// Observe reports whether this convicted the neighbour.
+// Observe reports whether the neighbour has been convicted since it last reported so.
 func (t *Table) Observe(now time.Time, id wire.NodeID, traffic Traffic, lost bool, chance float64) bool {
 	r := t.record(now, id)
 	r.met = now
 	r.observe(now, t.Settings, traffic, lost, chance)
-	return lost && r.update(now, t.Settings)
+	if lost {
+		r.update(now, t.Settings)
+	}
+	convicted := r.unreported
+	r.unreported = false
+	return convicted
 }
 
 // Standing is the table's opinion of one node.

@@ -18,6 +18,7 @@ var messages = []*rapid.Generator[Message]{
 	message[AckWanted](),
 	message[Ack](),
 	message[Goodbye](),
+	message[SelfState](),
 	message(func(r *Request) { r.Path.From = present(&r.Origin).Key.ID() }),
 	message(func(r *Reply) { leadTo(present(&r.Target), &r.Path, &r.Distance) }),
 	message[Fetch](),
@@ -122,6 +123,8 @@ func (f *filler) fill(v reflect.Value) {
 	case *SplitTerms:
 		f.fillByKind(v)
 		p.Interval = max(p.Interval, 1)
+	case *Name:
+		*p = CleanName(rapid.String().Draw(f.t, "name"))
 	case *Statement:
 		f.fillByKind(v)
 		p.Encode()

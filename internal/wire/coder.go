@@ -76,7 +76,7 @@ func (c *coder) flags(bits ...*bool) {
 
 // millis codes a duration of up to 65 s, rounded up.
 func (c *coder) millis(d *time.Duration) {
-	ms := uint16(min((*d+time.Millisecond-1)/time.Millisecond, 0xffff))
+	ms := uint16((min(max(*d, 0), 0xffff*time.Millisecond) + time.Millisecond - 1) / time.Millisecond)
 	u16(c, &ms)
 	if c.reading {
 		*d = time.Duration(ms) * time.Millisecond

@@ -101,6 +101,9 @@ type Fetch struct {
 	// Known, if present, is a statement of the target's. It asks for a higher
 	// sequence number, and proves to a target that has forgotten how high.
 	Known *Statement
+	// Follow lets each relay change the rest of Route to the way that it sends
+	// plain packets. Known implies it.
+	Follow bool
 }
 
 func (*Fetch) recordType() RecordType { return typeFetch }
@@ -109,6 +112,7 @@ func (f *Fetch) code(c *coder) {
 	f.Route.code(c)
 	f.Path.code(c)
 	c.statement(&f.Known)
+	c.flags(&f.Follow)
 }
 
 // Update tells a neighbour that sends traffic through the sender where that

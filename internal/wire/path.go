@@ -34,20 +34,23 @@ type Rating struct {
 	Cost      Cost
 	Trust     Percent
 	Probation bool
-	Factor    Factor
+	// Busy says that the neighbour has asked to be gone round, and Refuses that it will not relay for this node.
+	Busy, Refuses bool
+	Factor        Factor
+	// Quality is the share of frames that arrive. Routes go by Cost; this is for people.
+	Quality Share
 }
 
 func (r *Rating) code(c *coder) {
-	cost, trust := uint8(r.Cost), uint8(r.Trust)
-	if r.Probation {
-		trust |= 0x80
-	}
+	cost := uint8(min(r.Cost, Down))
 	u8(c, &cost)
-	u8(c, &trust)
+	r.Trust.code(c)
 	u8(c, &r.Factor)
+	u8(c, &r.Quality)
+	c.flags(&r.Probation, &r.Busy, &r.Refuses)
 	if c.reading {
-		r.Cost, r.Trust, r.Probation = Cost(cost), Percent(trust&0x7f), trust&0x80 != 0
-		c.require(r.Trust <= FullTrust && r.Cost >= OneHop)
+		r.Cost = Cost(cost)
+		c.require(r.Cost >= OneHop)
 	}
 }
 
@@ -158,7 +161,7 @@ type Route []NodeID
 
 func (r *Route) code(c *coder) {
 	list(c, (*[]NodeID)(r), MaxHops+1)
-	c.require(len(*r) > 0 && !r.Loops())
+	c.require(len(*r) > 0 && !r.Loops() && !slices.Contains(*r, NodeID{}))
 }
 
 // Loops reports whether a node is in the route twice.

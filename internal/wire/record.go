@@ -18,6 +18,7 @@ const (
 	typeAckWanted RecordType = 2
 	typeAck       RecordType = 3
 	typeGoodbye   RecordType = 4
+	typeSelfState RecordType = 5
 	typeRequest   RecordType = 16
 	typeReply     RecordType = 17
 	typeFetch     RecordType = 18
@@ -47,6 +48,8 @@ func newMessage(t RecordType) Message {
 		return new(Ack)
 	case typeGoodbye:
 		return new(Goodbye)
+	case typeSelfState:
+		return new(SelfState)
 	case typeRequest:
 		return new(Request)
 	case typeReply:

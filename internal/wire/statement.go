@@ -8,7 +8,10 @@ const (
 	MaxPrefixes  = 16
 	MaxAvoid     = 12
 
-	maxStatement = 1100
+	// MaxCarried is the largest reply that a request may carry.
+	MaxCarried = 600
+
+	maxStatement = 1200
 )
 
 // SeqNo orders a node's statements. Only the node's own signature can raise it.
@@ -27,6 +30,7 @@ type Statement struct {
 	Settled   bool
 	Addresses []netip.Addr // all but the IPv6 address that derives from Key
 	Prefixes  []netip.Prefix
+	Name      Name
 	Ask       *Ask // present if the statement opens a flood that wants an answer
 
 	Body      []byte // the fields above, as signed
@@ -45,6 +49,9 @@ type Ask struct {
 	Radius uint8
 	// Exclude lists nodes that must not relay it.
 	Exclude []ShortID
+	// Carried is a Reply record for Node that could not go back along its own
+	// path. A request that carries one wants no answer.
+	Carried []byte
 
 	// A strategy other than AOTDV sets one of these.
 	Reliable *ReliableTerms
@@ -72,6 +79,7 @@ func (a *Ask) code(c *coder) {
 	list(c, &a.Avoid, MaxAvoid)
 	u8(c, &a.Radius)
 	list(c, &a.Exclude, 2*MaxHops)
+	c.blob(&a.Carried)
 	optional(c, &a.Reliable)
 	optional(c, &a.Priced)
 	optional(c, &a.Split)
@@ -82,6 +90,7 @@ const (
 	typeAddresses RecordType = 1
 	typePrefixes  RecordType = 2
 	typeAsk       RecordType = 3
+	typeName      RecordType = 4
 )
 
 func (s *Statement) codeHead(c *coder) {
@@ -109,6 +118,9 @@ func (s *Statement) Encode() {
 	if len(s.Prefixes) > 0 {
 		c.record(typePrefixes, s.codePrefixes)
 	}
+	if s.Name != "" {
+		c.record(typeName, s.Name.code)
+	}
 	if s.Ask != nil {
 		c.record(typeAsk, s.Ask.code)
 	}
@@ -125,6 +137,8 @@ func (s *Statement) decode() error {
 			return s.codeAddresses
 		case typePrefixes:
 			return s.codePrefixes
+		case typeName:
+			return s.Name.code
 		case typeAsk:
 			s.Ask = new(Ask)
 			return s.Ask.code

@@ -122,12 +122,17 @@ func (t *Table) Broadcast(m wire.Message) {
 	}
 }
 
-func (t *Table) broadcastOn(r *radio, m wire.Message) {
-	t.records = wire.AppendMessage(t.records[:0], m)
+func (t *Table) broadcastOn(r *radio, messages ...wire.Message) {
+	t.records = t.records[:0]
+	for _, m := range messages {
+		t.records = wire.AppendMessage(t.records, m)
+	}
 	size := wire.ControlOverhead + len(t.records) + wire.TagSize*(len(r.links)-1)
 	if size > r.MTU {
 		for _, l := range r.links { // with one tag each it may still fit
-			l.Send(m)
+			for _, m := range messages {
+				l.Send(m)
+			}
 		}
 		return
 	}

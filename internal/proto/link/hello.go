@@ -24,11 +24,15 @@ func (t *Table) sayHello(r *radio) {
 		limit = lossyHello
 	}
 	r.interval = min(max(r.interval*5/4, quickestHello), limit)
-	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Factor: t.handler.Factor(), Emission: cmp.Or(r.Emission, DefaultEmission)}
+	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Emission: cmp.Or(r.Emission, DefaultEmission)}
 	for _, l := range r.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
 	}
-	t.broadcastOn(r, hello)
+	if extra := t.handler.Introduce(hello); extra != nil && len(r.links) <= wire.MaxNeighbors/2 {
+		t.broadcastOn(r, hello, extra)
+	} else if t.broadcastOn(r, hello); extra != nil { // together they might not fit
+		t.broadcastOn(r, extra)
+	}
 	r.hello.Set(r.interval - t.Jitter(r.interval/4))
 }
 

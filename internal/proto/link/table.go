@@ -44,8 +44,8 @@ type Handler interface {
 	Message(*Link, wire.Message)
 	// Cloned says that a station proved to hold this node's own key.
 	Cloned(output.Station)
-	// Factor returns the reliability factor that the node claims in its hellos.
-	Factor() wire.Factor
+	// Introduce completes a hello, and may return a message to go with it.
+	Introduce(*wire.Hello) wire.Message
 }
 
 // Interface is one of the node's radios.

@@ -38,6 +38,7 @@ const (
 	GivenUp
 	Duplicate
 	NotInSegment
+	Foe
 	Reasons
 )
 
@@ -63,6 +64,7 @@ var reasonNames = [Reasons]string{
 	GivenUp:        "given_up",
 	Duplicate:      "duplicate",
 	NotInSegment:   "not_in_segment",
+	Foe:            "foe",
 }
 
 func (r Reason) String() string { return reasonNames[r] }

@@ -23,6 +23,8 @@ type Path struct {
 	Distance wire.Distance // the neighbour's, if Offered
 	// Broken is set when the path is reported to fail, until it is learnt again.
 	Broken bool
+	// OneWay is set if replies cannot come back along the path, so that it can never be an offer.
+	OneWay bool
 
 	Found  time.Time // when it was first learnt
 	Learnt time.Time
@@ -33,10 +35,9 @@ type Path struct {
 	Fetch, Refresh clock.Backoff
 }
 
-// Usable reports whether every link of the path is thought to work.
+// Usable reports whether every link of the path is thought to work, and every relay to serve it.
 func (p *Path) Usable() bool {
-	return !p.Broken && p.Via.Up() && (!p.Via.Leaf || len(p.Hops) == 1) &&
-		!slices.ContainsFunc(p.Hops[1:], func(h wire.Hop) bool { return h.Out.Cost >= wire.Down })
+	return !p.Broken && p.Via.Up() && (!p.Via.Leaf || len(p.Hops) == 1) && Policy{}.Score(p.Path) != Unusable
 }
 
 // Entry holds the paths to one destination.
@@ -75,7 +76,7 @@ func (e *Entry) Learn(now time.Time, via *link.Link, path wire.Path) *Path {
 		i, e.Paths = len(e.Paths), append(e.Paths, &Path{Via: via, Found: now})
 	}
 	p := e.Paths[i]
-	p.Path, p.Broken, p.Learnt = path, false, now
+	p.Path, p.Broken, p.OneWay, p.Learnt = path, false, false, now
 	return p
 }
 
@@ -127,19 +128,16 @@ func (e *Entry) Remove(gone func(*Path) bool) {
 // returns current unless another is clearly better. Of two with the same
 // score, the more trusted wins.
 func (e *Entry) Best(policy Policy, current *Path, qualifies func(*Path) bool) *Path {
-	var best *Path
-	kept := false
+	eligible := func(p *Path) bool { return p.Usable() && (qualifies == nil || qualifies(p)) }
+	if !slices.Contains(e.Paths, current) || !eligible(current) {
+		current = nil
+	}
+	best := current
 	for _, p := range e.Paths {
-		if !p.Usable() || qualifies != nil && !qualifies(p) {
-			continue
-		}
-		kept = kept || p == current
-		if best == nil || policy.Compare(p, best) < 0 {
+		if p != current && eligible(p) && (current == nil || policy.Better(p.Path, current.Path)) &&
+			(best == current || policy.Compare(p, best) < 0) {
 			best = p
 		}
-	}
-	if kept && !policy.Better(best.Path, current.Path) {
-		return current
 	}
 	return best
 }

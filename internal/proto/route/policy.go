@@ -7,13 +7,16 @@ import (
 	"meshd/internal/wire"
 )
 
-// Penalties, on the scale of link costs. Their order matters more than their
-// size: any trusted path beats an untrusted one, which beats a blacklisted one,
-// which beats none.
+// Penalties, on the scale of link costs.
 const (
 	probationPenalty = 8 * wire.OneHop
-	untrustedPenalty = 256 * wire.OneHop
-	blacklistPenalty = 4096 * wire.OneHop
+	busyPenalty      = 12 * wire.OneHop
+	// These two are charged once, and exceed any sum of the others: every path
+	// of trusted relays beats an untrusted one, which beats a blacklisted one.
+	untrustedPenalty wire.Cost = 1 << 16
+	blacklistPenalty wire.Cost = 1 << 20
+	// distrustWeight is how much more a lack of trust counts than as much loss, among untrusted paths.
+	distrustWeight = 16
 
 	// Unusable is the score of a path with a link that is down.
 	Unusable wire.Cost = math.MaxInt32
@@ -24,7 +27,7 @@ const (
 )
 
 // Policy ranks paths: the shortest of those that are trusted enough comes
-// first, and failing that, the most trusted.
+// first, and failing that, the most trusted. Blame on a link counts as loss does.
 type Policy struct {
 	Required  wire.Percent
 	Blacklist wire.Percent // at or below it, a relay is a last resort
@@ -39,8 +42,9 @@ func (p Policy) ScoreSoFar(path wire.Path) wire.Cost { return p.score(path, len(
 
 func (p Policy) score(path wire.Path, relays int) wire.Cost {
 	var score wire.Cost
+	lowest := wire.FullTrust
 	for i, hop := range path.Hops {
-		if hop.Out.Cost >= wire.Down {
+		if hop.Out.Cost >= wire.Down || i < relays && hop.Out.Refuses {
 			return Unusable
 		}
 		score += hop.Out.Cost
@@ -53,22 +57,27 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 			}
 		}
 		if i < relays {
-			score += p.relayPenalty(hop)
+			score, lowest = score+p.relayPenalty(hop), min(lowest, p.relayTrust(hop))
 		}
+	}
+	if lowest < p.Required {
+		score += untrustedPenalty + distrustWeight*lossCost(lowest)
+	}
+	if lowest <= p.Blacklist && p.Blacklist > 0 {
+		score += blacklistPenalty
 	}
 	return score
 }
 
 func (p Policy) relayPenalty(hop wire.Hop) (penalty wire.Cost) {
-	trust := p.relayTrust(hop)
-	if trust < p.Required {
-		penalty += untrustedPenalty + lossCost(trust)
-	}
-	if trust <= p.Blacklist {
-		penalty += blacklistPenalty
+	if trust := p.relayTrust(hop); trust < p.Required {
+		penalty += lossCost(trust)
 	}
 	if hop.Out.Probation {
 		penalty += probationPenalty
+	}
+	if hop.Out.Busy {
+		penalty += busyPenalty
 	}
 	return penalty
 }
@@ -128,7 +137,7 @@ func (p Policy) Better(other, current wire.Path) bool {
 	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) {
 		return false
 	}
-	measured := min(now-wire.OneHop*wire.Cost(len(current.Hops)), untrustedPenalty)
+	measured := now%untrustedPenalty - wire.OneHop*wire.Cost(len(current.Hops))
 	return p.Score(other) < now-wire.OneHop/2-measured/4
 }
 

@@ -82,6 +82,9 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		Count:  w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q) || w.Clock.Since(l.since) <= q.Window,
 	}
+	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
+		l.next = nil
+	}
 	if l.next != nil && len(w.hearings) >= maxHearings {
 		w.Out.Drop(output.TableFull)
 		l.next, own.Unsure = nil, true

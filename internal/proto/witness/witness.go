@@ -26,6 +26,11 @@ type Host interface {
 	Onward(target wire.NodeID) (via *link.Link, hops int, since time.Time)
 	// Judged says that trust or blame has changed, so routes may have to.
 	Judged()
+	// Forwarded counts packets that came from one neighbour, or nil for this
+	// node's own, and went to another to be forwarded, or nil for their target.
+	Forwarded(from, to *link.Link, packets int)
+	// Refuses reports whether the node has said that it does not relay for a neighbour.
+	Refuses(*link.Link) bool
 	// Blamed says that a link is blamed for losing this node's own packets on a split path to target.
 	Blamed(target wire.NodeID)
 }
@@ -84,19 +89,17 @@ type Course struct {
 // Sent notes a packet that left this node.
 func (w *Witness) Sent(p Packet, course Course) {
 	f, samples := w.take(p, sent, course.Via)
-	if p.Data != nil {
-		course.Via.Carried(1)
+	packets := 1
+	if p.IP != nil {
+		packets = min(len(samples), 1) << w.rule(f).Level
+	}
+	if packets > 0 {
+		w.account(f, course, packets)
 	}
 	if f != nil && p.Data != nil && p.Data.Loop != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
 		return // which forward belongs to which pass cannot be told
 	}
-	if len(samples) == 0 {
-		return
-	}
-	if p.IP != nil {
-		course.Via.Carried(1 << w.rule(f).Level)
-	}
-	if f == nil || course.Via.ID == course.Target {
+	if len(samples) == 0 || f == nil || course.Via.ID == course.Target {
 		return
 	}
 	w.follow(f, p, course)
@@ -109,6 +112,18 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if course.Key != nil {
 		w.enrol(f, *course.Key, item)
 	}
+}
+
+func (w *Witness) account(f *flow, course Course, packets int) {
+	course.Via.Carried(packets)
+	var from, to *link.Link
+	if f != nil {
+		from = f.arrived
+	}
+	if course.Via.ID != course.Target {
+		to = course.Via
+	}
+	w.host.Forwarded(from, to, packets)
 }
 
 // Received notes a packet that a neighbour sent to this node.
