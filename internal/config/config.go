@@ -22,13 +22,16 @@ const DefaultFile = "/etc/meshd/meshd.toml"
 
 // Config is everything that an operator can set.
 type Config struct {
-	Interfaces  []string // names, or patterns for path.Match
-	Monitor     bool     // overhear on Wi-Fi, through a monitor interface
-	Metrics     string   // the address to listen on; empty for none
-	LogLevel    slog.Level
-	MeshKeyFile string       // as it can be opened from the working directory
-	UplinkCheck []netip.Addr // pinged in place of the default route's next hop
-	Node        proto.Settings
+	Interfaces   []string // names, or patterns for path.Match
+	Monitor      bool     // overhear on Wi-Fi, through a monitor interface
+	Metrics      string   // the address to listen on; empty for none
+	LogLevel     slog.Level
+	MeshKeyFile  string       // as it can be opened from the working directory
+	UplinkCheck  []netip.Addr // pinged in place of the default route's next hop
+	PowerControl bool         // send to each neighbour with the least power that reaches it
+	ServeBank    bool
+	LowBattery   int // the percentage under which a discharging node asks to be gone round; 0 for never
+	Node         proto.Settings
 }
 
 // Default returns what an empty file gives.
@@ -37,12 +40,14 @@ func Default() Config {
 }
 
 var configSchema = schema[Config]{
-	keys:   slices.Concat(daemonKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys),
+	keys: slices.Concat(
+		daemonKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, classKeys,
+	),
 	checks: append([]check[Config]{readMeshKey}, crossChecks...),
 }
 
 // crossChecks are the checks that open no file.
-var crossChecks = []check[Config]{checkAddresses, checkAnnounce, checkUplink, checkTrust}
+var crossChecks = []check[Config]{checkAddresses, checkAnnounce, checkUplink, checkTrust, completeClasses, checkDefaultClass, checkClasses}
 
 // Source says where settings come from. Each field overrides those before it.
 type Source struct {

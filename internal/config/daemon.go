@@ -8,6 +8,8 @@ import (
 	"path"
 	"strconv"
 	"strings"
+
+	"meshd/internal/wire"
 )
 
 const (
@@ -18,6 +20,7 @@ const (
 )
 
 var daemonKeys = []key[Config]{
+	define("name", nodeName, func(c *Config) *wire.Name { return &c.Node.Name }),
 	define("interfaces", listOf(interfaceName, maxInterfaces), func(c *Config) *[]string { return &c.Interfaces }),
 	define("monitor", boolean, func(c *Config) *bool { return &c.Monitor }),
 	defineFixed("metrics", listenAddress, func(c *Config) *string { return &c.Metrics }),
@@ -26,6 +29,17 @@ var daemonKeys = []key[Config]{
 
 var logLevels = []option[slog.Level]{
 	{"debug", slog.LevelDebug}, {"info", slog.LevelInfo}, {"warn", slog.LevelWarn}, {"error", slog.LevelError},
+}
+
+func nodeName(s *setting) wire.Name {
+	text, isText := s.asText()
+	name := wire.CleanName(text)
+	if !isText {
+		s.reject("it must be a name, in quotes")
+	} else if string(name) != text {
+		s.reject(fmt.Sprintf("it can have at most %d ASCII letters, digits, dots, hyphens and underscores, as in %q", wire.MaxName, name))
+	}
+	return name
 }
 
 func interfaceName(s *setting) string {

@@ -26,13 +26,13 @@ func withoutQuotes(s *setting) string {
 	return ""
 }
 
-func integer(least, most int) parser[int] {
-	return func(s *setting) int {
-		n, err := strconv.ParseInt(s.text, 0, 0)
-		if s.kind != kindInteger || err != nil || int(n) < least || int(n) > most {
+func integer[V ~int | ~uint8 | ~uint32 | ~uint64](least, most V) parser[V] {
+	return func(s *setting) V {
+		n, err := strconv.ParseInt(s.text, 0, 64)
+		if s.kind != kindInteger || err != nil || n < int64(least) || n > int64(most) {
 			s.reject(fmt.Sprintf("it must be a whole number between %d and %d%s", least, most, withoutQuotes(s)))
 		}
-		return int(n)
+		return V(n)
 	}
 }
 
@@ -85,10 +85,19 @@ type option[V any] struct {
 	value V
 }
 
+// words returns options that stand for themselves.
+func words[V ~string](values ...V) []option[V] {
+	var options []option[V]
+	for _, v := range values {
+		options = append(options, option[V]{string(v), v})
+	}
+	return options
+}
+
 func oneOf[V any](options []option[V]) parser[V] {
-	var words, quoted []string
+	var plain, quoted []string
 	for _, o := range options {
-		words, quoted = append(words, o.word), append(quoted, strconv.Quote(o.word))
+		plain, quoted = append(plain, o.word), append(quoted, strconv.Quote(o.word))
 	}
 	return func(s *setting) (none V) {
 		text, _ := s.asText()
@@ -98,11 +107,39 @@ func oneOf[V any](options []option[V]) parser[V] {
 			}
 		}
 		reason := "it must be " + series(quoted, "or")
-		if meant := closest(fold(text), words); meant != "" {
+		if meant := closest(fold(text), plain); meant != "" {
 			reason += fmt.Sprintf("; did you mean %q?", meant)
 		}
 		s.reject(reason)
 		return none
+	}
+}
+
+// orNone also allows the empty string, for the zero V.
+func orNone[V comparable](parse parser[V]) parser[V] {
+	return func(s *setting) (none V) {
+		if text, isText := s.asText(); isText && text == "" {
+			return none
+		}
+		return parse(s)
+	}
+}
+
+// oneOrMore allows one item, or a list that is not empty.
+func oneOrMore[V comparable](parse parser[V], limit int) parser[[]V] {
+	return func(s *setting) []V {
+		if s.kind == kindList {
+			if len(s.items) == 0 {
+				s.reject("an empty list matches nothing; to match everything, leave the key out")
+			}
+			return listOf(parse, limit)(s)
+		}
+		item := parse(s)
+		if s.rejected {
+			return nil
+		}
+		s.accepted = []*setting{s}
+		return []V{item}
 	}
 }
 

@@ -7,8 +7,6 @@ import (
 )
 
 var routingKeys = []key[Config]{
-	// With one strategy there is nothing for the node to be told.
-	define("strategy", oneOf([]option[struct{}]{{word: "trusted"}}), func(*Config) *struct{} { return new(struct{}) }),
 	define("routing.paths", integer(1, 8), func(c *Config) *int { return &c.Node.Paths }),
 	define("routing.retries", integer(0, 10), func(c *Config) *int { return &c.Node.Retries }),
 	define("routing.lifetime", duration(time.Second, proto.LongestRouteLifetime),

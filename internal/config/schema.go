@@ -35,19 +35,42 @@ func defineFixed[T any, V comparable](name string, parse parser[V], field func(*
 	return k
 }
 
+// inside declares for a T the keys of one of its parts. A reload must be able to apply them.
+func inside[T, Part any](keys []key[Part], part func(*T) *Part) []key[T] {
+	var lifted []key[T]
+	for _, k := range keys {
+		lifted = append(lifted, key[T]{name: k.name, set: func(t *T, s *setting) { k.set(part(t), s) }})
+	}
+	return lifted
+}
+
+func namesOf[T any](keys []key[T]) []string {
+	var names []string
+	for _, k := range keys {
+		names = append(names, k.name)
+	}
+	return names
+}
+
 // tables parses an array of tables, such as [[class]]. Each starts as initial returns it.
 func tables[T any](each schema[T], initial func() T) parser[[]T] {
 	return func(s *setting) []T {
+		if text, isText := s.asText(); isText && s.at.isFlag() {
+			if text != "" {
+				s.reject(`it must be a list of tables, with their text in quotes: '[{key = "text"}, {...}]'`)
+			}
+			return nil
+		}
 		if s.kind != kindList || slices.ContainsFunc(s.items, func(v *value) bool { return v.kind != kindTable }) {
 			s.reject(fmt.Sprintf("it must be a list of tables, each headed [[%s]]", s.name))
 			return nil
 		}
 		var list []T
 		for _, table := range s.items {
-			t := initial()
-			each.read(&t, newScope(s.name+".", s.scope, s.scope.found), table)
+			t, inner := initial(), newScope(s.name+".", s.scope, s.scope.found)
+			each.read(&t, inner, table)
 			list = append(list, t)
-			s.accepted = append(s.accepted, &setting{name: s.name, value: table, scope: s.scope})
+			s.accepted = append(s.accepted, &setting{name: s.name, value: table, scope: s.scope, inner: inner})
 		}
 		return list
 	}
@@ -55,9 +78,7 @@ func tables[T any](each schema[T], initial func() T) parser[[]T] {
 
 // read applies tables to t, in order, and then checks the result.
 func (sc schema[T]) read(t *T, in *scope, layers ...*value) {
-	for _, k := range sc.keys {
-		in.keys = append(in.keys, k.name)
-	}
+	in.keys = namesOf(sc.keys)
 	for _, table := range layers {
 		in.at = table.at
 		sc.readTable(t, in, table, nil)
@@ -136,6 +157,14 @@ func (in *scope) setting(name string) *setting {
 		return s
 	}
 	return &setting{name: in.prefix + name, value: &value{at: in.at, raw: "not set"}, scope: in}
+}
+
+// inherited is setting for a key that a table takes from the one around it, unless it has its own.
+func (in *scope) inherited(name string) *setting {
+	if in.given[name] == nil && in.outer != nil {
+		return in.outer.inherited(name)
+	}
+	return in.setting(name)
 }
 
 // sound reports whether the keys hold what the operator meant. A check that

@@ -15,7 +15,11 @@ type setting struct {
 	isItem   bool
 	rejected bool
 	accepted []*setting // the items behind a parsed list, index for index
+	inner    *scope     // the reading of an item that is a table
 }
+
+// isGiven is false for a key that was left at its default.
+func (s *setting) isGiven() bool { return s.order > 0 }
 
 // reject reports the value as wrong. The reason says what is allowed.
 func (s *setting) reject(reason string) {
