@@ -48,7 +48,12 @@ func (t *table) text(noteIndent int) string {
 }
 
 // wrap breaks text into lines. The first starts with lead, and the others with as many spaces.
+// A command to run gets a line to itself, so that it can be copied.
 func wrap(lead, text string) string {
+	const run = " run: "
+	if before, command, ok := strings.Cut(text, run); ok {
+		return wrap(lead, before+strings.TrimRight(run, " ")) + strings.Repeat(" ", len(lead)) + command + "\n"
+	}
 	var b strings.Builder
 	line, gap := lead, ""
 	for word := range strings.FieldsSeq(text) {

@@ -16,7 +16,9 @@ func (d *daemon) apply() {
 	actions := d.node.Actions()
 	for actions.Changed != 0 || len(actions.Routes) > 0 {
 		for _, route := range actions.Routes {
-			d.log.failure("cannot change a route", d.applyRoute(route))
+			if err := d.applyRoute(route); err != nil {
+				d.retrySurvey("cannot change a route", err)
+			}
 		}
 		changed := actions.Changed
 		actions.Routes, actions.Changed = actions.Routes[:0], 0

@@ -157,7 +157,7 @@ func (d *daemon) openNode() error {
 	seed, created, err := dir.Key()
 	switch {
 	case errors.Is(err, state.ErrNotSaved):
-		d.warn(aboutDisk, err.Error())
+		d.warn(aboutKey, err.Error())
 	case err != nil:
 		return err
 	case created:
@@ -181,13 +181,16 @@ func (d *daemon) openHost() (err error) {
 		return err
 	}
 	d.atExit(d.host.Close)
+	if err := d.startUpkeep(); err != nil {
+		return err
+	}
 	d.startTunnel()
 	// kernel.Open has the addresses. The gate of a closed mesh must be shut before a radio is added.
 	actions := d.node.Actions()
 	actions.Changed = actions.Changed&^output.Addresses | output.Neighbors
 	d.catchRanges()
 	d.apply()
-	return d.startUpkeep()
+	return nil
 }
 
 // journalPath is where the original sysctls are kept. Each daemon on a machine has a socket of its own.

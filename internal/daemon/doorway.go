@@ -12,10 +12,10 @@ import (
 const (
 	doorwayPeriod = 250 * time.Millisecond
 
-	// In frames a second. A handshake takes a few dozen at most, so the second
-	// leaves room for a whole table of newcomers at once.
+	// In frames a second. A handshake takes a few dozen at most. A crowd gets as
+	// much as a small board can spare, since a newcomer has only its share of that.
 	loudStranger = 400
-	loudCrowd    = 2000
+	loudCrowd    = 8000
 
 	ignoreFor    = time.Second
 	ignoredOneIn = 64

@@ -18,17 +18,19 @@ type queue struct {
 // inspectQueues tells the node of each queue that is long, or has dropped since the last look.
 func (d *daemon) inspectQueues() {
 	for _, r := range d.radios {
-		if d.now.Sub(r.queue.at) < queuePause {
-			continue
-		}
-		found, err := d.host.QueueDrops(r.link.Index)
-		if err != nil {
-			continue // the interface is going
-		}
-		before := r.queue
-		r.queue = queue{d.now, found.Dropped + r.socket.Losses().QueueFull}
-		if r.queue.drops > before.drops && !before.at.IsZero() || found.Backlog >= longBacklog {
+		if d.now.Sub(r.queue.at) >= queuePause && d.readQueue(r) {
 			d.node.Congested(d.now, r.id())
 		}
 	}
+}
+
+func (d *daemon) readQueue(r *radio) (congested bool) {
+	found, err := d.host.QueueDrops(r.link.Index)
+	if err != nil {
+		return false // the interface is going
+	}
+	before := r.queue.drops
+	r.queue = queue{d.now, found.Dropped + r.socket.Losses().QueueFull}
+	// A count that falls is a new qdisc's, which may have dropped too.
+	return r.queue.drops != before || found.Backlog >= longBacklog
 }

@@ -60,6 +60,7 @@ func (d *daemon) addRadio(l rtnl.Link) error {
 	d.log.failure("cannot prepare an interface to relay", d.host.AddRadio(l.Index), r.attr())
 	d.poller.Add(r.socket.FD())
 	d.startTap(r.tap)
+	d.readQueue(r) // the baseline: earlier drops excuse nothing
 	r.doorTimer = d.chores.NewTimer(func() { d.reviewDoorway(r) })
 	d.node.AddInterface(d.now, link.Interface{ID: r.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU})
 	d.log.info("using an interface", r.attr(), slog.String("mode", r.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))

@@ -32,8 +32,7 @@ func (d *daemon) startSaving(dir *state.Dir) {
 		}
 	})
 	d.atExit(func() error {
-		ran := !d.saved.IsZero()
-		if ran {
+		if !d.saved.IsZero() { // else the node never ran
 			d.save()
 		}
 		close(d.unwritten)
@@ -62,6 +61,7 @@ func (d *daemon) save() {
 
 func (d *daemon) noteSaved(err error) {
 	if err == nil {
+		d.warn(aboutKey) // a key that was not saved goes with the state
 		d.warn(aboutDisk)
 		return
 	}

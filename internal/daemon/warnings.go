@@ -13,6 +13,7 @@ const (
 	aboutInterfaces
 	aboutHost
 	aboutGate
+	aboutKey
 	aboutDisk
 	topics
 )

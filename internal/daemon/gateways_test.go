@@ -1,0 +1,68 @@
+package daemon
+
+import (
+	"net/netip"
+	"testing"
+
+	"meshd/internal/control"
+	"meshd/internal/lab"
+)
+
+func TestALANReachesAGatewayAndWhatIsBehindIt(t *testing.T) {
+	l := newLine(t, 3)
+	home, gateway := l.Node(0), l.Node(2)
+	everywhere, lanPrefix := netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("192.168.1.0/24")
+	laptop, err := l.AddHost("laptop")
+	must(t, err)
+	lan, err := l.Wire(home, laptop, lanPrefix)
+	must(t, err)
+	must(t, lan.B.Route(everywhere))
+	server, err := l.AddHost("server")
+	must(t, err)
+	uplink, err := l.Wire(gateway, server, netip.MustParsePrefix("203.0.113.0/24"))
+	must(t, err)
+	must(t, uplink.A.Route(everywhere))
+	must(t, uplink.A.Masquerade())
+	start(t, home, lab.DaemonOptions{Set: []string{"announce=192.168.1.0/24", "accept=0.0.0.0/0"}})
+	start(t, gateway, lab.DaemonOptions{Set: []string{"announce=0.0.0.0/0", "accept=192.168.0.0/16"}})
+	startRest(t, l)
+	awaitPing(t, laptop, uplink.B.IPv4)
+
+	// The relay knows nothing of the LAN, so its packets must be wrapped even when a plain route exists.
+	awaitPing(t, home.Host, gateway.Numbered())
+	wrapped := func() uint64 { return look(t, home).Counters.Events["wrapped_frames_sent"] }
+	before := wrapped()
+	if !answers(t, laptop, gateway.Numbered(), patience) || wrapped() == before {
+		t.Error("a ping from the LAN to a node was lost, or not wrapped")
+	}
+
+	must(t, uplink.Cut())
+	await(t, gateway, "the default route to be withdrawn", func(s control.Snapshot) bool {
+		return len(s.Status.Announced) == 0 && !s.Status.Uplinks[0].Works
+	})
+}
+
+func TestADeadDefaultRouteGivesWayToTheMesh(t *testing.T) {
+	l := newLine(t, 2)
+	everywhere, far := netip.MustParsePrefix("0.0.0.0/0"), netip.MustParseAddr("198.51.100.1")
+	var uplinks []*lab.Wire
+	for _, node := range l.Nodes() {
+		router, err := l.AddHost(node.Name + "-router")
+		must(t, err)
+		must(t, router.AddAddress(far))
+		uplink, err := l.Wire(node, router, netip.PrefixFrom(netip.AddrFrom4([4]byte{192, 168, byte(node.ID), 0}), 24))
+		must(t, err)
+		must(t, uplink.A.Route(everywhere))
+		must(t, uplink.A.Masquerade())
+		uplinks = append(uplinks, uplink)
+	}
+	node := l.Node(0)
+	start(t, node, lab.DaemonOptions{Set: []string{"accept=0.0.0.0/0"}})
+	startRest(t, l, "announce=0.0.0.0/0")
+	await(t, node, "a verdict on the uplink", func(s control.Snapshot) bool { return len(s.Status.Uplinks) == 1 && s.Status.Uplinks[0].Works })
+	if !answers(t, node.Host, far, patience) || look(t, node).Counters.Events["wrapped_frames_sent"] > 0 {
+		t.Error("the working local route was not used")
+	}
+	must(t, uplinks[0].Cut())
+	awaitPing(t, node.Host, far)
+}
