@@ -64,7 +64,7 @@ func (c listedClass) reject(reason string) {
 	c.found.add(c.at, fmt.Sprintf("the class %s %s", excerpt(c.Name), reason))
 }
 
-// matchIsSound is false if any key was unknown, since that may have been meant to narrow the match.
+// matchIsSound is false if a key was not understood, since it may have been meant to narrow the match.
 func (c listedClass) matchIsSound() bool {
 	return len(c.doubted) == 0 && c.sound(namesOf(matchKeys)...)
 }

@@ -19,7 +19,7 @@ import (
 
 const secret = "correct horse battery staple"
 
-// everyKey moves each key off its default, but for strategy, which has nowhere to go.
+// everyKey moves each key off its default, but for those of everyStrategyKey.
 const everyKey = `# A gateway
 interfaces = ["wlan0", "Eth*"] # two links
 monitor = false
@@ -34,7 +34,7 @@ addresses = [
 ]
 announce = ["0.0.0.0/0", "192.168.1.0/24"]
 accept = ["::/0"]
-strategy = "trusted"
+name = "Roof-1"
 uplink.check = ["192.0.2.1"]
 
 [routing]
@@ -60,9 +60,13 @@ func everyKeyConfig() Config {
 			Prefix4: prefix("10.9.0.0/24"), Prefix6: prefix("fd09::/64"), MeshKey: []byte(secret),
 			Addresses: []netip.Addr{addr("10.9.0.1"), addr("fd09::a")},
 			Announce:  []netip.Prefix{prefix("0.0.0.0/0"), prefix("192.168.1.0/24")},
-			Accept:    []netip.Prefix{prefix("::/0")},
-			Paths:     8, RouteLifetime: 10 * time.Minute, RequiredTrust: 0.75,
-			Trust: trust.Settings{ControlWeight: 1, Window: 90 * time.Second, UpdateInterval: time.Second / 2, Threshold: 0.25},
+			Name:      "Roof-1", Default: Default().Node.Default, Priced: Default().Node.Priced,
+			Accept: []netip.Prefix{prefix("::/0")},
+			Paths:  8, RouteLifetime: 10 * time.Minute, RequiredTrust: 0.75,
+			Trust: trust.Settings{
+				ControlWeight: 1, Window: 90 * time.Second, UpdateInterval: time.Second / 2, Threshold: 0.25,
+				Factors: trust.DefaultSettings().Factors,
+			},
 		},
 	}
 }

@@ -54,7 +54,7 @@ func TestTypingMakesNoDifference(t *testing.T) {
 		"spaces in strings": replacing(`= "`, `= " `, "\"\n", "\u00a0\"\n", `["`, `["  `),
 		"other strings":     replacing(`"debug"`, `"""`+"\ndebug\n"+`"""`, `"wlan0"`, `'''wlan0'''`, `"10m"`, `"1\u0030m"`),
 		"a code page":       replacing("A gateway", "caf\xe9 \x93roof\x94 \x1b", "the first", "\xff\" ["),
-		"letter case": replacing("log_level", "Log_Level", "[trust]", "[TRUST]", "debug", "DEBUG", "trusted", "Trusted",
+		"letter case": replacing("log_level", "Log_Level", "[trust]", "[TRUST]", "debug", "DEBUG",
 			"false", "False", "fd09::a", "FD09::A", "500ms", "500MS"),
 	} {
 		t.Run(name, func(t *testing.T) {

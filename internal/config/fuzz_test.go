@@ -19,6 +19,8 @@ func FuzzLoad(f *testing.F) {
 	for _, wrong := range wrongFiles(f) {
 		f.Add([]byte(wrong.text), `routing={paths=2}`)
 	}
+	f.Add([]byte(everyStrategyKey), `class=[{mark=1}]`)
+	f.Add([]byte(everyClassKey), "reliable.min_factor=2")
 	// Without the mesh key's check, a path that the fuzzer invents is never opened.
 	offline := schema[Config]{keys: configSchema.keys, checks: crossChecks}
 	f.Fuzz(func(t *testing.T, data []byte, set string) {
@@ -47,6 +49,9 @@ func FuzzLoad(f *testing.F) {
 			n.Prefix4.Addr().Is4() && n.Prefix6.Addr().Is6()
 		for _, addr := range n.Addresses {
 			inRange = inRange && n.InMesh(addr)
+		}
+		for _, class := range n.Classes {
+			inRange = inRange && class.Name != "" && class.Split.Interval >= 1 && ruleCount(class.Match) <= maxRules
 		}
 		if !inRange {
 			t.Fatalf("accepted %+v", n)

@@ -24,8 +24,13 @@ var matchKeys = []key[proto.Match]{
 }
 
 func destination(s *setting) netip.Prefix {
-	if text, _ := s.asText(); strings.Contains(text, "/") {
+	text, _ := s.asText()
+	if strings.Contains(text, "/") {
 		return routedPrefix(s)
+	}
+	if _, err := netip.ParseAddr(text); err != nil {
+		s.reject(`it must be an address such as "10.77.0.9", a prefix such as "10.77.1.0/24", or a list of those`)
+		return netip.Prefix{}
 	}
 	addr := hostAddress(s)
 	return netip.PrefixFrom(addr, addr.BitLen())

@@ -11,13 +11,7 @@ import (
 	"meshd/internal/trust"
 )
 
-func declared() []string {
-	var names []string
-	for _, k := range configSchema.keys {
-		names = append(names, k.name)
-	}
-	return names
-}
+func declared() []string { return namesOf(configSchema.keys) }
 
 // listsEveryKey finds pattern in a file. Its first group must name each key once.
 func listsEveryKey(t *testing.T, path, pattern string) [][]string {
@@ -72,6 +66,6 @@ func TestShippedConfigsLoad(t *testing.T) {
 func TestPaperConfig(t *testing.T) {
 	want := Default()
 	want.Node.Paths, want.Node.RequiredTrust = 3, 0.6
-	want.Node.Trust = trust.Settings{ControlWeight: 0.6, Window: 500 * time.Second, Threshold: 0.5}
+	want.Node.Trust = trust.Settings{ControlWeight: 0.6, Window: 500 * time.Second, Threshold: 0.5, Factors: want.Node.Trust.Factors}
 	same(t, load(t, Source{File: "../../configs/aotdv-paper.toml"}), want)
 }

@@ -28,6 +28,11 @@ func (in *scope) unknown(table *value, section []string, e entry) {
 			return
 		}
 	}
+	if in.outer != nil && slices.Contains(in.outer.keys, name) { // from an inline table, or a section inside this one
+		in.outer.doubt(name)
+		report(name + " is a key of the top level, so set it there")
+		return
+	}
 	meant := in.guess(name, written[len(written)-1])
 	in.doubt(meant)
 	switch home, leaf := cutLast(meant); {
@@ -88,13 +93,16 @@ func (in *scope) choices(section []string) []string {
 	if len(section) > 0 {
 		prefix = dotted(section) + "."
 	}
-	names := in.members(prefix)
-	for i, name := range names {
+	var names []string
+	for _, name := range in.members(prefix) {
 		if inner, _, nested := strings.Cut(name, "."); nested {
-			names[i] = inner + ".*"
+			name = inner + ".*"
+		}
+		if !slices.Contains(names, name) {
+			names = append(names, name)
 		}
 	}
-	return slices.Compact(names)
+	return names
 }
 
 // cutLast splits a declared name into its section, if any, and the rest.
