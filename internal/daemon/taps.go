@@ -18,7 +18,7 @@ const (
 	// tapRounds is about as many batches as a tap's buffer holds.
 	tapRounds = 4096 / ether.TapBatch
 	// restPeriod is how long samples may pile up, so that each does not cost a wake-up.
-	restPeriod = 5 * time.Millisecond
+	restPeriod = 10 * time.Millisecond
 )
 
 // tap is a capture whose filter follows the node's sampling policy.
