@@ -118,9 +118,10 @@ func (n *Node) classify(p *ip.Packet, mark uint32) *Class {
 	return class
 }
 
-// classTo returns the class in which packets really go to d. The default gives way to d's own split path.
+// classTo returns the class in which packets really go to d. A default class that
+// asks for nothing special gives way to d's own split path.
 func (n *Node) classTo(d *destination, c *Class) *Class {
-	if c == n.fallback && c.Strategy != strategy.Split && n.split.Returns(d.id) {
+	if c == n.fallback && c.Plain() && n.split.Returns(d.id) {
 		return n.returned
 	}
 	return c

@@ -37,7 +37,15 @@ type cooperation struct {
 
 func (n *Node) startCooperation() {
 	n.community = trust.NewCommunity(n.id, n.trust, n.settings.Cooperation)
+	n.checkCertificate()
 	n.state, n.judging = new(wire.SelfState), n.clock.NewTimer(n.reviewCommunity)
+}
+
+func (n *Node) checkCertificate() {
+	if c := n.settings.Cooperation.Certificate; c != nil && c.Subject != n.id {
+		n.out.Log(slog.LevelWarn, "cooperation.certificate was issued to another node, so neighbours will ignore it",
+			output.Node("subject", c.Subject), output.Node("this_node", n.id))
+	}
 }
 
 // SetLowBattery makes the node ask its neighbours to go round it where they can.

@@ -123,14 +123,18 @@ func TestBusyNeighboursChooseDifferentFoes(t *testing.T) {
 }
 
 func TestALowBatteryMovesRoutesAwayButCutsNobodyOff(t *testing.T) {
-	w, flow := ring(t, sim.Config{Settings: enforcing}, sim.FlowOptions{})
-	w.Hosts[2].Do(func(now time.Time) { w.Hosts[2].Node.SetLowBattery(now, true) })
-	wantShare(t, "while the route moves", flow.Watch(5*time.Second), 1)
-	wantPath(t, flow, long...)
-	wantGrudge(t, w, 1, w.Hosts[2].ID(), trust.NoGrudge)
-	w.Cut(5, 6)
-	w.Run(time.Second)
-	wantShare(t, "with no other way", flow.Watch(5*time.Second), 1)
+	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategy.Trusted) {
+		t.Run(string(name), func(t *testing.T) {
+			w, flow := ring(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Cooperation.Enforce, s.Default.Strategy = true, name }}, sim.FlowOptions{})
+			w.Hosts[2].Do(func(now time.Time) { w.Hosts[2].Node.SetLowBattery(now, true) })
+			wantShare(t, "while the route moves", flow.Watch(25*time.Second), 1)
+			wantPath(t, flow, long...)
+			wantGrudge(t, w, 1, w.Hosts[2].ID(), trust.NoGrudge)
+			w.Cut(5, 6)
+			w.Run(2 * time.Second)
+			wantShare(t, "with no other way", flow.Watch(5*time.Second), 1)
+		})
+	}
 }
 
 func TestFriendsAndFoes53OneSelfishNode(t *testing.T) {

@@ -16,6 +16,7 @@ import (
 var (
 	reminderRate = clock.Rate{PerSecond: 1, Burst: 1}
 	fetchRate    = clock.Rate{PerSecond: 500, Burst: 500}
+	busyRate     = clock.Rate{PerSecond: 0.5, Burst: 1}
 	brokenRate   = clock.Rate{PerSecond: 20, Burst: 5}
 )
 
@@ -117,9 +118,9 @@ func (n *Node) onBroken(from *link.Link, b *wire.Broken) {
 	}
 	// Nobody vouches for the news but the neighbour that brought it, so it only
 	// breaks paths that are in that neighbour's hands anyway.
-	known := n.split.Broken(from.ID, b.Route[0], b.Next)
+	known := n.split.Broken(from.ID, b)
 	for _, d := range n.destinations {
-		if d.Break(func(p *route.Path) bool { return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) }) {
+		if !b.Busy && d.Break(func(p *route.Path) bool { return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) }) {
 			known = true
 			n.reconsider(d)
 		}

@@ -163,6 +163,7 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 		n.out.Changed |= output.Caught
 	}
 	n.community.Settings = s.Cooperation
+	n.checkCertificate()
 	n.judging.Within(0)
 	n.refreshSelf()
 	n.refreshLeaf()

@@ -250,7 +250,16 @@ func TestADropperThatBidsLowestEarnsNothingForWhatItDrops(t *testing.T) {
 	}
 }
 
-func TestARelayCannotAlterAnothersPrice(t *testing.T) {
+func TestARelayCannotAlterAPrice(t *testing.T) {
+	for name, cheat := range map[string]func(own, next *wire.Quote){
+		"it lowers another's quote":  func(_, next *wire.Quote) { next.Weight = 0 },
+		"it quotes more than it bid": func(own, _ *wire.Quote) { own.Weight = 9000 },
+	} {
+		t.Run(name, func(t *testing.T) { cheatOnPrice(t, cheat) })
+	}
+}
+
+func cheatOnPrice(t *testing.T, cheat func(own, next *wire.Quote)) {
 	w := world(t, sim.Config{Settings: using(strategy.Priced)}, []int{0, 3, 4, 5, 2}, []int{1, 2})
 	rogue := w.Rogue(rogueMAC, 0, 1)
 	w.Run(500 * time.Millisecond)
@@ -259,16 +268,16 @@ func TestARelayCannotAlterAnothersPrice(t *testing.T) {
 		switch m := m.(type) {
 		case *wire.Request:
 			if len(m.Path.Hops) == 0 && m.Bid != nil {
+				m.Bid.Weight++
 				source, m.Path = m.Origin.Key, m.Path.Then(cleanHop(rogue.Key.ID()))
 				w.After(0, func() { rogue.Say(m) })
 			}
 		case *wire.Reply:
 			secret, _ := identity.NewKeyring(rogue.Key, nil).Shared(source)
 			own := wire.Quote{Relay: rogue.Key.Public(), Weight: 1}
+			cheat(&own, &m.Quotes[0])
 			own.Tag = secret.Derive("meshd quote", own.Relay[:]).Tagger().Tag(identity.Hash(m.Covered(own.Weight)))
-			if m.Quotes = slices.Insert(m.Quotes, 0, own); len(m.Quotes) == 2 {
-				m.Quotes[1].Weight = 0
-			}
+			m.Quotes = slices.Insert(m.Quotes, 0, own)
 			w.After(0, func() { rogue.Do(func(links *link.Table) { links.To(w.Hosts[0].ID()).Deliver(m) }) })
 		}
 	}

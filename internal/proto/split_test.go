@@ -191,7 +191,7 @@ func TestAnOutsiderCannotTouchASegment(t *testing.T) {
 	sent := 0
 	rogue.Do(func(links *link.Table) {
 		to := links.To(manager.ID())
-		for kind := wire.ReplyAck; kind <= wire.LoopError; kind++ {
+		for kind := wire.ReplyAck; kind <= wire.LoopBusy; kind++ {
 			for _, sender := range []wire.PublicKey{rogue.Key.Public(), w.Hosts['G'-'A'].Key.Public()} {
 				to.Deliver(&wire.Signal{Route: wire.Route{self, manager.ID()}, Kind: kind, Loop: loop, Sender: sender, Serial: 999})
 				sent++
@@ -261,5 +261,23 @@ func wantDisjointSegments(t *testing.T, w *sim.World, managers wire.Route, there
 			return
 		}
 		there, back = there[i:], back[j:]
+	}
+}
+
+func TestAPeersSplitPathDoesNotLowerThisNodesMinimumTrust(t *testing.T) {
+	for _, own := range []strategy.Name{strategy.Trusted, strategy.Split} {
+		w := world(t, sim.Config{Settings: func(node int, s *proto.Settings) {
+			if s.Default.Strategy = strategy.Split; node == 2 {
+				s.Default.Strategy, s.Default.MinTrust = own, 0.9
+			}
+		}}, line(3))
+		w.Flow(0, 2, sim.FlowOptions{})
+		back := w.Flow(2, 0, sim.FlowOptions{})
+		wantShare(t, "while the relay is honest", back.Watch(2*time.Second), 1)
+		w.Hosts[1].Conduct = sim.Conduct{Drop: 0.7, Victim: w.Hosts[2]}
+		w.Run(5 * time.Second)
+		if got := back.Watch(5 * time.Second); got > 0 {
+			t.Errorf("under %s, %.0f%% still goes through the gray hole", own, 100*got)
+		}
 	}
 }

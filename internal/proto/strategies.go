@@ -45,10 +45,8 @@ func (n *Node) discoveryFor(f *strategy.Flood) strategy.Discovery {
 func (n *Node) showReply(f *flood, r *wire.Reply, p *route.Path) {
 	switch ask := f.Statement.Ask; {
 	case ask == nil:
-	case ask.Priced != nil && f.Origin == n.id:
-		n.priced.Offered(r, p)
 	case ask.Priced != nil:
-		n.priced.Quote(&f.Flood, r, p.Via)
+		n.priced.Replied(&f.Flood, r, p)
 	case ask.Split != nil:
 		n.split.Replied(&f.Flood, r)
 	}
@@ -75,9 +73,7 @@ func (h handler) FloodOf(origin wire.NodeID, seq wire.SeqNo) *strategy.Flood {
 	return nil
 }
 
-func (h handler) Reply(f *strategy.Flood, c strategy.Copy) {
-	h.replyAsTarget(c.From, &wire.Reply{Answers: f.Statement.Seq, Path: c.Path})
-}
+func (h handler) Reply(to *link.Link, r *wire.Reply) { h.replyAsTarget(to, r) }
 
 // Changed waits for the event to end, since strategies call it from deep in their own work.
 func (h handler) Changed(peer wire.NodeID) {
@@ -93,7 +89,7 @@ func (h handler) Changed(peer wire.NodeID) {
 func (h handler) Rediscover(peer wire.NodeID, of strategy.Sender) {
 	if d := h.byID[peer]; d != nil {
 		for _, s := range d.senders {
-			if s.Sender == of && s.rescue.Try(h.clock.Now(), retryStep, slowRetry) {
+			if (s.Sender == of || of == nil && s.class.Strategy == strategy.Split) && s.rescue.Try(h.clock.Now(), retryStep, slowRetry) {
 				h.rediscover(peer, s.class)
 			}
 		}
@@ -101,3 +97,8 @@ func (h handler) Rediscover(peer wire.NodeID, of strategy.Sender) {
 }
 
 func (h handler) Blamed(target wire.NodeID) { h.split.Blamed(target) }
+
+func (h handler) Busy(neighbor wire.NodeID) bool {
+	busy, _ := h.community.Treatment(neighbor)
+	return busy
+}

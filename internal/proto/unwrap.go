@@ -35,6 +35,7 @@ type unclaimed struct {
 type wrapping struct {
 	unclaimed     []unclaimed
 	introductions clock.Buckets[wire.NodeID]
+	complaints    clock.Buckets[wire.StreamID]
 	newStreams    clock.Buckets[*link.Link]
 }
 
@@ -83,6 +84,9 @@ func (n *Node) relayData(from *link.Link, data *wire.Data, i int, frame []byte) 
 	}
 	n.out.SendCopy(next.Station, wire.EtherMesh, frame)
 	n.out.Count(output.WrappedRelayed)
+	if data.Loop != 0 && next.ID != data.Target && (handler{n}).Busy(next.ID) && n.complaints.Allow(n.clock.Now(), data.Stream, busyRate) {
+		from.Deliver(&wire.Broken{Route: data.Route(i).Reversed(), Next: next.ID, Busy: true}) // its managers see no ratings
+	}
 	n.reliable.Relayed(data, from.ID, next.ID)
 	n.witness.Sent(witness.Packet{Data: data}, witness.Course{Via: next, Target: data.Target})
 }
@@ -127,17 +131,17 @@ func (n *Node) consume(origin *destination, from *link.Link, in *stream.In, c *w
 		n.out.Datagrams = append(n.out.Datagrams, output.Datagram{From: origin.id, Payload: slices.Clone(c.Datagram)})
 	}
 	packet := n.port.Join(in, c)
-	if len(packet) == 0 || c.Sequence.Number != 0 && !n.reliable.Arrived(in, c.Sequence) {
+	if len(packet) == 0 || !n.admits(origin, packet) || c.Sequence.Number != 0 && !n.reliable.Arrived(in, c.Sequence) {
 		return
 	}
-	if n.admitPacket(origin, packet) && c.Coin.Index != 0 {
+	if n.out.Deliver(packet); c.Coin.Index != 0 {
 		n.priced.Delivered(in, c.Coin)
 	}
 }
 
-// admitPacket hands an unwrapped packet to the kernel, if it is for this node or
+// admits reports whether an unwrapped packet is for this node or
 // a network behind it, and comes from where its origin is believed to be.
-func (n *Node) admitPacket(origin *destination, packet []byte) bool {
+func (n *Node) admits(origin *destination, packet []byte) bool {
 	p, ok := ip.Parse(packet)
 	switch {
 	case !ok || !p.Whole():
@@ -151,7 +155,6 @@ func (n *Node) admitPacket(origin *destination, packet []byte) bool {
 		!slices.ContainsFunc(origin.claimed, func(c netip.Prefix) bool { return n.settings.covers(c, p.Src) }):
 		n.out.Drop(output.NotAccepted)
 	default:
-		n.out.Deliver(p.Raw)
 		return true
 	}
 	return false

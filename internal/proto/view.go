@@ -145,7 +145,7 @@ func (n *Node) Routes(now time.Time) []Route {
 
 // describeRoutes returns a route for each class that has a path to d. own says that it is to d's own address.
 func (n *Node) describeRoutes(d *destination, own bool) (list []Route) {
-	returns := n.split.Returns(d.id) && d.senderOf(n.returned) != nil
+	returns := n.classTo(d, n.fallback) == n.returned && d.senderOf(n.returned) != nil
 	if s := d.senderOf(n.fallback); !returns && (s == nil || own && !d.divert) {
 		r := Route{Class: DefaultClass, Strategy: strategy.Trusted, Wrapped: !own}
 		if r.Paths = describePaths(n.policy, d.Paths, nil); own {

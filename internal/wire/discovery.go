@@ -141,6 +141,8 @@ func (u *Update) code(c *coder) {
 type Broken struct {
 	Route Route
 	Next  NodeID
+	// Busy says that the frame did go on, but that Next has asked to be gone round.
+	Busy bool
 }
 
 func (*Broken) recordType() RecordType { return typeBroken }
@@ -148,4 +150,5 @@ func (*Broken) recordType() RecordType { return typeBroken }
 func (b *Broken) code(c *coder) {
 	b.Route.code(c)
 	b.Next.code(c)
+	c.flags(&b.Busy)
 }

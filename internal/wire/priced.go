@@ -50,15 +50,40 @@ func (t *PricedTerms) code(c *coder) { list(c, &t.Excluded, MaxPricedHops-1) }
 type Bid struct {
 	Weight     Money  // of the path up to the sender
 	EnergyCost uint32 // the sender's
+	// Powers are what the sender's links need, for those that need more than 1.
+	Powers []LinkPower
 }
 
 func (b *Bid) code(c *coder) {
 	c.weight(&b.Weight)
 	u32(c, &b.EnergyCost)
+	list(c, &b.Powers, MaxNeighbors)
+}
+
+// LinkPower is the least power with which a node reaches one neighbour.
+type LinkPower struct {
+	ID    ShortID
+	Power Power
+}
+
+func (p *LinkPower) code(c *coder) {
+	p.ID.code(c)
+	u16(c, &p.Power)
+}
+
+// Hop returns the weight of the bidder's link to a neighbour.
+func (b *Bid) Hop(to NodeID) Money {
+	for _, p := range b.Powers {
+		if p.ID == to.Short() {
+			return Weight(b.EnergyCost, p.Power)
+		}
+	}
+	return Weight(b.EnergyCost, 1)
 }
 
 // Quote is a relay's price for its hop of a path. Its tag is made with the key
-// that the relay shares with the source, so no other relay can change it.
+// that the relay shares with the source, so no other relay can change it. The
+// destination quotes the weight at which the whole path won.
 type Quote struct {
 	Relay  PublicKey
 	Weight Money

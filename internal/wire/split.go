@@ -44,6 +44,8 @@ const (
 	ReturnError
 	// LoopError (RERR) goes from manager to manager back to the source, which must start again.
 	LoopError
+	// LoopBusy goes the same way, and asks for a new path while this one stays in use.
+	LoopBusy
 )
 
 // MaxOutline is the most nodes that an Outline names in each direction.

@@ -48,14 +48,21 @@ func (s *Strategy) Discovery(f *strategy.Flood) strategy.Discovery {
 	if excluded := f.Statement.Ask.Priced.Excluded; len(excluded) > 0 {
 		return s.newFind(f, excluded)
 	}
-	return &request{Strategy: s, flood: f}
+	r := &request{Strategy: s, flood: f, bid: wire.Bid{EnergyCost: s.Settings.EnergyCost}}
+	for _, l := range s.Links.All() {
+		if power := s.Links.To(l.ID).PowerOut(); power > 1 && len(r.bid.Powers) < wire.MaxNeighbors {
+			r.bid.Powers = append(r.bid.Powers, wire.LinkPower{ID: l.ID.Short(), Power: power})
+		}
+	}
+	return r
 }
 
 // poorLink is the cost from which a link loses too much for its price to matter.
 const poorLink = 8 * wire.OneHop
 
-// flaws counts the hops of a path that are distrusted or poor. Price only
-// decides between paths with as few, so the lowest bid does not save a dropper.
+// flaws weighs the hops of a path that are distrusted or poor, and less so the
+// relays that are busy. Price only decides between paths that are as sound,
+// so the lowest bid does not save a dropper.
 // ends says whether the path's last node is the destination.
 func flaws(policy route.Policy, path wire.Path, ends bool) (count int) {
 	for i, hop := range path.Hops {
@@ -64,6 +71,8 @@ func flaws(policy route.Policy, path wire.Path, ends bool) (count int) {
 			step.Hops = append(step.Hops, wire.Hop{}) // makes hop.To a relay
 		}
 		if !policy.Trusted(step) || hop.Out.Cost >= poorLink {
+			count += wire.MaxPricedHops
+		} else if hop.Out.Busy && len(step.Hops) > 1 {
 			count++
 		}
 	}

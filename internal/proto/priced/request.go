@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"meshd/internal/identity"
-	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/strategy"
@@ -28,6 +27,7 @@ type request struct {
 	*Strategy
 	flood    *strategy.Flood
 	answered *strategy.Copy
+	bid      wire.Bid // this node's terms, which its quote must repeat
 }
 
 // Admit adds the weight of the last link: the sender's energy cost times the power that the link needs.
@@ -36,7 +36,7 @@ func (r *request) Admit(c *strategy.Copy) bool {
 	if bid == nil || len(c.Path.Hops) > wire.MaxPricedHops {
 		return false
 	}
-	c.Weight = bid.Weight.Plus(wire.Weight(bid.EnergyCost, c.From.PowerIn()))
+	c.Weight = bid.Weight.Plus(bid.Hop(r.Keys.ID()))
 	return true
 }
 
@@ -48,7 +48,8 @@ func (r *request) compare(a, b *strategy.Copy, ends bool) int {
 }
 
 func (r *request) Extend(c *strategy.Copy, request *wire.Request) bool {
-	request.Bid = &wire.Bid{Weight: c.Weight, EnergyCost: r.Settings.EnergyCost}
+	bid := r.bid
+	bid.Weight, request.Bid = c.Weight, &bid
 	return len(c.Path.Hops) < wire.MaxPricedHops
 }
 
@@ -58,7 +59,9 @@ func (r *request) Answer(copies []strategy.Copy) {
 	best := slices.MinFunc(copies, func(a, b strategy.Copy) int { return r.compare(&a, &b, true) })
 	if r.answered == nil || r.compare(&best, r.answered, true) < 0 {
 		r.answered = &best
-		r.Reply(r.flood, best)
+		reply := r.flood.Answer(best)
+		r.quote(reply, best.Weight)
+		r.Reply(best.From, reply)
 	}
 }
 
@@ -66,14 +69,25 @@ func quoteTagger(pair identity.Secret, relay wire.PublicKey) *identity.Tagger {
 	return pair.Derive("meshd quote", relay[:]).Tagger()
 }
 
-// Quote adds this relay's price to a reply that it passes on. via is its next hop on the path.
-func (s *Strategy) Quote(f *strategy.Flood, reply *wire.Reply, via *link.Link) {
-	secret, err := s.Keys.Shared(f.Statement.Key)
+// Replied takes the reply to a priced request, as it passes or arrives. p is the rest of its path.
+func (s *Strategy) Replied(f *strategy.Flood, reply *wire.Reply, p *route.Path) {
+	r, ok := f.Discovery.(*request)
+	switch {
+	case !ok:
+	case f.Origin == s.Keys.ID():
+		s.offered(reply, p, r.bid.Hop(p.Via.ID))
+	default:
+		r.quote(reply, r.bid.Hop(p.Via.ID))
+	}
+}
+
+func (r *request) quote(reply *wire.Reply, weight wire.Money) {
+	secret, err := r.Keys.Shared(r.flood.Statement.Key)
 	if err != nil || len(reply.Quotes) >= wire.MaxPricedHops {
 		return
 	}
-	quote := wire.Quote{Relay: s.Keys.Public(), Weight: wire.Weight(s.Settings.EnergyCost, via.PowerOut())}
-	quote.Tag = quoteTagger(secret, quote.Relay).Tag(identity.Hash(reply.Covered(quote.Weight)))
+	quote := wire.Quote{Relay: r.Keys.Public(), Weight: weight}
+	quote.Tag = quoteTagger(secret, quote.Relay).Tag(identity.Hash(reply.Covered(weight)))
 	reply.Quotes = slices.Insert(reply.Quotes, 0, quote)
 }
 
@@ -85,17 +99,20 @@ type offer struct {
 	seq    wire.SeqNo // of the request
 }
 
-// Offered takes the reply to a priced request of this node's. If a quote is not
-// its relay's own, somebody changed it, and the path is not used.
-func (s *Strategy) Offered(reply *wire.Reply, p *route.Path) {
-	o := &offer{path: p, weight: wire.Weight(s.Settings.EnergyCost, p.Via.PowerOut()), seq: reply.Answers}
-	for i, hop := range p.Hops[:len(p.Hops)-1] {
-		if i >= len(reply.Quotes) || !s.genuine(reply, reply.Quotes[i], hop.To) {
+// offered checks a path's price. Each quote must be its relay's own, and together
+// they must be the weight at which the path won: a relay cannot bid low and quote high.
+func (s *Strategy) offered(reply *wire.Reply, p *route.Path, own wire.Money) {
+	o := &offer{path: p, weight: own, seq: reply.Answers}
+	for i, hop := range p.Hops {
+		last := i == len(p.Hops)-1
+		if i >= len(reply.Quotes) || !s.genuine(reply, reply.Quotes[i], hop.To) || last && reply.Quotes[i].Weight != o.weight {
 			s.tampered(p, i)
 			return
 		}
-		o.weight = o.weight.Plus(reply.Quotes[i].Weight)
-		o.relays = append(o.relays, wire.Asking{Relay: hop.To, Weight: reply.Quotes[i].Weight})
+		if !last {
+			o.weight = o.weight.Plus(reply.Quotes[i].Weight)
+			o.relays = append(o.relays, wire.Asking{Relay: hop.To, Weight: reply.Quotes[i].Weight})
+		}
 	}
 	old := s.offers[p.End()]
 	if old == nil && len(s.offers) >= maxOffers {
@@ -124,7 +141,7 @@ func (s *Strategy) Forget(peer wire.NodeID) { delete(s.offers, peer) }
 // node on them may be at fault, and the next discovery goes round them all.
 func (s *Strategy) tampered(p *route.Path, relay int) {
 	s.Out.Drop(output.Forged)
-	s.Out.Log(slog.LevelWarn, "a relay's price was altered on its way here", output.Node("relay", p.Node(relay+1)))
+	s.Out.Log(slog.LevelWarn, "a price was altered on the way, so its path is not used", output.Node("at", p.Node(relay+1)))
 	for i := range relay + 1 {
 		s.Trust.Blame(s.Clock.Now(), trust.Blame{From: p.Node(i), To: p.Node(i + 1), Excused: true})
 	}

@@ -12,7 +12,9 @@ import (
 )
 
 const (
-	maxTabs = 1024
+	maxTabs = 4096
+	// tabsPerSource keeps one source from taking them all. Its oldest is closed first.
+	tabsPerSource = 64
 	// claimPeriod is how often a tab's total goes to the ledger while it grows.
 	claimPeriod = time.Second
 	// tabLifetime outlasts the longest that a source keeps an unused consent.
@@ -28,6 +30,7 @@ type tabKey struct {
 
 // tab is the destination's count of the packets delivered under one consent.
 type tab struct {
+	key     tabKey
 	consent *wire.Consent // nil until the CONFIRM has come
 	pricing *pricing
 
@@ -41,8 +44,12 @@ type tab struct {
 func (s *Strategy) tab(key tabKey) *tab {
 	t := s.tabs[key]
 	if t == nil && len(s.tabs) < maxTabs {
-		t = new(tab)
-		t.timer = s.Clock.NewTimer(func() { s.tick(key, t) })
+		own := slices.DeleteFunc(slices.Clone(s.open), func(other *tab) bool { return other.key.source != key.source })
+		if len(own) >= tabsPerSource {
+			s.close(own[0])
+		}
+		t = &tab{key: key}
+		t.timer = s.Clock.NewTimer(func() { s.tick(t) })
 		s.tabs[key], s.open = t, append(s.open, t)
 	}
 	if t == nil {
@@ -101,20 +108,26 @@ func (s *Strategy) Flush() {
 	}
 }
 
-func (s *Strategy) tick(key tabKey, t *tab) {
+func (s *Strategy) tick(t *tab) {
 	s.claim(t)
 	idle := s.Clock.Since(t.active)
 	switch {
 	case t.consent != nil && (t.pricing == nil || t.pricing.payments == nil):
 		t.timer.Set(claimPeriod / 4)
 	case idle >= tabLifetime || idle >= 2*claimPeriod && (t.consent == nil || t.proof.Index == t.consent.Coins):
-		delete(s.tabs, key)
-		s.open = slices.DeleteFunc(s.open, func(other *tab) bool { return other == t })
+		s.close(t)
 	case idle < 2*claimPeriod:
 		t.timer.Set(2 * claimPeriod)
 	default:
 		t.timer.Set(tabLifetime - idle)
 	}
+}
+
+func (s *Strategy) close(t *tab) {
+	s.claim(t)
+	t.timer.Stop()
+	delete(s.tabs, t.key)
+	s.open = slices.DeleteFunc(s.open, func(other *tab) bool { return other == t })
 }
 
 func (s *Strategy) claim(t *tab) {

@@ -74,7 +74,7 @@ func (d *discovery) Answer(copies []strategy.Copy) {
 	for _, c := range copies[:min(len(copies), wanted)] {
 		if len(d.answered) < 2*wanted+1 && !slices.ContainsFunc(d.answered, c.Path.SameNodes) {
 			d.answered = append(d.answered, c.Path)
-			d.Reply(d.flood, c)
+			d.Reply(c.From, d.flood.Answer(c))
 		}
 	}
 }

@@ -41,7 +41,7 @@ func (d *discovery) Answer(copies []strategy.Copy) {
 		if l := d.open(f, best.Path); l != nil && d.ends[f.Origin] == nil {
 			l.adopt()
 		}
-		d.Reply(f, best)
+		d.Reply(best.From, f.Answer(best))
 		return
 	}
 	l := d.byID[terms.Loop]
@@ -63,7 +63,7 @@ func (d *discovery) Answer(copies []strategy.Copy) {
 	if terms.Return {
 		l.signal(g, g.forward, wire.Signal{Kind: wire.LoopInfo, Path: best.Path})
 	} else {
-		d.Reply(f, best)
+		d.Reply(best.From, f.Answer(best))
 	}
 }
 

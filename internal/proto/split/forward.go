@@ -42,6 +42,9 @@ func (l *loop) sending(g *segment) {
 		g.busySince = now
 	}
 	g.sent, l.used = now, now
+	if next := l.outgoing(g).Node(1); next != l.id.Source && next != l.found.End() && l.Busy(next) {
+		l.relieve()
+	}
 }
 
 // Arrived takes a frame at the end of its segment, and reports whether this
@@ -126,6 +129,8 @@ func (s *Sender) Readiness() strategy.Readiness {
 	l := s.ends[s.peer]
 	switch {
 	case l == nil:
+		return strategy.NoPath
+	case s.minimum > 0 && l.up != nil && l.required < s.minimum: // the peer opened it, on weaker terms
 		return strategy.NoPath
 	case s.minimum > 0 && l.up == nil && s.policy.Trust(l.found) < s.minimum:
 		return strategy.Refused

@@ -16,6 +16,8 @@ const (
 	firstAgain   = 15 * time.Second
 	slowestAgain = 5 * time.Minute
 
+	reliefPause = 10 * time.Second
+
 	keepAlive = 500 * time.Millisecond
 	// silence is how long a return path may be quiet under forward traffic.
 	silence = 3*keepAlive + tick
@@ -43,7 +45,7 @@ func (l *loop) search(g *segment) {
 	policy := l.Policy()
 	avoid := slices.Concat(l.avoid, policy.Avoid)
 	ask := &wire.Ask{
-		Node: g.peer, Direct: true, Required: policy.Required, Avoid: avoid[:min(len(avoid), wire.MaxAvoid)],
+		Node: g.peer, Direct: true, Required: l.required, Avoid: avoid[:min(len(avoid), wire.MaxAvoid)],
 		Split: &wire.SplitTerms{Interval: uint8(l.interval), Loop: l.id, Return: g == l.up},
 	}
 	var excluded []wire.NodeID
@@ -112,7 +114,8 @@ func (l *loop) resume(g *segment) {
 
 // Broken takes the news, from the neighbour via, that a link has failed (RERR).
 // It reports whether a segment that this node sends on is concerned.
-func (s *Strategy) Broken(via, from, to wire.NodeID) (concerned bool) {
+func (s *Strategy) Broken(via wire.NodeID, b *wire.Broken) (concerned bool) {
+	from, to := b.Route[0], b.Next
 	for _, l := range s.loops {
 		for _, g := range [...]*segment{l.up, l.down} {
 			if g == nil {
@@ -120,12 +123,32 @@ func (s *Strategy) Broken(via, from, to wire.NodeID) (concerned bool) {
 			}
 			// A manager that has lost the loop says so by naming nobody.
 			if p := l.outgoing(g); p.Node(1) == via && (p.Crosses(from, to) || to.IsZero() && from == g.peer && s.Clock.Since(g.sent) < busy) {
-				concerned = true
-				l.mend(g, true)
+				if concerned = true; b.Busy {
+					l.relieve()
+				} else {
+					l.mend(g, true)
+				}
 			}
 		}
 	}
 	return concerned
+}
+
+// relieve has the source look for a new path, because a relay has asked to be
+// gone round. A path that was chosen in spite of that is left alone for longer.
+func (l *loop) relieve() {
+	pause := reliefPause
+	if slices.ContainsFunc(l.found.Hops, func(h wire.Hop) bool { return h.Out.Busy }) {
+		pause = loopLifetime * 4
+	}
+	if min(l.Clock.Since(l.opened), l.Clock.Since(l.complained)) < pause {
+		return
+	}
+	if l.complained = l.Clock.Now(); l.up != nil {
+		l.signal(l.up, l.up.forward.Reversed(), wire.Signal{Kind: wire.LoopBusy})
+	} else {
+		l.Rediscover(l.peer(), nil)
+	}
 }
 
 // Blamed says that receipts have shown loss between this node and a peer. The

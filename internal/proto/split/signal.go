@@ -64,6 +64,8 @@ func (s *Strategy) Signal(from *link.Link, m *wire.Signal) {
 	switch g.key = m.Sender; {
 	case m.Kind == wire.LoopError:
 		l.fail(g, m.Avoid)
+	case m.Kind == wire.LoopBusy && g == l.down:
+		l.relieve()
 	case g == l.up:
 		l.fromUpstream(m)
 	default:

@@ -6,6 +6,7 @@
 package split
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -64,11 +65,13 @@ func New(env strategy.Env) *Strategy {
 // loop is a split path, at one of its managers.
 type loop struct {
 	*Strategy
-	id       wire.LoopID
-	found    wire.Path // from the source to the target, as the reply came
-	reversed wire.Path
-	interval int
-	avoid    []wire.Avoid
+	id                 wire.LoopID
+	found              wire.Path // from the source to the target, as the reply came
+	reversed           wire.Path
+	interval           int
+	required           wire.Percent
+	avoid              []wire.Avoid
+	opened, complained time.Time
 
 	// up leads to the source and down to the target. Each end of the path lacks one.
 	up, down *segment
@@ -122,7 +125,8 @@ func manages(hops, i, interval int) bool { return i == 0 || (hops-i)%interval ==
 func (s *Strategy) open(f *strategy.Flood, path wire.Path) *loop {
 	l := &loop{
 		Strategy: s, id: wire.LoopID{Source: f.Origin, Seq: f.Statement.Seq}, found: path.After(0), reversed: path.Reversed(),
-		interval: int(f.Statement.Ask.Split.Interval), avoid: f.Statement.Ask.Avoid, used: s.Clock.Now(),
+		interval: int(f.Statement.Ask.Split.Interval), avoid: f.Statement.Ask.Avoid, required: f.Statement.Ask.Required,
+		used: s.Clock.Now(), opened: s.Clock.Now(),
 	}
 	i, hops := path.Index(s.Keys.ID()), len(path.Hops)
 	if s.byID[l.id] != nil || !manages(hops, i, l.interval) {
@@ -176,14 +180,15 @@ func (l *loop) close() {
 }
 
 // adopt makes a loop that ends here the one to send on. When both ends have
-// opened one, both keep the one whose source has the lower id.
+// opened one, both keep the one that asks for more trust, or else the one
+// whose source has the lower id.
 func (l *loop) adopt() {
 	old := l.ends[l.peer()]
 	switch {
 	case old == l:
 		return
 	case old == nil || l.Clock.Since(old.used) > busy:
-	case old.id.Source == l.id.Source && old.id.Seq > l.id.Seq, old.id.Source.Compare(l.id.Source) < 0:
+	case old.id.Source == l.id.Source && old.id.Seq > l.id.Seq, old.id.Source != l.id.Source && cmp.Or(int(l.required)-int(old.required), old.id.Source.Compare(l.id.Source)) < 0:
 		return
 	}
 	l.ends[l.peer()] = l

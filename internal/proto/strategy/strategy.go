@@ -44,11 +44,14 @@ type Host interface {
 	Flood(*wire.Ask) *Flood
 	// FloodOf returns a flood that has lately passed this node, or nil.
 	FloodOf(origin wire.NodeID, seq wire.SeqNo) *Flood
-	// Reply answers one copy of a request for this node.
-	Reply(*Flood, Copy)
+	// Reply completes and sends this node's answer to a request for it.
+	Reply(to *link.Link, r *wire.Reply)
 	// Changed says that a sender may have a path now, or have lost it.
 	Changed(peer wire.NodeID)
-	// Rediscover asks for new paths for a sender, with a back-off of the node's choosing.
+	// Busy reports whether a neighbour has asked to be gone round.
+	Busy(wire.NodeID) bool
+	// Rediscover asks for new paths for a sender, or with nil for those of split
+	// paths, with a back-off of the node's choosing.
 	Rediscover(peer wire.NodeID, s Sender)
 }
 
@@ -68,6 +71,11 @@ type Copy struct {
 	Path    wire.Path // from the origin to this node
 	Score   wire.Cost // under the origin's policy
 	Weight  wire.Money
+}
+
+// Answer returns the reply to a copy.
+func (f *Flood) Answer(c Copy) *wire.Reply {
+	return &wire.Reply{Answers: f.Statement.Seq, Path: c.Path}
 }
 
 // Discovery is one strategy's part in one flood at one node.
