@@ -141,14 +141,15 @@ func (w *Witness) take(p Packet, as role, l *link.Link) (*flow, []sample.Sample)
 		if w.scratch = w.scratch[:0]; f != nil && as == received {
 			f.merged = w.Clock.Now()
 		}
+		w.charge(f, 1)
 	default:
 		w.scratch = rule.IP(w.scratch[:0], p.IP)
 	}
 	for _, s := range w.scratch {
 		w.log.add(entry{at: w.Clock.Now(), flow: id, print: s.Print, from: l, role: as, level: rule.Level})
 	}
-	if p.IP != nil || len(w.scratch) > 0 {
-		w.charge(f, max(len(w.scratch), 1))
+	if len(w.scratch) > 0 {
+		w.charge(f, len(w.scratch))
 	}
 	return f, w.scratch
 }
