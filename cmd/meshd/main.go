@@ -57,6 +57,7 @@ around one that does not.
 		statusCommand(),
 		neighborsCommand(),
 		routesCommand(),
+		simCommand(),
 		checkConfigCommand(),
 		versionCommand(),
 		cleanupCommand(),

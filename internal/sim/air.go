@@ -21,6 +21,10 @@ type Air struct {
 	Reorder time.Duration
 	// BitRate, if set, is each radio's speed in bit/s. Frames then queue, up to QueueLimit.
 	BitRate int
+	// Status tells a core at once whether each of its unicast frames was acknowledged.
+	Status bool
+	// Signal, if set, gives the strength in dBm that a core is told with each meshd frame.
+	Signal func(from, to int) int
 }
 
 // QueueLimit is the longest that a frame waits for its radio. Later ones are dropped.
@@ -134,16 +138,21 @@ type ether struct{ *World }
 func (e *ether) Transmit(from *Radio, frame wire.Envelope) {
 	air, now := e.config.Air, e.Now()
 	wait := max(0, from.busyUntil.Sub(now))
-	if h := from.host; h != nil && wait > QueueLimit/2 {
-		h.Do(func(now time.Time) { h.Node.Congested(now, from.ID) })
+	if wait > QueueLimit/2 {
+		from.Congested()
 	}
 	if wait > QueueLimit {
+		from.Overflow(frame)
 		return
 	}
 	tries := e.tries(from, frame)
 	if air.BitRate > 0 {
-		wait += time.Duration(tries.made*8*(ethernetHeader+len(frame.Payload))) * time.Second / time.Duration(air.BitRate)
+		airtime := time.Duration(tries.made*8*(ethernetHeader+len(frame.Payload))) * time.Second / time.Duration(air.BitRate)
+		wait, e.Usage.Airtime = wait+airtime, e.Usage.Airtime+airtime
 		from.busyUntil = now.Add(wait)
+	}
+	if e.Usage.Retries += tries.made; tries.arrived || frame.To.IsGroup() {
+		e.Usage.Retries--
 	}
 	var hearers []*Radio
 	for _, r := range from.reaches {
@@ -159,6 +168,9 @@ func (e *ether) Transmit(from *Radio, frame wire.Envelope) {
 	e.After(wait, func() {
 		for _, r := range hearers {
 			r.Hear(frame)
+		}
+		if !frame.To.IsGroup() {
+			from.Status(frame, tries.arrived)
 		}
 	})
 }

@@ -70,7 +70,11 @@ func (h *Host) harms(frame wire.Envelope) bool {
 }
 
 func (h *Host) drops(frame wire.Envelope) bool {
-	return h.harms(frame) && h.world.rand.Float64() < h.Conduct.Drop
+	drops := h.harms(frame) && h.world.rand.Float64() < h.Conduct.Drop
+	if drops {
+		h.lose(frame, Dropped)
+	}
+	return drops
 }
 
 // misbehave returns what the host really transmits, if anything.
@@ -79,8 +83,9 @@ func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
 		return frame, false
 	}
 	if h.harms(frame) && h.world.rand.Float64() < h.Conduct.Alter {
+		h.lose(frame, Altered)
 		frame.Payload = slices.Clone(frame.Payload)
-		frame.Payload[len(frame.Payload)-1] ^= 0xff
+		frame.Payload[len(frame.Payload)-1]-- // a flipped bit, the next such host would flip back
 	}
 	return frame, true
 }

@@ -30,7 +30,10 @@ type Flow struct {
 	Duplicates int
 	// Errors are the ICMP errors that came back: their types and codes.
 	Errors [][2]byte
+	// OnArrival, if set, is called when a datagram first arrives.
+	OnArrival func()
 
+	emit    func(f *Flow, index int)
 	world   *World
 	source  *Host
 	stopped bool
@@ -40,6 +43,8 @@ type Flow struct {
 type Datagram struct {
 	Sent, Arrived time.Time // Arrived is zero if it has not, or was altered
 	Trail         []int     // the nodes that transmitted it, and the one at which it arrived
+	Hops          int       // 0 if it has not arrived, or came inside a route request
+	Lost          Loss      // its last mishap, if any
 }
 
 const (
@@ -49,10 +54,25 @@ const (
 
 // Flow starts a flow from one node to another.
 func (w *World) Flow(from, to int, o FlowOptions) *Flow {
-	f := &Flow{world: w, source: w.Hosts[from]}
-	src, dst := f.source.IPv4(), w.Hosts[to].IPv4()
+	f := w.IdleFlow(from, to, o)
+	var send func()
+	send = func() {
+		if f.stopped || o.Count > 0 && len(f.Datagrams) == o.Count {
+			return
+		}
+		f.Send()
+		w.After(time.Duration(float64(time.Second)/cmp.Or(o.Rate, 50)), send)
+	}
+	w.After(0, send)
+	return f
+}
+
+// IdleFlow returns a flow that sends only when it is told to. Both nodes must be running.
+func (w *World) IdleFlow(from, to int, o FlowOptions) *Flow {
+	source := w.Hosts[from]
+	src, dst := source.IPv4(), w.Hosts[to].IPv4()
 	if o.IPv6 {
-		src, dst = f.source.IPv6(), w.Hosts[to].IPv6()
+		src, dst = source.IPv6(), w.Hosts[to].IPv6()
 	}
 	src, dst = cmp.Or(o.From, src), cmp.Or(o.To, dst)
 	udp := make([]byte, udpHeader+max(cmp.Or(o.Size, 1000), flowMark+1))
@@ -60,23 +80,39 @@ func (w *World) Flow(from, to int, o FlowOptions) *Flow {
 	binary.BigEndian.PutUint16(udp[2:], cmp.Or(o.Port, 9))
 	binary.BigEndian.PutUint16(udp[4:], uint16(len(udp)))
 	binary.BigEndian.PutUint32(udp[udpHeader:], uint32(len(w.flows)))
-	w.flows = append(w.flows, f)
-	var send func()
-	send = func() {
-		if f.stopped || o.Count > 0 && len(f.Datagrams) == o.Count {
-			return
-		}
-		binary.BigEndian.PutUint32(udp[udpHeader+4:], uint32(len(f.Datagrams)))
-		f.Datagrams = append(f.Datagrams, Datagram{Sent: w.Now()})
+	f := &Flow{world: w, source: source, emit: func(_ *Flow, index int) {
+		binary.BigEndian.PutUint32(udp[udpHeader+4:], uint32(index))
 		packet := ip.Build(src, dst, ip.UDP, udp)
 		if dst.Is4() {
 			packet[1] = o.DSCP << 2
 		}
-		f.source.Send(packet, o.Mark)
-		w.After(time.Duration(float64(time.Second)/cmp.Or(o.Rate, 50)), send)
-	}
-	w.After(0, send)
+		source.Send(packet, o.Mark)
+	}}
+	w.flows = append(w.flows, f)
 	return f
+}
+
+// ForeignFlow returns an idle flow that another protocol carries, which calls Arrive in its turn.
+func (w *World) ForeignFlow(emit func(f *Flow, index int)) *Flow { return &Flow{world: w, emit: emit} }
+
+// Send sends one more datagram.
+func (f *Flow) Send() {
+	f.Datagrams = append(f.Datagrams, Datagram{Sent: f.world.Now()})
+	f.emit(f, len(f.Datagrams)-1)
+}
+
+// Arrive records that a datagram has arrived whole.
+func (f *Flow) Arrive(index, hops int) { f.arrive(&f.Datagrams[index], hops) }
+
+func (f *Flow) arrive(d *Datagram, hops int) {
+	if !d.Arrived.IsZero() {
+		f.Duplicates++
+		return
+	}
+	d.Arrived, d.Hops = f.world.Now(), hops
+	if f.OnArrival != nil {
+		f.OnArrival()
+	}
 }
 
 // Stop ends the flow.
@@ -97,7 +133,9 @@ func (w *World) find(p *ip.Packet) (*Flow, *Datagram) {
 func (w *World) passed(h *Host, p ip.Packet) {
 	if f, d := w.find(&p); d != nil && d.Arrived.IsZero() {
 		if h == f.source {
-			d.Trail = d.Trail[:0] // it is being sent again
+			d.Trail, d.Lost = d.Trail[:0], "" // it is being sent again
+		} else if d.Lost == Unacknowledged {
+			d.Lost = ""
 		}
 		d.Trail = append(d.Trail, h.Index)
 	}
@@ -114,13 +152,13 @@ func (w *World) arrive(h *Host, packet []byte) {
 		return
 	}
 	f, d := w.find(&p)
-	switch {
-	case d == nil || len(bytes.Trim(p.Transport[udpHeader+flowMark:], "\x00")) > 0:
-	case d.Arrived.IsZero():
-		d.Arrived, d.Trail = w.Now(), append(d.Trail, h.Index)
-	default:
-		f.Duplicates++
+	if d == nil || len(bytes.Trim(p.Transport[udpHeader+flowMark:], "\x00")) > 0 {
+		return
 	}
+	if d.Arrived.IsZero() {
+		d.Trail = append(d.Trail, h.Index)
+	}
+	f.arrive(d, len(d.Trail)-1)
 }
 
 // Delivered returns the share that arrived of the datagrams sent from start until end.

@@ -25,6 +25,9 @@ type Host struct {
 	Conduct  Conduct
 	// Untapped makes its taps overflow.
 	Untapped bool
+	// Credulous turns trust off for plain packets. Its taps overhear nothing and
+	// capture only IP headers, which keep routes alive but identify no packet.
+	Credulous bool
 	// ClockOffset is added to the time that the core is told, from its next start.
 	ClockOffset time.Duration
 	// Node is nil while the host is off. Call it only inside Do.

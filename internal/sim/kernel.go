@@ -67,6 +67,7 @@ func (r *Radio) toHost(frame wire.Envelope) {
 		h.Do(func(now time.Time) {
 			h.Node.Receive(now, output.Station{Interface: r.ID, MAC: frame.From}, frame.Payload)
 		})
+		r.measure(frame.From)
 	default:
 		h.tap(r, proto.Incoming, frame)
 		h.forward(frame.Payload, slices.Contains(h.refused, output.Station{Interface: r.ID, MAC: frame.From}))
@@ -104,9 +105,22 @@ func (h *Host) count(frame wire.Envelope) {
 func (h *Host) tap(r *Radio, direction proto.Direction, frame wire.Envelope) {
 	if h.Untapped {
 		h.Do(func(now time.Time) { h.Node.CaptureLost(now) })
-	} else if captures(h.sampling, frame) {
-		h.Do(func(now time.Time) { h.Node.Observe(now, r.ID, direction, frame) })
+		return
 	}
+	if h.Credulous && direction == proto.Overheard || !captures(h.sampling, frame) {
+		return
+	}
+	if h.Credulous {
+		p, _ := ip.Parse(frame.Payload)
+		frame.Payload = frame.Payload[:len(p.Raw)-len(p.Transport)]
+	}
+	h.Do(func(now time.Time) { h.Node.Observe(now, r.ID, direction, frame) })
+}
+
+// Tappable reports whether any tap might capture a frame.
+func Tappable(frame wire.Envelope) bool {
+	kind, _, _ := wire.Open(frame.Payload)
+	return frame.Type != wire.EtherMesh || kind == wire.KindData || kind == wire.KindWatched
 }
 
 // captures stands in for the filter that sample.Filter would make.

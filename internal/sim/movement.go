@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math"
+	"math/rand/v2"
 	"time"
 )
 
@@ -14,6 +15,9 @@ type Field struct {
 	Pause    time.Duration
 	Loss     float64 // on every link
 }
+
+// speed picks a speed for one leg. Speeds near zero would leave ever more nodes crawling.
+func (f Field) speed(r *rand.Rand) float64 { return f.MaxSpeed * (0.1 + 0.9*r.Float64()) }
 
 const moveStep = 100 * time.Millisecond
 
@@ -50,8 +54,7 @@ func (w *World) Scatter(f Field) {
 		}
 		for i := range walkers {
 			if walkers[i].move() {
-				// Speeds near zero would leave ever more nodes crawling.
-				walkers[i] = walker{walkers[i].at, somewhere(), f.MaxSpeed * (0.1 + 0.9*w.rand.Float64()), f.Pause}
+				walkers[i] = walker{walkers[i].at, somewhere(), f.speed(w.rand), f.Pause}
 			}
 		}
 		if f.MaxSpeed > 0 {

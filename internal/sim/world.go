@@ -22,6 +22,8 @@ type Config struct {
 	Settings func(node int, s *proto.Settings)
 	// Saved returns what a node finds in its state directory at its first start.
 	Saved func(w *World, node int) proto.Saved
+	// Stagger, if set, starts each node at a random moment within that time, rather than all at once.
+	Stagger time.Duration
 	Air
 }
 
@@ -38,6 +40,8 @@ type World struct {
 	byMAC map[wire.MAC]*Host
 	// Loops lists every forwarding loop that the kernel routes ever formed.
 	Loops []error
+	// Usage is of the built-in medium, which has airtime only with a BitRate.
+	Usage Usage
 	// Trace, if set, sees every frame as it is sent.
 	Trace func(from *Host, frame wire.Envelope)
 }
@@ -57,9 +61,24 @@ func New(nodes int, config Config) *World {
 		if config.Saved != nil {
 			h.Saved = config.Saved(w, h.Index)
 		}
-		h.Start()
+		if config.Stagger > 0 {
+			w.After(time.Duration(w.rand.Int64N(int64(config.Stagger))), h.Start)
+		} else {
+			h.Start()
+		}
 	}
 	return w
+}
+
+// SetMedium replaces the built-in medium.
+func (w *World) SetMedium(m Medium) { w.medium = m }
+
+// NextEvent returns the elapsed time at which something next happens, or limit if that is sooner.
+func (w *World) NextEvent(limit time.Duration) time.Duration {
+	if next := w.clock.Deadline(); !next.IsZero() {
+		return min(next.Sub(w.began), limit)
+	}
+	return limit
 }
 
 // Now returns the virtual time.

@@ -1,0 +1,52 @@
+package sim
+
+import (
+	"reflect"
+	"strings"
+	"time"
+
+	"meshd/internal/wire"
+)
+
+// Tally counts frames, and their bytes with Ethernet headers.
+type Tally struct{ Frames, Bytes int }
+
+// With returns the tally with one more frame.
+func (t Tally) With(frame wire.Envelope) Tally {
+	return Tally{t.Frames + 1, t.Bytes + ethernetHeader + len(frame.Payload)}
+}
+
+// Usage is how much of the air all radios have used.
+type Usage struct {
+	Airtime time.Duration
+	Retries int // attempts that went unacknowledged; each makes a radio back off
+}
+
+// Purpose names what a frame is for: "data" if it carries a user's packet, and
+// otherwise its first record, leaving aside the acknowledgements that ride along.
+func Purpose(frame wire.Envelope) string {
+	if frame.Type != wire.EtherMesh {
+		return "data"
+	}
+	switch kind, body, _ := wire.Open(frame.Payload); kind {
+	case wire.KindGreeting:
+		return "greeting"
+	case wire.KindData:
+		data, _ := wire.ParseData(body)
+		if content, _ := wire.ParseContent(data.Content); len(content.Packet) == 0 {
+			return "stream_control"
+		}
+		return "data"
+	}
+	purpose := "probe"
+	for _, m := range Messages(frame) {
+		switch m.(type) {
+		case *wire.AckWanted:
+		case *wire.Ack:
+			purpose = "ack"
+		default:
+			return strings.ToLower(reflect.TypeOf(m).Elem().Name())
+		}
+	}
+	return purpose
+}
