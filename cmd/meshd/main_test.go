@@ -29,7 +29,7 @@ func TestScripts(t *testing.T) {
 func serve(script *testscript.TestScript, _ bool, args []string) {
 	var snapshot control.Snapshot
 	script.Check(json.Unmarshal([]byte(script.ReadFile(args[1])), &snapshot))
-	server, err := control.Serve(script.MkAbs(args[0]), func(context.Context) (control.Snapshot, error) { return snapshot, nil })
+	server, err := control.Serve(script.MkAbs(args[0]), func(context.Context, control.Query) (control.Snapshot, error) { return snapshot, nil })
 	script.Check(err)
 	script.Defer(func() { server.Close() })
 }

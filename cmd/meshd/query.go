@@ -20,7 +20,7 @@ func query(command *cobra.Command, text func(control.Snapshot) string, encode fu
 	asJSON := command.Flags().Bool("json", false, "print JSON, which has more detail")
 	command.Args = takes()
 	command.RunE = func(command *cobra.Command, _ []string) error {
-		snapshot, err := control.Fetch(command.Context(), socket)
+		snapshot, err := control.Ask(command.Context(), socket, control.Query{Names: true})
 		if err != nil {
 			return err
 		}

@@ -13,14 +13,21 @@ import (
 )
 
 const (
-	// clientTimeout outlasts the server's, whose error says more.
-	clientTimeout = 10 * time.Second
-	maxAnswer     = 64 << 20
+	// clientGrace lets a client outlast the server's patience, since its error says more.
+	clientGrace = 5 * time.Second
+	maxAnswer   = 64 << 20
 )
 
-// Fetch asks the daemon that listens at path for a Snapshot.
-func Fetch(ctx context.Context, path string) (Snapshot, error) {
-	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
+// Fetch is Ask for the parts that every Snapshot has.
+func Fetch(ctx context.Context, path string) (Snapshot, error) { return Ask(ctx, path, Query{}) }
+
+// Ask asks the daemon that listens at path for a Snapshot.
+func Ask(ctx context.Context, path string, query Query) (Snapshot, error) {
+	details, err := json.Marshal(query)
+	if err != nil || len(askSnapshot)+len(details)+len(" \n") > maxRequest {
+		return Snapshot{}, errors.New("that is too long to be a node's address, name or id")
+	}
+	ctx, cancel := context.WithTimeout(ctx, query.patience()+clientGrace)
 	defer cancel()
 	conn, err := dial(ctx, path)
 	if err != nil {
@@ -29,7 +36,7 @@ func Fetch(ctx context.Context, path string) (Snapshot, error) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	var reply answer
-	if _, err = fmt.Fprintln(conn, askSnapshot); err == nil {
+	if _, err = fmt.Fprintln(conn, askSnapshot, string(details)); err == nil {
 		err = json.NewDecoder(io.LimitReader(conn, maxAnswer)).Decode(&reply)
 	}
 	switch {

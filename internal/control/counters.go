@@ -1,14 +1,18 @@
 package control
 
-import "meshd/internal/proto/output"
+import (
+	"meshd/internal/ledger"
+	"meshd/internal/proto/output"
+)
 
 // Counters are totals since the daemon started.
 type Counters struct {
 	Dropped map[Reason]uint64 `json:"dropped"`
 	Events  map[string]uint64 `json:"events"` // by the name of an output.Event
 	// CapturesLost counts samples that a tap had no room for. The packets themselves went on.
-	CapturesLost uint64 `json:"captures_lost"`
-	Repairs      uint64 `json:"repairs"`
+	CapturesLost uint64         `json:"captures_lost"`
+	Repairs      uint64         `json:"repairs"`
+	Ledger       LedgerCounters `json:"ledger"`
 }
 
 // Reason is why a frame or a packet was dropped: the name of an output.Reason,
@@ -39,7 +43,7 @@ func Reasons() []Reason {
 }
 
 func describeCounters(core *output.Counters) Counters {
-	c := Counters{Dropped: map[Reason]uint64{}, Events: map[string]uint64{}}
+	c := Counters{Dropped: map[Reason]uint64{}, Events: map[string]uint64{}, Ledger: DescribeLedgerCounters(ledger.Counters{})}
 	for r := range output.Reasons {
 		c.Dropped[Reason(r.String())] = core.Dropped[r]
 	}

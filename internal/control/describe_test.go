@@ -13,12 +13,14 @@ import (
 	"meshd/internal/wire"
 )
 
+func nameless(wire.NodeID) wire.Name { return "" }
+
 func TestNoListIsNull(t *testing.T) {
 	now := time.Unix(1, 0)
 	s := Describe(now, proto.New(now, proto.Config{Key: identity.NewKey(identity.Seed{1}), Settings: proto.DefaultSettings()}))
 	lonely, err := json.Marshal(s)
 	must(t, err)
-	s.Neighbors, s.Routes = []Neighbor{describeNeighbor(proto.Neighbor{})}, []Route{describeRoute(proto.Route{})}
+	s.Neighbors, s.Routes = []Neighbor{describeNeighbor(proto.Neighbor{}, nameless)}, []Route{describeRoute(proto.Route{}, nameless)}
 	joined, err := json.Marshal(s)
 	must(t, err)
 	if text := string(lonely) + string(joined); strings.Contains(text, "null") {
@@ -28,7 +30,7 @@ func TestNoListIsNull(t *testing.T) {
 
 func TestAHostIsABareAddress(t *testing.T) {
 	for prefix, want := range map[string]string{"10.77.0.1/32": "10.77.0.1", "fd77::1/128": "fd77::1", "0.0.0.0/0": "0.0.0.0/0"} {
-		r := describeRoute(proto.Route{Destination: netip.MustParsePrefix(prefix), Paths: []proto.Path{{Nodes: wire.Route{{1}, {2}}}}})
+		r := describeRoute(proto.Route{Destination: netip.MustParsePrefix(prefix), Paths: []proto.Path{{Nodes: wire.Route{{1}, {2}}}}}, nameless)
 		if p := r.Paths[0]; r.Destination != want || p.NextHop != (wire.NodeID{1}) || p.Hops != 2 {
 			t.Errorf("%s gives %+v", prefix, r)
 		}

@@ -10,7 +10,7 @@ const (
 	columnGap = 2
 )
 
-// table aligns rows in columns. A row may have a note, which goes below it.
+// table aligns rows in columns. A row may have a note of several lines, which goes below it.
 type table struct {
 	rows   []row
 	widths []int
@@ -40,8 +40,10 @@ func (t *table) text(noteIndent int) string {
 			line += fmt.Sprintf("%-*s", t.widths[i]+columnGap, cell)
 		}
 		b.WriteString(strings.TrimRight(line, " ") + "\n")
-		if r.note != "" {
-			b.WriteString(wrap(strings.Repeat(" ", noteIndent), r.note))
+		for note := range strings.SplitSeq(r.note, "\n") {
+			if note != "" {
+				b.WriteString(wrap(strings.Repeat(" ", noteIndent), note))
+			}
 		}
 	}
 	return b.String()

@@ -17,7 +17,8 @@ import (
 	"golang.org/x/net/netutil"
 )
 
-// A client sends a request of one line, and gets one answer in JSON.
+// A client sends a request of one line, and gets one answer in JSON. The request
+// is this word, and may go on with a space and a Query in JSON.
 const askSnapshot = "snapshot"
 
 type answer struct {
@@ -27,9 +28,10 @@ type answer struct {
 
 const (
 	maxClients     = 16
-	maxRequest     = 256
+	maxRequest     = 1024
 	requestTimeout = 2 * time.Second
 	answerTimeout  = 5 * time.Second
+	traceTimeout   = time.Minute
 	acceptPause    = 100 * time.Millisecond
 )
 
@@ -96,12 +98,14 @@ func (s *Server) serve(ctx context.Context, conn net.Conn) {
 }
 
 func (s *Server) answer(ctx context.Context, request string) answer {
-	if request != askSnapshot {
+	var query Query
+	word, details, detailed := strings.Cut(request, " ")
+	if word != askSnapshot || detailed && json.Unmarshal([]byte(details), &query) != nil {
 		return answer{Error: fmt.Sprintf("it does not know the request %q; if meshd was upgraded, restart it", request)}
 	}
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
+	ctx, cancel := context.WithTimeout(ctx, query.patience())
 	defer cancel()
-	snapshot, err := s.source(ctx)
+	snapshot, err := s.source(ctx, query)
 	if err != nil {
 		return answer{Error: err.Error()}
 	}

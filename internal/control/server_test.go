@@ -22,7 +22,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func fixed(context.Context) (Snapshot, error) {
+func fixed(context.Context, Query) (Snapshot, error) {
 	return Snapshot{Status: Status{ID: wire.NodeID{7}}}, nil
 }
 
@@ -109,12 +109,12 @@ func TestBadClientsAreCutOff(t *testing.T) {
 
 func TestADaemonThatCannotAnswerIsReported(t *testing.T) {
 	busy, hung := filepath.Join(t.TempDir(), "busy"), filepath.Join(t.TempDir(), "hung")
-	serve(t, busy, func(context.Context) (Snapshot, error) { return Snapshot{}, errors.New("it is too busy") })
+	serve(t, busy, func(context.Context, Query) (Snapshot, error) { return Snapshot{}, errors.New("it is too busy") })
 	expectRefusal(t, busy, "cannot answer: it is too busy")
 
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()
-	serve(t, hung, func(ctx context.Context) (Snapshot, error) {
+	serve(t, hung, func(ctx context.Context, _ Query) (Snapshot, error) {
 		giveUp()
 		<-ctx.Done()
 		return Snapshot{}, ctx.Err()

@@ -6,9 +6,9 @@
 package control
 
 import (
-	"context"
 	"net/netip"
 
+	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -19,16 +19,21 @@ type Snapshot struct {
 	Neighbors []Neighbor `json:"neighbors"`
 	Routes    []Route    `json:"routes"`
 	Counters  Counters   `json:"counters"`
-}
 
-// Source takes a Snapshot. It may be called from several goroutines at once.
-type Source func(context.Context) (Snapshot, error)
+	// The rest is there only if the Query asks for it.
+	Topology *Topology `json:"topology,omitzero"`
+	Events   []Event   `json:"events,omitzero"`  // the oldest first
+	History  []History `json:"history,omitzero"` // ordered by id
+	Ledger   *Ledger   `json:"ledger,omitzero"`
+	Trace    *Trace    `json:"trace,omitzero"`
+}
 
 // Status is what "meshd status" prints.
 type Status struct {
 	ID            wire.NodeID    `json:"id"`
 	Addresses     []netip.Addr   `json:"addresses"` // IPv4 first
 	Version       string         `json:"version"`
+	Name          wire.Name      `json:"name"`
 	UptimeSeconds int64          `json:"uptime_seconds"`
 	Interfaces    []Interface    `json:"interfaces"`
 	Closed        bool           `json:"closed"` // by a mesh key
@@ -64,7 +69,9 @@ type Uplink struct {
 // BlamedLink is a link on which packets went missing.
 type BlamedLink struct {
 	From     wire.NodeID `json:"from"`
+	FromName wire.Name   `json:"from_name"`
 	To       wire.NodeID `json:"to"`
+	ToName   wire.Name   `json:"to_name"`
 	Delivery trust.Trust `json:"delivery"`
 	Excused  bool        `json:"excused"` // avoided, but nobody's conduct is in question
 }
@@ -80,7 +87,8 @@ type Neighbor struct {
 	Verdict     trust.Verdict `json:"verdict"`
 	Overhearing bool          `json:"overhearing"`
 
-	Addresses   []netip.Addr `json:"addresses"` // empty until it has sent a request or a reply
+	Name        wire.Name    `json:"name"` // empty, as Addresses is, until its statement has been seen
+	Addresses   []netip.Addr `json:"addresses"`
 	Up          bool         `json:"up"`
 	Relaying    bool         `json:"relaying"`
 	Probation   bool         `json:"probation"`
@@ -91,6 +99,20 @@ type Neighbor struct {
 	SignalDBm   int          `json:"signal_dbm,omitempty"`
 	Control     Tally        `json:"control"`
 	Data        Tally        `json:"data"`
+	Factor      wire.Factor  `json:"factor"`   // of reliability
+	PowerMW     wire.Power   `json:"power_mw"` // the least that reaches it
+
+	Foe         bool   `json:"foe"`
+	FoeBecause  string `json:"foe_because,omitempty"`
+	Refused     bool   `json:"refused"` // this node does not relay for it
+	Exempt      bool   `json:"exempt"`  // a standing friend, or certified
+	Credits     int    `json:"credits"`
+	CreditLimit int    `json:"credit_limit"` // 0 for none
+	// Friends and Foes count the nodes known here that it does and does not serve.
+	Friends   int  `json:"friends"`
+	Foes      int  `json:"foes"`
+	Busy      bool `json:"busy"` // it asks this node to go round it
+	RefusesUs bool `json:"refuses_us"`
 }
 
 // Tally counts the watched packets that a neighbour was lately asked to forward.
@@ -101,11 +123,32 @@ type Tally struct {
 
 // Route is the paths to a destination, for one class.
 type Route struct {
-	Destination string      `json:"destination"` // a bare address for a host, CIDR for a network
-	Class       string      `json:"class"`
-	Node        wire.NodeID `json:"node"`
-	Wrapped     bool        `json:"wrapped"` // travels in meshd's data frames, not as plain IP
-	Paths       []Path      `json:"paths"`   // the best first
+	Destination string        `json:"destination"` // a bare address for a host, CIDR for a network
+	Class       string        `json:"class"`
+	Node        wire.NodeID   `json:"node"`
+	Name        wire.Name     `json:"name"`
+	Strategy    strategy.Name `json:"strategy"`
+	Wrapped     bool          `json:"wrapped"` // travels in meshd's data frames, not as plain IP
+	Paths       []Path        `json:"paths"`   // the best first
+
+	Waiting int    `json:"waiting"` // reliable packets that are not acknowledged yet
+	Price   *Price `json:"price,omitempty"`
+	Split   *Split `json:"split,omitempty"`
+}
+
+// Price is what a priced route comes to, for one packet.
+type Price struct {
+	Cost    wire.Money `json:"cost"`    // the sum of the path's weights
+	Ceiling wire.Money `json:"ceiling"` // the most that the source has signed for
+}
+
+// Split is the two paths of a split route. Each list includes both its ends.
+// The node that did not open it knows only the last segment of either path.
+type Split struct {
+	Managers []Peer `json:"managers"` // from the node that opened it
+	Forward  []Peer `json:"forward"`
+	Return   []Peer `json:"return"`
+	Disjoint bool   `json:"disjoint"` // in each segment, the paths share only the managers
 }
 
 // Path is one way to a destination.
@@ -117,4 +160,10 @@ type Path struct {
 	Interface string        `json:"interface"`
 	Cost      float64       `json:"cost"`  // in clean hops
 	Nodes     []wire.NodeID `json:"nodes"` // from the next hop to the destination
+
+	NextHopName wire.Name   `json:"next_hop_name"`
+	Names       []wire.Name `json:"names"` // one for each of Nodes
+	// Reliability is the sum of the relays' factors, and PRF their mean. Both are 0 without relays.
+	Reliability int     `json:"r_cum"`
+	PRF         float64 `json:"prf"`
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"meshd/internal/proto"
-	"meshd/internal/wire"
 )
 
 // StatusText lays out the status for a person to read.
@@ -22,6 +21,9 @@ func (s Snapshot) StatusText() string {
 	}
 	status := s.Status
 	field("Node", status.ID.String())
+	if status.Name != "" {
+		field("Name", string(status.Name))
+	}
 	field("Addresses", each(status.Addresses, netip.Addr.String)...)
 	field("Version", status.Version)
 	field("Uptime", (time.Duration(status.UptimeSeconds) * time.Second).String())
@@ -52,7 +54,8 @@ func (i Interface) text() string {
 func (u Uplink) text() string { return u.Family + choose(u.Works, " works", " is dead: "+u.Reason) }
 
 func (l BlamedLink) text() string {
-	return fmt.Sprintf("%v to %v delivers %s", l.From, l.To, percent(float64(l.Delivery))) + choose(l.Excused, " (excused)", "")
+	return fmt.Sprintf("%s to %s delivers %s", Peer{l.From, l.FromName}.label(), Peer{l.To, l.ToName}.label(), percent(float64(l.Delivery))) +
+		choose(l.Excused, " (excused)", "")
 }
 
 // NeighborsText lays out the neighbours for a person to read.
@@ -71,13 +74,13 @@ func (s Snapshot) NeighborsText() string {
 		if len(n.Addresses) > 0 && n.Addresses[0].Is4() {
 			address = n.Addresses[0].String()
 		}
-		t.add(n.note(), n.ID.String(), address, n.Interface, choose(n.Up, percent(n.LinkQuality), "down"),
+		t.add(n.note(), Peer{n.ID, n.Name}.label(), address, n.Interface, choose(n.Up, percent(n.LinkQuality), "down"),
 			fmt.Sprintf("%.2f", n.Trust), string(n.Verdict), choose(n.Overhearing, "yes", "no"))
 	}
 	return t.text(columnGap)
 }
 
-// note says what is out of the ordinary.
+// note says what is out of the ordinary, and then how the neighbour stands in the community.
 func (n Neighbor) note() string {
 	var notes []string
 	note := func(applies bool, text string) {
@@ -91,37 +94,21 @@ func (n Neighbor) note() string {
 	note(n.Control.Dropped > 0, n.Control.text("control"))
 	note(n.SignalDBm != 0, fmt.Sprintf("signal %d dBm", n.SignalDBm))
 	note(n.MTU < proto.MTU, fmt.Sprint("MTU ", n.MTU))
-	return strings.Join(notes, "; ")
+	return strings.Join(notes, "; ") + "\n" + n.standing()
+}
+
+func (n Neighbor) standing() string {
+	text := choose(n.Exempt, "friend, always served", "friend")
+	if n.Foe {
+		text = choose(n.Refused, "foe, refused: ", "foe, still served: ") + n.FoeBecause
+	}
+	text += choose(n.RefusesUs, "; refuses this node", choose(n.Busy, "; asks this node to go round it", ""))
+	text += fmt.Sprint("; credits ", n.Credits) + choose(n.CreditLimit > 0, fmt.Sprint(" of ", n.CreditLimit), "")
+	return text + fmt.Sprintf("; factor %d; power %d mW", n.Factor, n.PowerMW)
 }
 
 func (t Tally) text(traffic string) string {
 	return fmt.Sprintf("seen to forward %d of %d %s packets", t.Forwarded, t.Forwarded+t.Dropped, traffic)
-}
-
-// RoutesText lays out the routes for a person to read.
-func (s Snapshot) RoutesText() string {
-	if len(s.Routes) == 0 {
-		return "No routes. meshd finds one when a packet needs it, so try to ping another node.\n"
-	}
-	var t table
-	t.add("", "DESTINATION", "CLASS", "NEXT HOP", "HOPS", "TRUST", "USE")
-	for _, r := range s.Routes {
-		destination, class := r.Destination, r.Class
-		for _, p := range r.Paths {
-			use := choose(p.Active, choose(r.Wrapped, "wrapped", "active"), "spare")
-			t.add(p.note(), destination, class, p.NextHop.String(), strconv.Itoa(p.Hops), fmt.Sprintf("%.2f", p.Trust), use)
-			destination, class = "", ""
-		}
-	}
-	return t.text(t.widths[0] + t.widths[1] + 3*columnGap)
-}
-
-// note names the nodes beyond the next hop, by the start of their ids.
-func (p Path) note() string {
-	if len(p.Nodes) < 2 {
-		return ""
-	}
-	return "then " + strings.Join(each(p.Nodes[1:], func(id wire.NodeID) string { return id.String()[:8] }), ", ")
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }
@@ -134,7 +121,7 @@ func choose(first bool, a, b string) string {
 }
 
 type printable interface {
-	netip.Addr | netip.Prefix | wire.NodeID | Interface | Uplink | BlamedLink
+	netip.Addr | netip.Prefix | Peer | Interface | Uplink | BlamedLink
 }
 
 func each[T printable](items []T, text func(T) string) []string {

@@ -26,8 +26,11 @@ func (d *daemon) apply() {
 	}
 	d.sendFrames(actions.Frames)
 	d.writePackets(actions.Packets)
+	if len(actions.Claims)+len(actions.Datagrams) > 0 {
+		d.feedLedger(actions)
+	}
 	for _, notice := range actions.Notices {
-		d.log.write(notice.Level, notice.Message, notice.Attrs...)
+		d.log.write(notice.Level, notice.Message, d.withNames(notice.Attrs)...)
 	}
 	actions.Reset()
 }
@@ -53,6 +56,7 @@ func (d *daemon) applyChanges(changed output.Change) {
 	}
 	if changed&output.Neighbors != 0 {
 		d.admitNeighbors()
+		d.sampleTrust()
 		d.notifyStatusSoon()
 	}
 	if changed&output.Addresses != 0 {

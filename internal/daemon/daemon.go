@@ -7,6 +7,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -73,6 +74,8 @@ type daemon struct {
 	tally
 	warnings
 	service
+	history
+	books
 }
 
 // Run runs a node until ctx ends, and then undoes all that it did to the host.
@@ -107,6 +110,7 @@ func load(source config.Source) (config.Config, error) {
 	if err == nil && len(c.Interfaces) == 0 {
 		err = ErrNoInterface
 	}
+	c.Node.Name = cmp.Or(c.Node.Name, hostName())
 	return c, err
 }
 
@@ -169,7 +173,7 @@ func (d *daemon) openNode() error {
 	rand.Read(c.Seed[:])
 	d.node = proto.New(d.now, c)
 	d.startSaving(dir)
-	return nil
+	return d.startLedger(dir.Path(ledgerFile))
 }
 
 func (d *daemon) openHost() (err error) {
@@ -230,7 +234,8 @@ func (d *daemon) openControl() error {
 
 func (d *daemon) announceReady() {
 	self := d.node.Self(d.now)
-	d.log.info("meshd is running", slog.String("version", d.options.Version), output.Node("id", self.ID), addressesAttr(self.Addresses))
+	d.log.info("meshd is running", slog.String("version", d.options.Version), output.Node("id", self.ID),
+		slog.String("name", string(d.config.Node.Name)), addressesAttr(self.Addresses))
 	d.notifyReady()
 }
 

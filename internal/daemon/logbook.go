@@ -24,6 +24,7 @@ const (
 	logPatience = time.Second
 	// maxSuppressed bounds the messages that are counted apart.
 	maxSuppressed = 64
+	maxEvents     = 100
 )
 
 // messageRate applies to each message, whatever its attributes.
@@ -41,6 +42,7 @@ type logbook struct {
 	suppressed map[string]suppression
 	summary    *time.Timer // nil while nothing is suppressed
 	closed     bool
+	recent     []slog.Record // the last maxEvents, whatever the level
 }
 
 type suppression struct {
@@ -69,12 +71,17 @@ func (l *logbook) failure(message string, err error, attrs ...slog.Attr) {
 }
 
 func (l *logbook) write(level slog.Level, message string, attrs ...slog.Attr) {
-	if level < l.level.Level() {
+	printed, kept := level >= l.level.Level(), level >= slog.LevelInfo
+	if !printed && !kept {
 		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.closed || l.buckets.Allow(time.Now(), message, messageRate) && l.queue(level, message, attrs...) {
+	allowed := l.buckets.Allow(time.Now(), message, messageRate)
+	if allowed && kept {
+		l.recent = append(slices.Delete(l.recent, 0, max(0, len(l.recent)+1-maxEvents)), newRecord(level, message, attrs))
+	}
+	if l.closed || !printed || allowed && l.queue(level, message, attrs...) {
 		return
 	}
 	if _, counted := l.suppressed[message]; !counted && len(l.suppressed) >= maxSuppressed {
@@ -86,11 +93,22 @@ func (l *logbook) write(level slog.Level, message string, attrs ...slog.Attr) {
 	}
 }
 
-func (l *logbook) queue(level slog.Level, message string, attrs ...slog.Attr) bool {
+// events returns the latest records, the oldest first.
+func (l *logbook) events() []slog.Record {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.recent)
+}
+
+func newRecord(level slog.Level, message string, attrs []slog.Attr) slog.Record {
 	record := slog.NewRecord(time.Now(), level, message, 0)
 	record.AddAttrs(attrs...)
+	return record
+}
+
+func (l *logbook) queue(level slog.Level, message string, attrs ...slog.Attr) bool {
 	select {
-	case l.records <- record:
+	case l.records <- newRecord(level, message, attrs):
 		return true
 	default:
 		return false

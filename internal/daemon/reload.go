@@ -41,6 +41,7 @@ func (d *daemon) reload(wanted config.Config, err error) {
 	d.config = keepPrefixes(d.config, wanted)
 	d.log.setLevel(d.config.LogLevel)
 	d.node.Reconfigure(d.now, d.config.Node)
+	d.reconfigureLedger()
 	d.apply()
 	d.survey()
 	d.log.info("reloaded the config")

@@ -7,10 +7,14 @@ import (
 	"time"
 
 	"meshd/internal/control"
+	"meshd/internal/ledger"
+	"meshd/internal/proto/output"
 )
 
 // snapshotShare keeps snapshots to one part in so many of the loop's time, however often clients ask.
 const snapshotShare = 10
+
+var errBusy = errors.New("it is too busy")
 
 // tally has the daemon's own counters.
 type tally struct {
@@ -29,31 +33,81 @@ func (d *daemon) startTally() {
 	d.snapshotTurn <- time.Time{}
 }
 
-// snapshot is the control.Source.
-func (d *daemon) snapshot(ctx context.Context) (control.Snapshot, error) {
-	errBusy := errors.New("it is too busy")
+// snapshot is the control.Source. All that it waits for, it waits for outside the loop.
+func (d *daemon) snapshot(ctx context.Context, query control.Query) (control.Snapshot, error) {
+	if query.Names {
+		d.awaitNames(ctx)
+	}
+	var trace *control.Trace
+	var books ledger.View
+	var err error
+	if query.Trace != "" {
+		trace, err = d.trace(ctx, query.Trace)
+	}
+	if query.Ledger && err == nil {
+		books, err = d.readBooks(ctx)
+	}
+	if err != nil {
+		return control.Snapshot{}, err
+	}
+	var s control.Snapshot
+	if err := d.takeTurn(ctx, func() {
+		d.node.Acquaint(d.now)
+		s = d.describe()
+		s.Trace, s.Counters.Ledger = trace, d.countLedger(query.Balance)
+		if query.Topology {
+			s.Topology = control.DescribeTopology(d.now, d.node)
+		}
+		if query.Events {
+			s.Events = d.describeEvents()
+		}
+		if query.History {
+			s.History = d.describeHistory()
+		}
+		if query.Ledger {
+			s.Ledger = control.DescribeLedger(books, s.Status.ID, d.node.Name)
+		}
+	}); err != nil {
+		return control.Snapshot{}, err
+	}
+	return s, nil
+}
+
+// takeTurn has the loop run f, within the share of its time that snapshots have.
+func (d *daemon) takeTurn(ctx context.Context, f func()) error {
 	var next time.Time
 	select {
 	case next = <-d.snapshotTurn:
 		defer func() { d.snapshotTurn <- next }()
 	case <-ctx.Done():
-		return control.Snapshot{}, errBusy
+		return errBusy
 	}
 	time.Sleep(min(time.Until(next), time.Second))
-	var snapshot control.Snapshot
 	var took time.Duration
 	switch err := d.mailbox.call(ctx, func() {
 		began := time.Now()
-		snapshot = d.describe()
+		f()
 		took = time.Since(began)
 	}); {
 	case errors.Is(err, errStopping):
-		return control.Snapshot{}, err
+		return err
 	case err != nil:
-		return control.Snapshot{}, errBusy
+		return errBusy
 	}
 	next = time.Now().Add((snapshotShare - 1) * took)
-	return snapshot, nil
+	return nil
+}
+
+// awaitLoop asks the loop again and again, until done says so or ctx ends.
+func (d *daemon) awaitLoop(ctx context.Context, done func() bool) error {
+	const pause = 10 * time.Millisecond
+	for {
+		var finished bool
+		if err := d.takeTurn(ctx, func() { finished = done() }); err != nil || finished {
+			return err
+		}
+		time.Sleep(pause)
+	}
 }
 
 func (d *daemon) describe() control.Snapshot {
@@ -71,7 +125,9 @@ func (d *daemon) describe() control.Snapshot {
 	for reason, n := range d.dropped {
 		s.Counters.Dropped[reason] += n
 	}
-	s.Counters.Dropped[control.Outsider] = d.host.Blocked().Outsiders
+	blocked := d.host.Blocked()
+	s.Counters.Dropped[control.Outsider] = blocked.Outsiders
+	s.Counters.Dropped[control.Reason(output.Foe.String())] += blocked.Denied
 	s.Counters.CapturesLost, s.Counters.Repairs = d.capturesLost, d.repairs
 	return s
 }

@@ -104,6 +104,7 @@ func (d *daemon) checkHost() {
 func (d *daemon) noteTraffic() { d.busyTimer.Within(busyPeriod) }
 
 func (d *daemon) whileBusy() {
+	d.sampleTrust()
 	d.inspectQueues()
 	d.pollStations()
 	if d.now.Sub(d.checked) >= forwardingPeriod {

@@ -15,6 +15,7 @@ const (
 	aboutGate
 	aboutKey
 	aboutDisk
+	aboutLedger
 	topics
 )
 

@@ -22,7 +22,7 @@ import (
 const neighbor = "07000000000000000000"
 
 // full gives every metric a series. Its one neighbour has two links.
-func full(context.Context) (control.Snapshot, error) {
+func full(context.Context, control.Query) (control.Snapshot, error) {
 	link := control.Neighbor{
 		ID: wire.NodeID{7}, MAC: wire.MAC{2, 5: 1}, Interface: "wlan0",
 		LinkQuality: 0.5, Trust: 0.25, Verdict: trust.Malicious, Overhearing: true, SignalDBm: -61,
@@ -102,11 +102,11 @@ func TestAScrapeShowsTheSnapshot(t *testing.T) {
 
 func TestSeriesGoWithTheirNeighbour(t *testing.T) {
 	var gone atomic.Bool
-	server := serve(t, func(ctx context.Context) (control.Snapshot, error) {
+	server := serve(t, func(ctx context.Context, _ control.Query) (control.Snapshot, error) {
 		if gone.Load() {
 			return control.Snapshot{}, nil
 		}
-		return full(ctx)
+		return full(ctx, control.Query{})
 	})
 	before := scrapePage(t, server)
 	gone.Store(true)
@@ -142,7 +142,7 @@ func TestTheDocsListEveryMetricAndReason(t *testing.T) {
 }
 
 func TestOnlyAScrapeIsServed(t *testing.T) {
-	server := serve(t, func(context.Context) (control.Snapshot, error) {
+	server := serve(t, func(context.Context, control.Query) (control.Snapshot, error) {
 		return control.Snapshot{}, errors.New("it is too busy")
 	})
 	for _, c := range []struct {

@@ -1,0 +1,33 @@
+package control
+
+import (
+	"context"
+	"time"
+)
+
+// Query says what a Snapshot should have besides the parts that every one has.
+type Query struct {
+	// Names waits a moment for the names of neighbours that have not said them yet.
+	Names    bool `json:"names,omitempty"`
+	Topology bool `json:"topology,omitempty"`
+	Events   bool `json:"events,omitempty"`
+	History  bool `json:"history,omitempty"`
+	// Ledger waits up to two seconds for the bank. Balance does not wait: it
+	// puts the bank's last answer into the Counters, and asks for another.
+	Ledger  bool `json:"ledger,omitempty"`
+	Balance bool `json:"balance,omitempty"`
+	// Trace is an address, a name, an id or the start of one. It can set off a
+	// route discovery, so it must never come from a client of the HTTP server.
+	Trace string `json:"trace,omitempty"`
+}
+
+// Source takes a Snapshot. It may be called from several goroutines at once.
+type Source func(context.Context, Query) (Snapshot, error)
+
+// patience is how long the daemon may take to answer.
+func (q Query) patience() time.Duration {
+	if q.Trace != "" {
+		return traceTimeout
+	}
+	return answerTimeout
+}
