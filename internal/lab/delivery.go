@@ -28,9 +28,10 @@ type Datagram struct {
 func (d Datagram) Delivered() bool { return !d.Arrived.IsZero() }
 
 // Datagrams returns those sent so far, in order.
-func (f *Flow) Datagrams() []Datagram { return f.since(time.Time{}) }
+func (f *Flow) Datagrams() []Datagram { return f.Since(time.Time{}) }
 
-func (f *Flow) since(moment time.Time) []Datagram {
+// Since returns the datagrams sent from a moment on, in order.
+func (f *Flow) Since(moment time.Time) []Datagram {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	first := sort.Search(len(f.datagrams), func(i int) bool { return !f.datagrams[i].Sent.Before(moment) })
@@ -64,7 +65,7 @@ func (f *Flow) Errors() []Answer {
 // until end that have arrived so far. It is 0 if none was sent.
 func (f *Flow) Delivered(start, end time.Time) float64 {
 	var sent, arrived float64
-	for _, d := range f.since(start) {
+	for _, d := range f.Since(start) {
 		if !d.Sent.Before(end) {
 			break
 		}
@@ -90,7 +91,7 @@ func (f *Flow) Watch(ctx context.Context, period time.Duration) (float64, error)
 func (f *Flow) AwaitDelivery(ctx context.Context, after time.Time, timeout time.Duration) (time.Duration, error) {
 	var arrived []Datagram
 	err := Await(ctx, timeout, func() bool {
-		arrived = slices.DeleteFunc(f.since(after), func(d Datagram) bool { return !d.Delivered() })
+		arrived = slices.DeleteFunc(f.Since(after), func(d Datagram) bool { return !d.Delivered() })
 		return len(arrived) > 0
 	})
 	if err != nil {
@@ -98,4 +99,27 @@ func (f *Flow) AwaitDelivery(ctx context.Context, after time.Time, timeout time.
 	}
 	first := slices.MinFunc(arrived, func(a, b Datagram) int { return a.Arrived.Compare(b.Arrived) })
 	return first.Arrived.Sub(after), nil
+}
+
+// AwaitSteady waits until everything that was sent for a period has arrived.
+// The period starts after the call.
+func (f *Flow) AwaitSteady(ctx context.Context, period, timeout time.Duration) error {
+	since := time.Now()
+	err := Await(ctx, timeout, func() bool {
+		for _, d := range f.Since(since) {
+			if !d.Delivered() {
+				if time.Since(d.Sent) < lateness {
+					return false
+				}
+				since = d.Sent.Add(time.Nanosecond)
+			} else if d.Sent.Sub(since) >= period {
+				return true
+			}
+		}
+		return false
+	})
+	if err != nil {
+		return fmt.Errorf("the flow to %v never ran for %v without loss: %w", f.to, period, err)
+	}
+	return nil
 }

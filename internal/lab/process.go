@@ -13,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // stopPatience is how long a program has to obey SIGTERM.
@@ -151,6 +153,18 @@ func (p *Process) Log() string {
 	return string(text)
 }
 
+// Alarm returns the start of a Go program's report of a data race or a crash, or "".
+func (p *Process) Alarm() string {
+	const enough = 4000
+	log := "\n" + p.Log()
+	for _, alarm := range []string{"\nWARNING: DATA RACE", "\npanic: ", "\nfatal error: "} {
+		if at := strings.Index(log, alarm); at >= 0 {
+			return log[at:min(len(log), at+enough)]
+		}
+	}
+	return ""
+}
+
 // Resident returns the program's resident memory in bytes.
 func (p *Process) Resident() (int64, error) {
 	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", p.PID()))
@@ -160,4 +174,14 @@ func (p *Process) Resident() (int64, error) {
 	}
 	pages, err := strconv.ParseInt(fields[1], 10, 64)
 	return pages * int64(os.Getpagesize()), err
+}
+
+// ProcessorTime returns what all the program's threads have used.
+func (p *Process) ProcessorTime() (time.Duration, error) {
+	const scheduled = 2 // as clock_getcpuclockid has it
+	var used unix.Timespec
+	if err := unix.ClockGettime(int32(^p.PID()<<3|scheduled), &used); err != nil {
+		return 0, fmt.Errorf("%s: read its processor time: %w", p.Name, err)
+	}
+	return time.Duration(used.Nano()), nil
 }

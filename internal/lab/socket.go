@@ -90,10 +90,9 @@ func (h *Host) dialTCP(ctx context.Context, to netip.AddrPort, options ...sockop
 	return conn, h.failed("connect", err)
 }
 
-// Get fetches a URL from inside the host, and fails unless the status is 200.
-// The URL must have an IP address, not a name.
-func (h *Host) Get(ctx context.Context, url string) ([]byte, error) {
-	client := http.Client{Transport: &http.Transport{
+// Transport makes HTTP requests from inside the host.
+func (h *Host) Transport() http.RoundTripper {
+	return &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
 			to, err := netip.ParseAddrPort(address)
@@ -102,7 +101,13 @@ func (h *Host) Get(ctx context.Context, url string) ([]byte, error) {
 			}
 			return h.dialTCP(ctx, to)
 		},
-	}}
+	}
+}
+
+// Get fetches a URL from inside the host, and fails unless the status is 200.
+// The URL must have an IP address, not a name.
+func (h *Host) Get(ctx context.Context, url string) ([]byte, error) {
+	client := http.Client{Transport: h.Transport()}
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return nil, err

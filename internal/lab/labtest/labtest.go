@@ -4,7 +4,6 @@
 package labtest
 
 import (
-	"strings"
 	"testing"
 	"time"
 
@@ -42,11 +41,8 @@ func Mesh(t testing.TB, config lab.Config, settings ...string) *lab.Lab {
 
 func reviewLogs(t testing.TB, processes []*lab.Process) {
 	for _, p := range processes {
-		log := "\n" + p.Log()
-		for _, alarm := range []string{"\nWARNING: DATA RACE", "\npanic: ", "\nfatal error: "} {
-			if at := strings.Index(log, alarm); at >= 0 {
-				t.Errorf("%s:%s", p.Name, log[at:min(len(log), at+logTail)])
-			}
+		if report := p.Alarm(); report != "" {
+			t.Errorf("%s:%s", p.Name, report)
 		}
 	}
 	if !t.Failed() {

@@ -14,12 +14,12 @@ const reexecMark = "MESHD_LAB_USERNS"
 // Reexec runs this program again, with the same arguments and standard files,
 // as root of a new user namespace, in an empty network namespace and with its
 // own mount table. It passes signals on, and returns the exit code, which is
-// 128+N after signal N.
+// 128+N after signal N. The inherited files become descriptors 3, 4 and so on.
 //
 // The error wraps ErrForbidden where user namespaces are not allowed, and in a
 // process that Reexec itself started. So a program may call Reexec whenever
 // Check fails, and cannot loop.
-func Reexec() (int, error) {
+func Reexec(inherited ...*os.File) (int, error) {
 	if Reexecuted() {
 		return 0, fmt.Errorf("a user namespace does not give enough privileges: %w", ErrForbidden)
 	}
@@ -29,6 +29,7 @@ func Reexec() (int, error) {
 	}
 	cmd := exec.Command(self, os.Args[1:]...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+	cmd.ExtraFiles = inherited
 	cmd.Env = append(os.Environ(), reexecMark+"=1")
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNET | syscall.CLONE_NEWNS,
