@@ -14,7 +14,7 @@ import (
 
 func wrapped(to wire.MAC, origin wire.NodeID) wire.Envelope {
 	path := wire.Path{From: origin, Hops: []wire.Hop{{}}}
-	return wire.Envelope{To: to, Type: wire.EtherMesh, Payload: wire.AppendData(nil, 1, 1, path, nil)}
+	return wire.Envelope{To: to, Type: wire.EtherMesh, Payload: append(wire.AppendData(nil, &wire.Data{Origin: origin}, &path), make([]byte, wire.SealSize)...)}
 }
 
 func TestBlackHoleDropsOnlyWhatItRelays(t *testing.T) {
