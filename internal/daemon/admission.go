@@ -7,7 +7,7 @@ import (
 	"meshd/internal/wire"
 )
 
-// admitNeighbors tells the sockets, and the gate of a closed mesh, who has a link.
+// admitNeighbors tells the sockets and the gate who has a link, and who is refused.
 func (d *daemon) admitNeighbors() {
 	neighbors := d.node.Neighbors(d.now)
 	var all []wire.MAC
@@ -23,12 +23,27 @@ func (d *daemon) admitNeighbors() {
 			d.filterSocket(r)
 		}
 	}
-	if !d.closed() {
-		return
+	access := firewall.Access{Closed: d.closed()}
+	if access.Closed {
+		access.Allowed = all
 	}
-	if err := d.host.SetAccess(firewall.Access{Closed: true, Allowed: all}); err != nil {
+	for _, foe := range d.node.Refused() {
+		access.Denied = append(access.Denied, foe.MAC)
+	}
+	if access.Closed || d.refusing || len(access.Denied) > 0 {
+		d.setGate(access)
+	}
+}
+
+func (d *daemon) setGate(access firewall.Access) {
+	d.refusing = len(access.Denied) > 0
+	switch err := d.host.SetAccess(access); {
+	case err != nil && access.Closed:
 		d.warn(aboutGate, "the mesh is closed, but outsiders' plain packets are not kept out: "+err.Error())
-	} else {
+	case err != nil && d.refusing:
+		d.warn(aboutGate, "cooperation.enforce is set, but the kernel still forwards foes' plain packets: "+err.Error())
+	default:
+		d.log.failure("cannot remove the nftables table", err)
 		d.warn(aboutGate)
 	}
 }

@@ -59,12 +59,13 @@ type daemon struct {
 	undo    []func() error
 
 	// The rest belongs to the loop.
-	now    time.Time
-	chores *clock.Clock
-	node   *proto.Node
-	host   *kernel.Host
-	wifi   *wifi.Client
-	radios []*radio
+	now      time.Time
+	chores   *clock.Clock
+	node     *proto.Node
+	host     *kernel.Host
+	wifi     *wifi.Client
+	radios   []*radio
+	refusing bool // the gate was last told of a foe
 
 	tunnel
 	pacing
@@ -76,6 +77,7 @@ type daemon struct {
 	service
 	history
 	books
+	batteryWatch
 }
 
 // Run runs a node until ctx ends, and then undoes all that it did to the host.
@@ -194,6 +196,7 @@ func (d *daemon) openHost() (err error) {
 	actions.Changed = actions.Changed&^output.Addresses | output.Neighbors
 	d.catchRanges()
 	d.apply()
+	d.steerClasses()
 	return nil
 }
 
@@ -211,6 +214,7 @@ func (d *daemon) openRadios() (err error) {
 	d.followInterfaces()
 	d.checkHost()
 	d.followUplinks()
+	d.startBattery()
 	return nil
 }
 

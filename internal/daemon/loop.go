@@ -55,9 +55,7 @@ func (d *daemon) turn(woken bool) {
 			d.readFrames(r)
 		}
 	}
-	if d.poller.Ready(d.host.Tun().FD()) {
-		d.readPackets()
-	}
+	d.readTunnels()
 	if due || d.tapReady() {
 		d.drainTaps()
 	}

@@ -62,7 +62,7 @@ func (d *daemon) addRadio(l rtnl.Link) error {
 	d.startTap(r.tap)
 	d.readQueue(r) // the baseline: earlier drops excuse nothing
 	r.doorTimer = d.chores.NewTimer(func() { d.reviewDoorway(r) })
-	d.node.AddInterface(d.now, link.Interface{ID: r.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU})
+	d.node.AddInterface(d.now, link.Interface{ID: r.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU, Emission: d.emission(r)})
 	d.log.info("using an interface", r.attr(), slog.String("mode", r.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))
 	return nil
 }
@@ -106,6 +106,7 @@ func (d *daemon) release(r *radio) {
 	if r.wireless != nil {
 		d.closeMonitor(r)
 		d.restoreMeshParams(r)
+		d.restorePower(r)
 	}
 }
 

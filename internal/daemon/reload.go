@@ -43,6 +43,9 @@ func (d *daemon) reload(wanted config.Config, err error) {
 	d.node.Reconfigure(d.now, d.config.Node)
 	d.reconfigureLedger()
 	d.apply()
+	d.steerClasses()
+	d.admitNeighbors()
+	d.batteryTimer.Within(0)
 	d.survey()
 	d.log.info("reloaded the config")
 }

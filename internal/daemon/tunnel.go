@@ -14,7 +14,7 @@ const (
 	tunRounds = 4 // in one turn
 )
 
-// tunnel is the daemon's end of mesh0.
+// tunnel is the daemon's end of mesh0, and of the TUNs for firewall marks.
 type tunnel struct {
 	packets [tunBatch][]byte
 	sizes   [tunBatch]int
@@ -25,26 +25,46 @@ func (d *daemon) startTunnel() {
 	for i := range d.packets {
 		d.packets[i] = make([]byte, proto.MTU)
 	}
-	d.poller.Add(d.host.Tun().FD())
+	d.pollTunnels()
 }
 
-func (d *daemon) readPackets() {
+func (d *daemon) pollTunnels() {
+	for _, tun := range d.host.Tuns() {
+		if tun.FD() >= 0 {
+			d.poller.Add(tun.FD())
+		}
+	}
+}
+
+// readTunnels takes the marks' TUNs first. A firewall may mark only the first
+// fragment of a packet, and the node must see that one before the rest.
+func (d *daemon) readTunnels() {
+	for _, tun := range d.host.Tuns() {
+		if d.poller.Ready(tun.FD()) {
+			d.readPackets(tun)
+		}
+	}
+}
+
+// readPackets reports whether it has read them all.
+func (d *daemon) readPackets(tun *kernel.Tun) bool {
 	for range tunRounds {
-		n, err := d.host.Tun().Read(d.packets[:], d.sizes[:])
+		n, err := tun.Read(d.packets[:], d.sizes[:])
 		for i := range n {
-			d.node.Packet(d.now, d.packets[i][:d.sizes[i]])
+			d.node.MarkedPacket(d.now, d.packets[i][:d.sizes[i]], tun.Mark())
 		}
 		d.apply()
 		if n > 0 {
 			d.noteTraffic()
 		}
 		if err != nil {
-			d.loseTunnel(err)
+			d.loseTunnel(tun, err)
 		}
 		if n < tunBatch {
-			return
+			return true
 		}
 	}
+	return false
 }
 
 func (d *daemon) writePackets(packets [][]byte) {
@@ -56,10 +76,10 @@ func (d *daemon) writePackets(packets [][]byte) {
 }
 
 // loseTunnel stops polling a descriptor that would always be ready, until the next survey.
-func (d *daemon) loseTunnel(err error) {
+func (d *daemon) loseTunnel(tun *kernel.Tun, err error) {
 	if !errors.Is(err, kernel.ErrTunGone) {
 		d.log.failure("cannot read packets from the kernel", err)
 	}
-	d.poller.Remove(d.host.Tun().FD())
+	d.poller.Remove(tun.FD())
 	d.surveySoon()
 }

@@ -76,6 +76,7 @@ func (d *daemon) survey() {
 	}
 	d.inspectQueues()
 	d.pollStations()
+	d.controlPower()
 	if d.setbacks == setbacks {
 		d.setbacks = 0
 	}
@@ -86,7 +87,7 @@ func (d *daemon) repair() {
 	if err != nil {
 		d.retrySurvey("cannot repair the host's network settings", err)
 	}
-	d.poller.Add(d.host.Tun().FD())
+	d.pollTunnels()
 	if len(mended) > 0 {
 		const mostShown = 4
 		d.repairs += uint64(len(mended))
@@ -107,6 +108,7 @@ func (d *daemon) whileBusy() {
 	d.sampleTrust()
 	d.inspectQueues()
 	d.pollStations()
+	d.controlPower()
 	if d.now.Sub(d.checked) >= forwardingPeriod {
 		d.checkForwarding() // legacy iptables announces no change
 	}

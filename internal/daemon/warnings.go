@@ -16,6 +16,7 @@ const (
 	aboutKey
 	aboutDisk
 	aboutLedger
+	aboutBattery
 	topics
 )
 

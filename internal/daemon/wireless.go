@@ -22,6 +22,7 @@ type wireless struct {
 	monitorRefused bool
 	meshUndo       wifi.Undo
 	stations       stations
+	power          powerControl
 }
 
 type monitor struct {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/kernel/rtnl"
+	"meshd/internal/kernel/sysctl"
 )
 
 const (
@@ -66,26 +67,41 @@ func (h *Host) source(dst netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
-// prepareTun sets up a new mesh0 while it is still down. With no link-local
+// prepareTun sets up a new TUN while it is still down. With no link-local
 // address it sends no router solicitations.
-func (h *Host) prepareTun() error {
-	handle, device := h.conn.Handle, rtnl.Device(h.tun.ifindex)
+func (h *Host) prepareTun(t *Tun) error {
+	handle, device := h.conn.Handle, rtnl.Device(t.ifindex)
 	err := errors.Join(handle.LinkSetTxQLen(device, tunQueue), handle.LinkSetMulticastOff(device))
 	if h.Carries(rtnl.IPv6) {
 		err = errors.Join(err, handle.LinkSetIP6AddrGenMode(device, addrGenModeNone))
 	}
 	if err != nil {
-		return fmt.Errorf("configure %s: %w", rtnl.TunName, err)
+		return fmt.Errorf("configure %s: %w", t.name, err)
+	}
+	// The setting goes with the device, so it needs no journal. That of mesh0 is among the settings.
+	if off := sysctl.IPv6(t.name, "disable_ipv6"); t.mark != 0 && h.Carries(rtnl.IPv6) {
+		if disabled, _ := sysctl.Read(off); disabled != 0 {
+			return sysctl.Write(off, 0)
+		}
 	}
 	return nil
 }
 
 func (h *Host) syncTun(r *reconciler) {
-	link, err := h.conn.Link(h.tun.ifindex)
+	for _, t := range h.tuns {
+		h.syncDevice(r, t)
+	}
+}
+
+func (h *Host) syncDevice(r *reconciler, t *Tun) {
+	link, err := rtnl.Link{}, rtnl.ErrNoLink
+	if t.ifindex != 0 {
+		link, err = h.conn.Link(t.ifindex)
+	}
 	if errors.Is(err, rtnl.ErrNoLink) {
-		if err = h.tun.create(h.conn); err == nil {
-			r.did("re-created "+rtnl.TunName, h.prepareTun())
-			link, err = h.conn.Link(h.tun.ifindex)
+		if err = t.create(h.conn); err == nil {
+			r.did("re-created "+t.name, h.prepareTun(t))
+			link, err = h.conn.Link(t.ifindex)
 		}
 	}
 	if r.failed(err) {
@@ -93,14 +109,14 @@ func (h *Host) syncTun(r *reconciler) {
 	}
 	handle, device := h.conn.Handle, rtnl.Device(link.Index)
 	set := func(what string, err error) {
-		what = fmt.Sprintf("set %s %s", rtnl.TunName, what)
+		what = fmt.Sprintf("set %s %s", t.name, what)
 		if err != nil {
 			err = fmt.Errorf("%s: %w", what, err)
 		}
 		r.did(what, err)
 	}
-	if link.Name != rtnl.TunName {
-		set("back to its name", errors.Join(handle.LinkSetDown(device), handle.LinkSetName(device, rtnl.TunName)))
+	if link.Name != t.name {
+		set("back to its name", errors.Join(handle.LinkSetDown(device), handle.LinkSetName(device, t.name)))
 		link.Up = false
 	}
 	if link.MTU != h.mtu {

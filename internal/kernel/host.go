@@ -41,6 +41,7 @@ type Host struct {
 	firewall firewall.Conn
 	journal  *sysctl.Journal
 	tun      Tun
+	tuns     []*Tun // those of the marks, and then tun
 	closed   bool
 
 	prefixes   []netip.Prefix
@@ -52,6 +53,9 @@ type Host struct {
 	caught     []netip.Prefix
 	preferMesh map[rtnl.Family]bool
 	access     firewall.Access
+
+	selectors   []Selector
+	matchesDSCP bool // the kernel's rules can
 
 	noIPv6   error // why the Host is IPv4 only
 	unset    []sysctl.Failure
@@ -71,11 +75,12 @@ func Open(config Config) (*Host, error) {
 		return nil, err
 	}
 	h := &Host{
-		conn: conn, tun: Tun{fd: -1},
+		conn: conn, tun: Tun{fd: -1, name: rtnl.TunName, table: CaughtTable},
 		prefixes: canonical(config.Prefixes), addresses: slices.Clone(config.Addresses), mtu: config.MTU,
 		radios: map[int]*radio{}, routes: map[netip.Addr]route{},
 		diverted: map[netip.Addr]bool{}, preferMesh: map[rtnl.Family]bool{},
 	}
+	h.tuns = []*Tun{&h.tun}
 	if err := h.tun.create(conn); err != nil {
 		conn.Close()
 		return nil, errors.Join(err, h.tun.close())
@@ -92,7 +97,7 @@ func (h *Host) start() error {
 	if err := h.firewall.Sweep(); err != nil {
 		return err
 	}
-	if err := h.prepareTun(); err != nil {
+	if err := h.prepareTun(&h.tun); err != nil {
 		return err
 	}
 	if _, err := h.Repair(); err != nil {
@@ -203,7 +208,11 @@ func (h *Host) Close() error {
 	defer h.conn.Close()
 	defer h.firewall.Close()
 	// mesh0 goes last, since it keeps the next meshd from starting too soon.
-	return errors.Join(sweep(h.conn, &h.firewall, h.journal), h.tun.close())
+	err := sweep(h.conn, &h.firewall, h.journal)
+	for _, t := range h.tuns {
+		err = errors.Join(err, t.close())
+	}
+	return err
 }
 
 // Sweep removes what a killed meshd left in this namespace, and restores the

@@ -12,18 +12,21 @@ import (
 // The rules of each family, among other people's:
 //
 //	 5200  to a mesh prefix: main, if its route is at least as specific
-//	 5201  to a mesh prefix, our own packets: DivertTable
-//	 5202  to a mesh prefix, our own packets and those from a radio or mesh0: MeshTable
-//	 5203  to a mesh prefix: CaughtTable, since packets from a LAN travel wrapped
+//	 5201  to a mesh prefix, our own packets of a class with a mark: the mark's table
+//	 5202  to a mesh prefix, our own packets: DivertTable, and those of a class: CaughtTable
+//	 5203  to a mesh prefix, our own packets and those from a radio or mesh0: MeshTable
+//	 5204  to a mesh prefix, with a mark: the mark's table
+//	 5205  to a mesh prefix: CaughtTable, since packets from a LAN travel wrapped
 //	       (Tailscale, 5210 to 5270)
-//	32760  main, without its default route       } only while
+//	32759  main, without its default route       } only while
 //	32761  CaughtTable, without its default      } ranges are caught
 //	       (wg-quick, 32764 and 32765)
 //	32765  CaughtTable, while the local default route is dead
 //	       (main, 32766)
 //	32768  CaughtTable, if it has a default route
 //
-// A caught default route thus never takes traffic away from a VPN.
+// A caught default route thus never takes traffic away from a VPN. Each of
+// the last three has, one place before it, a rule for each mark and its table.
 const (
 	meshPriority     = 5200
 	caughtPriority   = 32760
@@ -68,7 +71,7 @@ func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
 		return nil
 	}
 	mesh, caught := meshPriority, caughtPriority
-	if room := 10; tunnel > room {
+	if room := 12; tunnel > room {
 		mesh, caught = min(mesh, tunnel-room), min(caught, tunnel-4)
 	}
 	var rules []rtnl.Rule
@@ -76,14 +79,26 @@ func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
 		rule.Family = family
 		rules = append(rules, rule)
 	}
+	catch := func(rule rtnl.Rule, marked bool) {
+		for _, t := range h.markTuns() {
+			if marked {
+				add(rtnl.Rule{Priority: rule.Priority - 1, Dst: rule.Dst, MinLength: rule.MinLength, Mark: t.mark, Table: t.table})
+			}
+		}
+		rule.Table = CaughtTable
+		add(rule)
+	}
 	for _, prefix := range h.prefixes {
 		if rtnl.FamilyOf(prefix.Addr()) == family {
 			add(rtnl.Rule{Priority: mesh, Dst: prefix, Table: unix.RT_TABLE_MAIN, MinLength: prefix.Bits()})
-			add(rtnl.Rule{Priority: mesh + 1, Dst: prefix, Table: DivertTable, Arriving: rtnl.Own})
-			for _, arriving := range append(h.meshInterfaces(), rtnl.Own) {
-				add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: MeshTable, Arriving: arriving})
+			for _, rule := range h.classRules(prefix, mesh+1) {
+				add(rule)
 			}
-			add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: CaughtTable})
+			add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: DivertTable, Arriving: rtnl.Own})
+			for _, arriving := range append(h.meshInterfaces(), rtnl.Own) {
+				add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: MeshTable, Arriving: arriving})
+			}
+			catch(rtnl.Rule{Priority: mesh + 5, Dst: prefix}, true)
 		}
 	}
 	catches := func(wantDefault bool) bool {
@@ -93,14 +108,14 @@ func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
 	}
 	preferred := catches(true) && h.preferMesh[family]
 	if catches(false) || preferred {
-		add(rtnl.Rule{Priority: caught, Table: unix.RT_TABLE_MAIN, MinLength: 1})
-		add(rtnl.Rule{Priority: caught + 1, Table: CaughtTable, MinLength: 1})
+		add(rtnl.Rule{Priority: caught - 1, Table: unix.RT_TABLE_MAIN, MinLength: 1})
+		catch(rtnl.Rule{Priority: caught + 1, MinLength: 1}, true)
 	}
 	if preferred {
-		add(rtnl.Rule{Priority: preferPriority, Table: CaughtTable})
+		catch(rtnl.Rule{Priority: preferPriority}, tunnel == 0) // one place before could be ahead of the VPN
 	}
 	if catches(true) {
-		add(rtnl.Rule{Priority: fallbackPriority, Table: CaughtTable})
+		catch(rtnl.Rule{Priority: fallbackPriority}, true)
 	}
 	return rules
 }

@@ -85,7 +85,7 @@ func converge[T object](r *reconciler, found, wanted []T, slot func(T) T, instal
 }
 
 func (r *reconciler) routes(wanted []rtnl.Route) {
-	if found, err := r.conn.Routes(MeshTable, CaughtTable); !r.failed(err) {
+	if found, err := r.conn.Routes(MeshTable, lastMarkTable); !r.failed(err) {
 		slot := func(route rtnl.Route) rtnl.Route { return rtnl.Route{Table: route.Table, Dst: route.Dst} }
 		converge(r, found, wanted, slot, r.conn.ReplaceRoute, r.conn.DeleteRoute)
 	}
@@ -101,9 +101,23 @@ func (r *reconciler) neighbours(wanted []rtnl.Neighbour) {
 	}
 }
 
+// rules goes on until nothing is left to do, since removing a rule can take a
+// narrower one in its place. The wider one then stands in until the next round.
 func (r *reconciler) rules(family rtnl.Family, wanted func(tunnel int) []rtnl.Rule) {
-	if policy, err := r.conn.Policy(family); !r.failed(err) {
-		slot := func(rule rtnl.Rule) rtnl.Rule { return rule }
-		converge(r, policy.Own, wanted(policy.Tunnel), slot, r.conn.AddRule, r.conn.DeleteRule)
+	slot := func(rule rtnl.Rule) rtnl.Rule { return rule }
+	for round := 0; ; round++ {
+		policy, err := r.conn.Policy(family)
+		if r.failed(err) {
+			return
+		}
+		rules, removed := wanted(policy.Tunnel), false
+		converge(r, policy.Own, rules, slot, r.conn.AddRule, func(rule rtnl.Rule) error {
+			err := r.conn.DeleteRule(rule)
+			removed = removed || err == nil
+			return err
+		})
+		if !removed || round >= len(rules) {
+			return
+		}
 	}
 }

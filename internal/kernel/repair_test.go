@@ -28,9 +28,9 @@ func damages(m *chain) map[string]func() error {
 			}
 			return err
 		},
-		"IPv4 rule 5202": func() error {
+		"IPv4 rule 5203": func() error {
 			rule := netlink.NewRule()
-			rule.Priority = meshPriority + 2
+			rule.Priority = meshPriority + 3
 			return other.RuleDel(rule)
 		},
 		"neighbour entry for 169.254.0.254": func() error {

@@ -10,7 +10,8 @@ import (
 	"meshd/internal/wire"
 )
 
-// meshd's routing tables. See policy.go for the rules that lead to them.
+// meshd's routing tables. See policy.go for the rules that lead to them. Each
+// firewall mark has a table after these, like CaughtTable but for its own TUN.
 const (
 	MeshTable   = 77 // found routes, and the mesh prefixes, which lead to mesh0
 	DivertTable = 78 // destinations for which our own packets go to mesh0
@@ -141,10 +142,14 @@ func (h *Host) syncRoutes(r *reconciler) {
 
 	var routes []rtnl.Route
 	for _, prefix := range h.prefixes {
-		routes = append(routes, h.tunRoute(MeshTable, prefix), h.tunRoute(CaughtTable, prefix))
+		routes = append(routes, h.tunRoute(MeshTable, prefix))
 	}
-	for _, prefix := range h.caught {
-		routes = append(routes, h.tunRoute(CaughtTable, prefix))
+	for _, t := range h.tuns {
+		for _, prefix := range slices.Concat(h.prefixes, h.caught) {
+			if t.ifindex != 0 {
+				routes = append(routes, rtnl.Route{Table: t.table, Dst: prefix, Ifindex: t.ifindex, Source: h.source(prefix.Addr())})
+			}
+		}
 	}
 	for dst := range h.diverted {
 		routes = append(routes, h.tunRoute(DivertTable, single(dst)))

@@ -24,9 +24,16 @@ var ErrTunGone = errors.New(rtnl.TunName + " was deleted")
 type Tun struct {
 	fd      int
 	ifindex int
+	name    string
+	table   uint8 // in which the mesh prefixes and the caught ranges lead to it
+	mark    uint32
 }
 
-// FD returns the descriptor to poll. It stays the same when mesh0 is re-created.
+// Mark returns the firewall mark of the packets that are read from it; 0 for mesh0.
+func (t *Tun) Mark() uint32 { return t.mark }
+
+// FD returns the descriptor to poll. It stays the same when the device is
+// re-created, and is negative for as long as a mark's device cannot be made.
 func (t *Tun) FD() int { return t.fd }
 
 // Read puts one waiting packet into each buffer, and its length into sizes,
@@ -59,35 +66,37 @@ func tunError(err error) error {
 	return err
 }
 
-// create makes mesh0, which lasts as long as the descriptor. Only one process
-// can hold it, so it is also meshd's lock on the namespace.
+// create makes the device, which lasts as long as the descriptor. Only one
+// process can hold mesh0, so that is also meshd's lock on the namespace.
 func (t *Tun) create(conn *rtnl.Conn) error {
-	if err := checkUnowned(conn); err != nil {
-		return err
+	if t.mark == 0 {
+		if err := checkUnowned(conn); err != nil {
+			return err
+		}
 	}
-	fd, err := openTun()
-	if errors.Is(err, unix.EBUSY) {
+	fd, err := openTun(t.name)
+	if errors.Is(err, unix.EBUSY) && t.mark == 0 {
 		return ErrRunning
 	}
 	if err == nil && t.fd >= 0 {
 		fd, err = t.fd, rawfd.Move(fd, t.fd)
 	}
 	if err != nil {
-		return fmt.Errorf("create %s: %w", rtnl.TunName, err)
+		return fmt.Errorf("create %s: %w", t.name, err)
 	}
 	t.fd = fd
-	link, err := conn.LinkNamed(rtnl.TunName)
+	link, err := conn.LinkNamed(t.name)
 	t.ifindex = link.Index
 	return err
 }
 
-func openTun() (int, error) {
+func openTun(name string) (int, error) {
 	// water opens without O_CLOEXEC, so no child may start until its descriptor is closed.
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
 	device, err := water.New(water.Config{
 		DeviceType:             water.TUN,
-		PlatformSpecificParams: water.PlatformSpecificParams{Name: rtnl.TunName},
+		PlatformSpecificParams: water.PlatformSpecificParams{Name: name},
 	})
 	if err != nil {
 		return -1, err

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"path"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -16,6 +17,11 @@ import (
 
 // TunName is the name of meshd's own interface.
 const TunName = "mesh0"
+
+// MarkTunName is the name of the nth interface for packets with a firewall mark.
+func MarkTunName(n int) string { return fmt.Sprint(TunName, "m", n) }
+
+func isTun(name string) bool { return name == TunName || strings.HasPrefix(name, TunName+"m") }
 
 // ErrNoLink means that the interface does not exist.
 var ErrNoLink = errors.New("no such interface")
@@ -46,7 +52,7 @@ func toLink(link netlink.Link) Link {
 }
 
 // Links returns the interfaces that match any of the names or globs, ordered
-// by index. The loopback and mesh0 never match.
+// by index. The loopback and meshd's TUNs never match.
 func (c *Conn) Links(patterns []string) ([]Link, error) {
 	for _, pattern := range patterns {
 		if _, err := path.Match(pattern, ""); err != nil {
@@ -67,7 +73,7 @@ func (c *Conn) Links(patterns []string) ([]Link, error) {
 			ok, _ := path.Match(pattern, name)
 			return ok
 		}
-		if name != TunName && link.Attrs().Flags&net.FlagLoopback == 0 && slices.ContainsFunc(patterns, matches) {
+		if !isTun(name) && link.Attrs().Flags&net.FlagLoopback == 0 && slices.ContainsFunc(patterns, matches) {
 			links = append(links, toLink(link))
 		}
 	}

@@ -1,16 +1,28 @@
 package rtnl
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"syscall"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
 // Own is the interface by which this host's own packets count as arriving.
 const Own = "lo"
+
+const fraDSCP = 25 // FRA_DSCP
+
+// Ports is a range that includes both its ends.
+type Ports struct{ First, Last uint16 }
+
+// DSCP is a code point, or if it is not Set, any.
+type DSCP struct {
+	Set   bool
+	Value uint8
+}
 
 // Rule is one of meshd's policy routing rules.
 type Rule struct {
@@ -20,6 +32,12 @@ type Rule struct {
 	Dst       netip.Prefix // optional
 	Arriving  string       // optional: the interface by which packets came in, or Own
 	MinLength int          // ignore routes with a shorter prefix than this
+
+	// These are optional too.
+	Mark       uint32
+	IPProtocol uint8
+	Ports      Ports // of the destination, below 65535
+	DSCP       DSCP
 }
 
 func (r Rule) String() string {
@@ -40,6 +58,18 @@ func (r Rule) message() []nl.NetlinkRequestData {
 	if r.MinLength > 0 {
 		parts = append(parts, number(unix.FRA_SUPPRESS_PREFIXLEN, r.MinLength-1))
 	}
+	if r.Mark != 0 {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_FWMARK, nl.Uint32Attr(r.Mark)))
+	}
+	if r.IPProtocol != 0 {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_IP_PROTO, []byte{r.IPProtocol}))
+	}
+	if r.Ports != (Ports{}) {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_DPORT_RANGE, append(nl.Uint16Attr(r.Ports.First), nl.Uint16Attr(r.Ports.Last)...)))
+	}
+	if r.DSCP.Set {
+		parts = append(parts, nl.NewRtAttr(fraDSCP, []byte{r.DSCP.Value}))
+	}
 	return parts
 }
 
@@ -51,7 +81,8 @@ func (c *Conn) AddRule(r Rule) error {
 	return nil
 }
 
-// DeleteRule removes r, if it is there.
+// DeleteRule removes r, if it is there. The kernel takes what r leaves out for a
+// wildcard, so an earlier, narrower rule of that priority and table goes in its place.
 func (c *Conn) DeleteRule(r Rule) error {
 	if err := c.remove(unix.RTM_DELRULE, r.message()); err != nil {
 		return fmt.Errorf("delete the %v: %w", r, err)
@@ -67,27 +98,58 @@ type Policy struct {
 	Tunnel int
 }
 
-// Policy reads the rules of one family.
+// Policy reads the rules of one family. The netlink package would leave out the DSCP.
 func (c *Conn) Policy(family Family) (Policy, error) {
-	var rules []netlink.Rule
+	var messages [][]byte
 	if err := dump(family.String()+" rules", func() (err error) {
-		rules, err = c.Handle.RuleList(int(family))
+		header := &nl.RtMsg{RtMsg: unix.RtMsg{Family: uint8(family)}}
+		messages, err = c.request(unix.RTM_GETRULE, unix.NLM_F_DUMP, header).Execute(unix.NETLINK_ROUTE, unix.RTM_NEWRULE)
 		return err
 	}); err != nil {
 		return Policy{}, err
 	}
 	var policy Policy
-	for _, r := range rules {
-		switch {
-		case r.Family != int(family):
-		case r.Protocol == Protocol:
-			policy.Own = append(policy.Own, Rule{
-				Family: family, Priority: r.Priority, Table: uint8(r.Table), Dst: toPrefix(r.Dst),
-				Arriving: r.IifName, MinLength: r.SuppressPrefixlen + 1,
-			})
-		case r.Invert && r.Mark != 0 && policy.Tunnel == 0:
-			policy.Tunnel = r.Priority
+	for _, message := range messages {
+		header := nl.DeserializeRtMsg(message)
+		attrs, err := nl.ParseRouteAttr(message[header.Len():])
+		if err != nil {
+			return Policy{}, fmt.Errorf("list %v rules: %w", family, err)
+		}
+		switch rule, own := parseRule(header, attrs); {
+		case rule.Family != family:
+		case own:
+			policy.Own = append(policy.Own, rule)
+		case header.Flags&unix.FIB_RULE_INVERT != 0 && rule.Mark != 0 && policy.Tunnel == 0:
+			policy.Tunnel = rule.Priority
 		}
 	}
 	return policy, nil
+}
+
+func parseRule(header *nl.RtMsg, attrs []syscall.NetlinkRouteAttr) (r Rule, own bool) {
+	r.Family, r.Table = Family(header.Family), header.Table
+	for _, attr := range attrs {
+		switch value := attr.Value; attr.Attr.Type {
+		case unix.FRA_PROTOCOL:
+			own = value[0] == Protocol
+		case unix.FRA_PRIORITY:
+			r.Priority = int(binary.NativeEndian.Uint32(value))
+		case unix.FRA_DST:
+			addr, _ := netip.AddrFromSlice(value)
+			r.Dst = netip.PrefixFrom(addr, int(header.Dst_len))
+		case unix.FRA_IIFNAME:
+			r.Arriving = unix.ByteSliceToString(value)
+		case unix.FRA_SUPPRESS_PREFIXLEN:
+			r.MinLength = int(int32(binary.NativeEndian.Uint32(value))) + 1
+		case unix.FRA_FWMARK:
+			r.Mark = binary.NativeEndian.Uint32(value)
+		case unix.FRA_IP_PROTO:
+			r.IPProtocol = value[0]
+		case unix.FRA_DPORT_RANGE:
+			r.Ports = Ports{binary.NativeEndian.Uint16(value), binary.NativeEndian.Uint16(value[2:])}
+		case fraDSCP:
+			r.DSCP = DSCP{Set: true, Value: value[0]}
+		}
+	}
+	return r, own
 }

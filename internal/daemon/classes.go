@@ -1,0 +1,55 @@
+package daemon
+
+import (
+	"net/netip"
+
+	"meshd/internal/kernel"
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/proto"
+	"meshd/internal/wire/ip"
+)
+
+// steerClasses has the kernel send the classes' packets to the node.
+func (d *daemon) steerClasses() {
+	var selectors []kernel.Selector
+	for _, class := range d.config.Node.Classes {
+		selectors = append(selectors, selectorsOf(class.Match)...)
+	}
+	if err := d.host.SetClasses(selectors, func(tun *kernel.Tun) {
+		for tun.FD() >= 0 && !d.readPackets(tun) {
+			continue // nothing more is routed to it, so this ends
+		}
+		d.poller.Remove(tun.FD())
+	}); err != nil {
+		d.retrySurvey("cannot steer the classes' packets, so some may travel as the default class", err)
+	}
+	d.pollTunnels()
+}
+
+// selectorsOf returns every combination of what a match lists.
+func selectorsOf(m proto.Match) []kernel.Selector {
+	protocols := []ip.Protocol{m.Protocol}
+	if m.Protocol == 0 && len(m.Ports) > 0 {
+		protocols = []ip.Protocol{ip.TCP, ip.UDP, ip.SCTP}
+	}
+	all := []kernel.Selector{{Mark: m.Mark}}
+	all = combine(all, m.Destinations, func(s *kernel.Selector, dst netip.Prefix) { s.Dst = dst })
+	all = combine(all, protocols, func(s *kernel.Selector, p ip.Protocol) { s.Protocol = uint8(p) })
+	all = combine(all, m.Ports, func(s *kernel.Selector, r proto.PortRange) { s.Ports = rtnl.Ports(r) })
+	return combine(all, m.DSCP, func(s *kernel.Selector, dscp uint8) { s.DSCP = rtnl.DSCP{Set: true, Value: dscp} })
+}
+
+func combine[T netip.Prefix | ip.Protocol | proto.PortRange | uint8](
+	selectors []kernel.Selector, values []T, set func(*kernel.Selector, T),
+) (all []kernel.Selector) {
+	if len(values) == 0 {
+		return selectors
+	}
+	for _, s := range selectors {
+		for _, value := range values {
+			set(&s, value)
+			all = append(all, s)
+		}
+	}
+	return all
+}
