@@ -36,7 +36,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.neighbors(snapshot.Neighbors)
 	s.links(snapshot.Neighbors)
 	s.routes(snapshot.Routes)
+	s.strategies(snapshot.Routes)
 	s.counters(snapshot.Counters)
+	s.ledger(snapshot.Counters.Ledger)
 }
 
 type scrape struct{ out chan<- prometheus.Metric }
@@ -71,7 +73,7 @@ func truth(b bool) float64 {
 
 func (s scrape) status(status control.Status) {
 	s.gauge("build_info", "Always 1; the labels give the versions.", "version", "goversion")(1, status.Version, runtime.Version())
-	s.gauge("node_info", "Always 1; the label gives this node's id.", "id")(1, status.ID.String())
+	s.gauge("node_info", "Always 1; the labels give this node's id and name.", "id", "name")(1, status.ID.String(), string(status.Name))
 	s.gauge("relaying", "Whether this node can forward for others.")(truth(status.Relaying))
 	s.gauge("key_cloned", "Whether another node was lately seen with this node's key.")(truth(status.ClonedKey))
 	s.gauge("warnings", "Warnings that the status lists.")(float64(len(status.Warnings)))
@@ -91,6 +93,7 @@ func (s scrape) neighbors(links []control.Neighbor) {
 	verdict := s.gauge("neighbor_verdict", "1 for the verdict on a neighbour, and 0 for the others.", "neighbor", "verdict")
 	probation := s.gauge("neighbor_probation", "Whether a neighbour is on probation.", "neighbor")
 	relaying := s.gauge("neighbor_relaying", "Whether a neighbour offers to forward.", "neighbor")
+	standing := s.standing()
 	seen := map[wire.NodeID]bool{}
 	for _, n := range links {
 		if seen[n.ID] {
@@ -98,6 +101,7 @@ func (s scrape) neighbors(links []control.Neighbor) {
 		}
 		seen[n.ID] = true
 		id := n.ID.String()
+		standing(n)
 		trusted(float64(n.Trust), id)
 		probation(truth(n.Probation), id)
 		relaying(truth(n.Relaying), id)
@@ -113,11 +117,13 @@ func (s scrape) links(links []control.Neighbor) {
 	overhearing := s.gauge("neighbor_overhearing", "Whether a neighbour's forwards can be overheard on a link.", labels...)
 	rtt := s.gauge("neighbor_rtt_seconds", "The round-trip time of a link.", labels...)
 	signal := s.gauge("neighbor_signal_dbm", "The strength at which a neighbour is heard.", labels...)
+	power := s.gauge("neighbor_power_watts", "The least transmit power that reaches a neighbour.", labels...)
 	for _, n := range links {
 		link := []string{n.ID.String(), n.Interface, n.MAC.String()}
 		quality(n.LinkQuality, link...)
 		overhearing(truth(n.Overhearing), link...)
 		rtt(n.RTTSeconds, link...)
+		power(float64(n.PowerMW)/1000, link...)
 		if n.SignalDBm != 0 {
 			signal(float64(n.SignalDBm), link...)
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"meshd/internal/control"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -26,14 +27,25 @@ func full(context.Context, control.Query) (control.Snapshot, error) {
 	link := control.Neighbor{
 		ID: wire.NodeID{7}, MAC: wire.MAC{2, 5: 1}, Interface: "wlan0",
 		LinkQuality: 0.5, Trust: 0.25, Verdict: trust.Malicious, Overhearing: true, SignalDBm: -61,
+		Name: "attic", Foe: true, Credits: 70, CreditLimit: 500, Factor: 3, PowerMW: 13,
 	}
 	second := link
 	second.MAC, second.LinkQuality = wire.MAC{2, 5: 2}, 1
+	// A node has a route for each of its addresses.
+	waiting := control.Route{Class: "telemetry", Strategy: strategy.Reliable, Waiting: 5}
+	split := control.Route{Class: "bulk", Strategy: strategy.Split, Split: &control.Split{Disjoint: true}}
+	balance := int64(-40)
 	return control.Snapshot{
 		Status:    control.Status{Version: "1.2.3", Relaying: true, Uplinks: []control.Uplink{{Family: "IPv4"}}},
 		Neighbors: []control.Neighbor{link, second},
-		Routes:    []control.Route{{Class: "default", Paths: make([]control.Path, 2)}, {Class: "default", Paths: make([]control.Path, 1)}},
-		Counters:  control.Counters{Dropped: map[control.Reason]uint64{control.Flood: 9}, Events: map[string]uint64{"route_discoveries": 4}},
+		Routes: []control.Route{
+			{Class: "default", Paths: make([]control.Path, 2)}, {Class: "default", Paths: make([]control.Path, 1)},
+			waiting, waiting, split, split, {Class: "paid", Strategy: strategy.Priced, Price: &control.Price{Cost: 17, Ceiling: 28}},
+		},
+		Counters: control.Counters{
+			Dropped: map[control.Reason]uint64{control.Flood: 9}, Events: map[string]uint64{"route_discoveries": 4},
+			Ledger: control.LedgerCounters{Balance: &balance, Unsettled: 2, Refused: map[string]uint64{"forged": 6}},
+		},
 	}, nil
 }
 
@@ -84,6 +96,17 @@ func TestAScrapeShowsTheSnapshot(t *testing.T) {
 		`meshd_routes{class="default"} 2`,
 		`meshd_paths{class="default"} 3`,
 		`meshd_relaying 1`,
+		`meshd_neighbor_info{name="attic",neighbor="` + neighbor + `"} 1`,
+		`meshd_neighbor_foe{neighbor="` + neighbor + `"} 1`,
+		`meshd_neighbor_credits{neighbor="` + neighbor + `"} 70`,
+		`meshd_strategy_routes{class="telemetry",strategy="reliable"} 2`,
+		`meshd_reliable_waiting_packets 5`,
+		`meshd_priced_max_ceiling 28`,
+		`meshd_split_paths{disjoint="true"} 1`,
+		`meshd_split_paths{disjoint="false"} 0`,
+		`meshd_ledger_balance -40`,
+		`meshd_ledger_unsettled_reports 2`,
+		`meshd_ledger_reports_refused_total{refusal="forged"} 6`,
 		`meshd_uplink_up{family="IPv4"} 0`,
 		`meshd_route_discoveries_total 4`,
 		`meshd_dropped_packets_total{reason="flood"} 9`,
@@ -127,7 +150,7 @@ func TestTheDocsListEveryMetricAndReason(t *testing.T) {
 		return names
 	}
 	page := scrapePage(t, serve(t, full))
-	served := slices.Concat(find(`# TYPE (meshd_\w+)`, page), find(`reason="(\w+)"`, page))
+	served := slices.Concat(find(`# TYPE (meshd_\w+)`, page), find(`(?:reason|refusal)="(\w+)"`, page))
 	documented := find("(?m)^(?:\\| )?`(\\w+)` (?:\\||counts)", string(docs))
 	for _, name := range served {
 		if !slices.Contains(documented, name) {
