@@ -16,6 +16,7 @@ func routesCommand() *cobra.Command {
 packet needs one, and are forgotten when they go unused.
 
 USE is active for the path that the kernel forwards on, wrapped for one whose
-packets travel in meshd's own frames, and spare for the others.`,
+packets travel in meshd's own frames, and spare for the others. Any strategy but
+trusted is named below its route, with its own figures.`,
 	}, control.Snapshot.RoutesText, func(e *json.Encoder, s control.Snapshot) error { return e.Encode(s.Routes) })
 }

@@ -31,3 +31,7 @@ func (q Query) patience() time.Duration {
 	}
 	return answerTimeout
 }
+
+func (q Query) answeredBy(s *Snapshot) bool {
+	return (!q.Ledger || s.Ledger != nil) && (q.Trace == "" || s.Trace != nil)
+}

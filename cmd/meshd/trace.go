@@ -1,0 +1,44 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"meshd/internal/control"
+)
+
+func traceCommand() *cobra.Command {
+	var target string
+	return inquiry{
+		ask: func(args []string) control.Query {
+			target = args[0]
+			return control.Query{Trace: target}
+		},
+		text:   control.Snapshot.TraceText,
+		encode: func(e *json.Encoder, s control.Snapshot) error { return e.Encode(s.Trace) },
+		failure: func(s control.Snapshot) error {
+			if s.Trace.Failure != "" {
+				return fmt.Errorf("cannot trace %q: %s", target, s.Trace.Failure)
+			}
+			return nil
+		},
+	}.complete(&cobra.Command{
+		Use:   "trace NODE",
+		Short: "Show the path that traffic takes to a node",
+		Long: `Show the path that the default class takes to NODE, which is an address, an id,
+or the name or at least four digits of the id of a node that this one knows.
+
+TRUST and LINK are each hop's as the node before it rates them. ROUND TRIP is
+from this node. The exit code is 1 if NODE is not reached.`,
+		Example: "  meshd trace 10.77.0.5\n  meshd trace attic",
+		Args: cobra.MatchAll(takes("NODE"), func(_ *cobra.Command, args []string) error {
+			if args[0] == "" {
+				return usageError{errors.New("NODE is empty")}
+			}
+			return nil
+		}),
+	})
+}
