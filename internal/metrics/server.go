@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/control"
+	"meshd/internal/statuspage"
 )
 
 const (
@@ -47,6 +48,7 @@ func Serve(address string, source control.Source) (*Server, error) {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{source}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux := http.NewServeMux()
+	mux.Handle("GET /", statuspage.Handler(source))
 	// A compressor's tables would outweigh the rest of the daemon's heap.
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, DisableCompression: true}))
 	s := &Server{address: listener.Addr(), http: &http.Server{

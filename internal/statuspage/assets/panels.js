@@ -1,0 +1,114 @@
+// Each panel turns a snapshot into elements.
+
+import { html, svg } from "./dom.js";
+import { count, duration, joined, percent } from "./words.js";
+
+const historySpan = { least: 30, most: 600 }; // seconds
+
+const note = (...text) => html("p", {}, html("small", {}, text));
+const row = (tone, ...children) => html("div", { class: `row ${tone}` }, children);
+const split = (left, figure) => html("div", { class: "split" }, left, html("span", { class: "figure" }, figure));
+const age = (mesh, time) => (Date.parse(mesh.time) - Date.parse(time)) / 1000;
+const orElse = (rows, text) => rows.length ? rows : note(text);
+
+export function node({ status }) {
+  return [
+    html("h1", {}, status.name || status.id),
+    note(joined(status.addresses, `id ${status.id}`, status.interfaces.map(i => `${i.name} (${i.mode})`),
+      status.closed ? "closed mesh" : "open mesh", `meshd ${status.version}`, `up ${duration(status.uptime_seconds)}`)),
+  ];
+}
+
+export function warnings({ status }, name) {
+  const line = tone => text => html("p", { class: tone }, text);
+  const blame = b => `Only ${percent(b.delivery)} of packets got from ${name(b.from)} to ${name(b.to)}. ` +
+    (b.excused ? "Loss or congestion explains it." : "Either of them may be at fault.");
+  return [
+    status.not_relaying.map(reason => `Not relaying: ${reason}`).map(line("error")),
+    status.cloned_key && line("error")("Another node has this node's key."),
+    status.warnings.map(line("warn")),
+    status.uplinks.filter(u => !u.works).map(u => `The ${u.family} uplink does not work: ${u.reason}`).map(line("warn")),
+    status.blamed_links.slice(0, 3).map(blame).map(line("warn")),
+    status.blamed_links.length > 3 && line("warn")(`The graph shows ${count(status.blamed_links.length - 3, "more avoided link")}.`),
+  ];
+}
+
+function history(mesh, id) {
+  const samples = mesh.history.find(h => h.id === id)?.samples ?? [];
+  if (!samples.length) return null;
+  const span = Math.min(historySpan.most, Math.max(historySpan.least, mesh.status.uptime_seconds));
+  const x = s => Math.max(0, 100 - 100 * age(mesh, s.time) / span).toFixed(1), y = s => (100 - 100 * s.trust).toFixed(1);
+  const d = samples.map((s, i) => i ? `H${x(s)}V${y(s)}` : `M${x(s)} ${y(s)}`).join("") + "H100";
+  return [
+    svg("svg", { class: "history", viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, svg("path", { d })),
+    note(`Trust over the last ${duration(span)}`),
+  ];
+}
+
+function evidence(n) {
+  const tally = (t, kind) => t.forwarded + t.dropped > 0 && `${t.forwarded} of ${t.forwarded + t.dropped} watched ${kind} packets`;
+  const seen = [tally(n.data, "data"), tally(n.control, "control")].filter(Boolean);
+  if (seen.length) return `Forwarded ${seen.join(", and ")}.`;
+  return n.verdict === "trustworthy" ? "Nothing that it was to forward has been watched lately." : "Its verdict stands on earlier evidence.";
+}
+
+function neighbour(mesh, links, name) {
+  const [n] = links;
+  const standing = joined(n.probation && "on probation", !n.relaying && "does not relay", n.busy && "busy", n.refuses_us && "refuses this node",
+    n.foe && `foe: ${n.foe_because}`, n.refused && "refused service");
+  return row(n.verdict,
+    split(html("h3", {}, name(n.id)), `${n.verdict.replace("-", " ")} ${percent(n.trust)}`),
+    note(joined(n.addresses[0], n.id)),
+    history(mesh, n.id),
+    html("p", {}, evidence(n)),
+    links.map(l => note(joined(l.interface, l.up ? `link quality ${percent(l.link_quality)}` : "not answering",
+      l.up && `${(1000 * l.rtt_seconds).toFixed(1)} ms`, l.signal_dbm && `${l.signal_dbm} dBm`, l.overhearing ? "overheard" : "judged by receipts"))),
+    standing && note(standing));
+}
+
+function grouped(items, key) {
+  const groups = new Map();
+  for (const item of items) groups.set(key(item), [...groups.get(key(item)) ?? [], item]);
+  return [...groups.values()];
+}
+
+export function neighbours(mesh, name) {
+  const verdicts = ["malicious", "suspect", "less-trustworthy", "trustworthy"];
+  const worstFirst = grouped(mesh.neighbors, n => n.id).sort(([a], [b]) => verdicts.indexOf(a.verdict) - verdicts.indexOf(b.verdict));
+  return orElse(worstFirst.map(links => neighbour(mesh, links, name)), "No other node is in range.");
+}
+
+export function routes(mesh, name) {
+  const way = ids => ids.map(id => name(id)).join(" → ");
+  const path = p => html("div", { class: p.active ? "active" : "spare" },
+    split(html("span", {}, p.active ? "" : "spare: ", way(p.nodes)), joined(count(p.hops, "hop"), `trust ${percent(p.trust)}`)));
+  // A node's addresses mostly share their paths.
+  const rows = grouped(mesh.routes, r => JSON.stringify([r.class, r.wrapped, r.paths.map(p => [p.nodes, p.active])])).map(same => {
+    const [r] = same;
+    return row("",
+      split(html("h3", {}, name(r.node)), html("small", {}, joined(r.class, r.strategy, r.wrapped && "wrapped"))),
+      note(joined(same.map(r => r.destination), r.waiting && `${r.waiting} unacknowledged`, r.price && `costs ${r.price.cost}, at most ${r.price.ceiling}`)),
+      r.paths.map(path),
+      r.split && note(`back: ${way(r.split.return.map(peer => peer.id))}`));
+  });
+  return orElse(rows, "None. Routes are found when there is traffic.");
+}
+
+export function events(mesh) {
+  const rows = [...mesh.events].reverse().map(e => row(e.level,
+    html("div", { class: "split" }, html("span", { class: "toned" }, e.message), html("time", { class: "figure" }, `${duration(age(mesh, e.time))} ago`)),
+    note(joined(e.details.map(d => `${d.key} ${d.value}`)))));
+  return orElse(rows, "Nothing has happened yet.");
+}
+
+export function balances({ ledger }) {
+  const holder = a => html("span", {}, a.name, " ", html("small", {}, a.account));
+  const stale = a => a.age_seconds > 10 && note(`as the bank said ${duration(a.age_seconds)} ago`);
+  const none = ledger.serving ? "This bank has no accounts yet." : ledger.bank ? "The bank has not answered." : "This node has no bank.";
+  return [
+    ledger.trouble && html("p", { class: "toned error" }, ledger.trouble),
+    orElse(ledger.accounts.map(a => row("", split(holder(a), a.balance.toLocaleString()), stale(a))), none),
+    ledger.unsettled_reports > 0 && html("p", { class: "toned warn" }, `Waiting for a bank: ${count(ledger.unsettled_reports, "report")}`),
+    ledger.unsettled.map(a => row("", split(holder(a), `${a.amount.toLocaleString()} unsettled`))),
+  ];
+}
