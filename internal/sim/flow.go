@@ -158,7 +158,7 @@ func (w *World) arrive(h *Host, packet []byte) {
 	if d.Arrived.IsZero() {
 		d.Trail = append(d.Trail, h.Index)
 	}
-	f.arrive(d, len(d.Trail)-1)
+	f.arrive(d, len(slices.Compact(slices.Clone(d.Trail)))-1) // a relay that sends twice is one hop
 }
 
 // Delivered returns the share that arrived of the datagrams sent from start until end.

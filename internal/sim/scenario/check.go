@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"net/netip"
@@ -8,13 +9,16 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"meshd/internal/proto/strategy"
 )
 
 // These limits bound the memory of one run.
 const (
-	maxPackets = 2_000_000
-	maxLinks   = 200_000 // counting each direction
-	maxLegs    = 2_000_000
+	maxPackets  = 2_000_000
+	maxLinks    = 200_000   // counting each direction
+	maxRequests = 5_000_000 // of Ad hoc-VCG, in which every node may repeat every link
+	maxLegs     = 2_000_000
 )
 
 // check completes a draft, and judges the keys that depend on each other.
@@ -38,15 +42,15 @@ func (l *loader) blame(d *draft, keys, advice string) error {
 	if found == nil {
 		return fmt.Errorf("%s: %s", l.file, advice)
 	}
-	return found.fault(fmt.Errorf("%s", advice))
+	return found.fault(errors.New(advice))
 }
 
 func (l *loader) checkTopology(d *draft) error {
 	t := &d.Topology
 	if d.graph == "" {
 		covered := min(1, math.Pi*t.Range*t.Range/(t.Side*t.Side))
-		if links := float64(t.Nodes*(t.Nodes-1)) * covered; links > maxLinks {
-			return l.blame(d, "topology.nodes", fmt.Sprintf("that makes about %.0f links and the limit is %d, so use fewer nodes or a larger topology.side", links, maxLinks))
+		if d.links = float64(t.Nodes*(t.Nodes-1)) * covered; d.links > maxLinks {
+			return l.blame(d, "topology.nodes", fmt.Sprintf("that makes about %.0f links and the limit is %d, so use fewer nodes or a larger topology.side", d.links, maxLinks))
 		}
 		if legs := float64(t.Nodes) * d.Duration.Seconds() * t.Speed / t.Side; legs > maxLegs {
 			return l.blame(d, "topology.speed", "the nodes would cross the field too often; use a larger topology.side or a shorter duration")
@@ -72,6 +76,7 @@ func (l *loader) checkTopology(d *draft) error {
 		}
 	}
 	*t = Topology{Graph: l.graphs[path], Nodes: len(l.graphs[path].Nodes)}
+	d.links = float64(len(t.Graph.Links))
 	return nil
 }
 
@@ -157,6 +162,10 @@ func (l *loader) checkProtocol(d *draft) error {
 		return l.blame(d, "radio.bit_rate", "on ns-3 it must be one of 802.11b's rates: 1, 2, 5.5 or 11")
 	case d.Protocol == VCG && d.Attackers.Count > 0:
 		return l.blame(d, "protocol", "that baseline only measures discovery, and takes no attackers")
+	case d.Protocol == VCG && d.links*float64(d.Topology.Nodes)*float64(d.Traffic.Pairs) > maxRequests:
+		return l.blame(d, "protocol", fmt.Sprintf("it might send over %d requests; use fewer nodes, links or flows", maxRequests))
+	case !d.Watch && (d.Meshd.Default.Strategy != strategy.Trusted || len(d.Meshd.Classes) > 0):
+		return l.blame(d, "watch", `only plain packets can go unwatched, so it needs the strategy "trusted" and no class`)
 	case len(d.Meshd.Addresses) > 0 || len(d.Meshd.Announce) > 0 || d.Meshd.Prefix4 != netip.MustParsePrefix("10.77.0.0/16"):
 		return fmt.Errorf("%s: the simulator gives each node its address, so leave addresses, announce and ipv4_prefix out of meshd's settings", l.file)
 	}

@@ -18,7 +18,6 @@ const (
 	maxNodes    = 5000
 	maxFlows    = 1000
 	maxSeeds    = 100
-	maxSeed     = 1<<32 - 1
 	maxVariants = 8
 	maxValues   = 32
 	maxDuration = time.Hour
@@ -33,6 +32,7 @@ type draft struct {
 	graph     string
 	flows     [][]string
 	attackers []string
+	links     float64 // how many the topology has, or is likely to
 	written   map[string]entry
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -105,7 +106,7 @@ func Parse(file string, data []byte, o Options) (*Scenario, error) {
 func (l *loader) keys() map[string]setter {
 	return map[string]setter{
 		"title":        text(&l.Title),
-		"seeds":        list(&l.Seeds, 1, maxSeeds, func(to *uint64) setter { return whole(to, 1, maxSeed) }),
+		"seeds":        list(&l.Seeds, 1, maxSeeds, func(to *uint64) setter { return whole(to, 0, math.MaxInt64) }),
 		"figures":      list(&l.Figures, 1, len(l.figures), func(to *string) setter { return oneOf(to, l.figures...) }),
 		"sweep.key":    text(&l.Sweep),
 		"sweep.values": list(&l.values, 1, maxValues, func(to *float64) setter { return number(to, 0, 1e9) }),

@@ -1,0 +1,88 @@
+package scenario
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"meshd/internal/sim"
+)
+
+func graphWith(links string) string {
+	return `{"type": "NetworkGraph", "label": {"nodes": 1},
+"nodes": [{"id": "a"}, {"id": "b"}, {"id": 3}],
+"links": [
+` + links + "]}"
+}
+
+var threeNodes = graphWith(`{"source": "a", "target": "b", "cost": 2}, {"source": "b", "target": "a", "cost": 1},
+	{"source": "b", "target": 3, "cost": 8}, {"source": "b", "target": "3", "cost": 4}`)
+
+func TestLinksArePerDirectionUnlessGivenOnce(t *testing.T) {
+	want := &Graph{Nodes: []string{"a", "b", "3"}, Links: []sim.Link{
+		{From: 0, To: 1, Loss: 0.5}, {From: 1, To: 0}, {From: 1, To: 2, Loss: 0.75}, {From: 2, To: 1, Loss: 0.75},
+	}}
+	utf16 := "\xff\xfe" + strings.Join(strings.Split(threeNodes, ""), "\x00") + "\x00"
+	for _, text := range []string{threeNodes, "\ufeff" + threeNodes, utf16} {
+		got, err := ParseGraph("g.json", []byte(text))
+		if diff := cmp.Diff(want, got); err != nil || diff != "" {
+			t.Errorf("%.8q: %v\n%s", text, err, diff)
+		}
+	}
+}
+
+var graphMistakes = []struct{ text, want string }{
+	{"", "g.json:1:1: this is not JSON"},
+	{"[]", "g.json:1:1: a graph must be an object"},
+	{"{\n\"label\": \"\xe9\"}", "g.json:2:11: this is not UTF-8"},
+	{`{"type": "NetworkCollection"}`, `g.json: "type" is "NetworkCollection"`},
+	{`{"nodes": 5}`, `g.json:1:11: "nodes" must be a list`},
+	{`{"type": "NetworkGraph", "nodes": [{"id": "a"}, {"id": "a"}]}`, `g.json:1:49: this node's "id" is "a"`},
+	{graphWith(""), "a graph needs at least"},
+	{graphWith("{,}"), "g.json:4:2: this is not JSON"},
+	{graphWith("7"), `g.json:4:1: each of "links" must be an object`},
+	{graphWith(`{"source": "a", "target": "z", "cost": 1}`), `g.json:4:1: this link's "target" is "z"`},
+	{graphWith(`{"source": "a", "target": "a", "cost": 1}`), "the same node"},
+	{graphWith(`{"source": "a", "target": "b", "cost": 0.5}`), `g.json:4:1: this link's "cost" is "0.5"`},
+	{graphWith(`{"source": "a", "target": "b", "cost": "NaN"}`), `"cost" is "NaN"`},
+	{graphWith(`{"source": "a", "target": "b"}`), `"cost" is ""`},
+}
+
+func TestGraphMistakesNameTheirPlace(t *testing.T) {
+	check := func(text, want string) {
+		if _, err := ParseGraph("g.json", []byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.200q gives %v, want %s", text, err, want)
+		}
+	}
+	for _, m := range graphMistakes {
+		check(m.text, m.want)
+	}
+	check(`{"nodes": [`+strings.Repeat("{},\n", maxNodes)+"{}]}", fmt.Sprintf("g.json:%d:1: a graph can have at most", maxNodes+1))
+}
+
+func FuzzParseGraph(f *testing.F) {
+	f.Add(threeNodes)
+	for _, m := range graphMistakes {
+		f.Add(m.text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		g, err := ParseGraph("g.json", []byte(text))
+		if err != nil {
+			if !strings.HasPrefix(err.Error(), "g.json:") {
+				t.Fatalf("the error names no file: %v", err)
+			}
+			return
+		}
+		directions := map[[2]int]int{}
+		for _, l := range g.Links {
+			directions[[2]int{l.From, l.To}]++
+		}
+		for _, l := range g.Links {
+			if sound := l.Loss >= 0 && l.Loss < 1; !sound || l.From == l.To || l.From >= len(g.Nodes) || directions[[2]int{l.To, l.From}] != 1 {
+				t.Fatalf("accepted %+v in %+v", l, g)
+			}
+		}
+	})
+}
