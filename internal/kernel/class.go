@@ -72,7 +72,12 @@ func (h *Host) SetClasses(selectors []Selector, retire func(*Tun)) error {
 // Tuns returns the marks' TUNs, and last of all mesh0. The caller must not keep or change the list.
 func (h *Host) Tuns() []*Tun { return h.tuns }
 
-func (h *Host) markTuns() []*Tun { return h.tuns[:len(h.tuns)-1] }
+// markTuns leaves out those that SetClasses is about to close.
+func (h *Host) markTuns() []*Tun {
+	return slices.DeleteFunc(slices.Clone(h.tuns), func(t *Tun) bool {
+		return t.mark == 0 || !slices.ContainsFunc(h.selectors, func(s Selector) bool { return s.Mark == t.mark })
+	})
+}
 
 func (h *Host) tunFor(mark uint32) *Tun {
 	if i := slices.IndexFunc(h.tuns, func(t *Tun) bool { return t.mark == mark }); i >= 0 {
