@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"time"
 
@@ -25,6 +26,7 @@ const (
 
 func (b *bench) memory(ctx context.Context) error {
 	return inTurn(ctx, b.chosen(daemons...), func(c contender) error {
+		c.config = `routing.lifetime = "10m"` // finding them all takes over a minute
 		m, err := c.start(ctx, lab.Config{Links: append(lab.Line(4), lab.Link{A: subject, B: rogueNode})}, rogueNode)
 		if err != nil {
 			return err
@@ -47,7 +49,7 @@ func (b *bench) memory(ctx context.Context) error {
 		if err := record("A relay's resident memory"); err != nil || c.name == yggdrasil {
 			return err
 		}
-		if err := m.fillTable(ctx, c, sized(b, 1000, 100)); err != nil {
+		if err := m.fillTable(ctx, c, sized(b, 1000, 30)); err != nil {
 			return err
 		}
 		return record("Its memory with 1,000 routes")
@@ -70,13 +72,12 @@ func (m *mesh) fillTable(ctx context.Context, c contender, count int) error {
 			return err
 		}
 		defer r.Stop()
-		const allowed = 40 // requests a second from one neighbour
-		if _, err := pace(ctx, count, allowed, func(i int) { r.Say(r.Request(m.addresses[3], addrs[i])) }); err != nil {
+		if err := m.visit(ctx, addrs); err != nil {
 			return err
 		}
 	}
 	var installed int
-	err := lab.Await(ctx, convergence, func() bool {
+	err := lab.Await(ctx, time.Minute, func() bool {
 		installed = 0
 		routes, _ := hostRoutes(m.Node(subject), unix.RT_TABLE_UNSPEC) // a dump that was interrupted is repeated
 		for _, addr := range routes {
@@ -92,8 +93,25 @@ func (m *mesh) fillTable(ctx context.Context, c contender, count int) error {
 	return nil
 }
 
+// visit sends one datagram from node 0 to each address, as fast as a node may look for routes.
+func (m *mesh) visit(ctx context.Context, addrs []netip.Addr) error {
+	var conn *net.UDPConn
+	if err := m.Node(0).Do(func() (err error) {
+		conn, err = net.ListenUDP("udp4", nil)
+		return err
+	}); err != nil {
+		return err
+	}
+	defer conn.Close()
+	const discard, discoveriesPerSecond = 9, 15
+	_, err := pace(ctx, len(addrs), discoveriesPerSecond, func(i int) {
+		_, _ = conn.WriteToUDPAddrPort([]byte("hello"), netip.AddrPortFrom(addrs[i], discard)) // a route that is missing gets noticed
+	})
+	return err
+}
+
 func (m *mesh) startRogue(ctx context.Context) (*rogue.Rogue, error) {
-	r, err := rogue.Start(m.Node(rogueNode))
+	r, err := rogue.Start(m.Node(rogueNode), crowd)
 	if err != nil {
 		return nil, err
 	}

@@ -38,9 +38,12 @@ type Rogue struct {
 	links *link.Table
 }
 
-// Start starts a rogue on a node's first radio. It lasts until Stop.
-func Start(node *lab.Node) (*Rogue, error) {
-	r := &Rogue{radio: node.Radio(), links: newTable(node.MAC())}
+// Start starts a rogue on a node's first radio, which lasts until Stop. Asked
+// for an address in crowd, it makes up a node behind itself that holds it.
+func Start(node *lab.Node, crowd netip.Prefix) (*Rogue, error) {
+	answers := &impersonator{crowd: crowd, madeUp: map[netip.Addr]*wire.Statement{}}
+	r := &Rogue{radio: node.Radio(), links: newTable(node.MAC(), answers)}
+	answers.self = r.links.Keys.ID()
 	err := node.Do(func() error {
 		iface, err := net.InterfaceByName(r.radio.Name)
 		if err == nil {
@@ -67,11 +70,11 @@ func newKey() *identity.Key {
 	return identity.NewKey(seed)
 }
 
-func newTable(mac wire.MAC) *link.Table {
+func newTable(mac wire.MAC, handler link.Handler) *link.Table {
 	table := link.NewTable(link.Env{
 		Keys: identity.NewKeyring(newKey(), nil), Clock: clock.New(time.Now()),
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), 0)), Out: new(output.Actions),
-	}, indifference{})
+	}, handler)
 	table.AddInterface(link.Interface{ID: 1, MAC: mac, MTU: mtu})
 	return table
 }
@@ -109,13 +112,12 @@ func (r *Rogue) Linked() (up bool) {
 // Say broadcasts a message to the rogue's neighbours.
 func (r *Rogue) Say(m wire.Message) { r.act(func() { r.links.Broadcast(m) }) }
 
-// Request makes up a node behind the rogue that holds some addresses, and
-// returns its signed request for a route.
-func (r *Rogue) Request(wanted netip.Addr, holds ...netip.Addr) *wire.Request {
-	origin, clean := newKey(), wire.Rating{Cost: wire.OneHop, Trust: wire.FullTrust}
+// Request makes up a node behind the rogue, and returns its signed request for a route.
+func (r *Rogue) Request(wanted netip.Addr) *wire.Request {
+	origin := newKey()
 	return &wire.Request{
-		Origin: origin.State(wire.Statement{Seq: 1, Addresses: holds, Ask: &wire.Ask{Address: wanted}}),
-		Path:   wire.Path{From: origin.ID()}.Then(wire.Hop{To: r.links.Keys.ID(), Out: clean, Back: clean, MTU: mtu}),
+		Origin: origin.State(wire.Statement{Seq: 1, Ask: &wire.Ask{Address: wanted}}),
+		Path:   wire.Path{From: origin.ID()}.Then(hopTo(r.links.Keys.ID())),
 	}
 }
 
@@ -123,7 +125,7 @@ func (r *Rogue) Request(wanted netip.Addr, holds ...netip.Addr) *wire.Request {
 func Greeting() wire.Envelope {
 	mac := wire.MAC{6}
 	crand.Read(mac[1:])
-	table := newTable(mac)
+	table := newTable(mac, new(impersonator))
 	for len(table.Out.Frames) == 0 {
 		table.Clock.Advance(table.Clock.Deadline())
 		table.Clock.Fire()
@@ -131,12 +133,3 @@ func Greeting() wire.Envelope {
 	frame := table.Out.Frames[0]
 	return wire.Envelope{From: mac, To: frame.To.MAC, Type: frame.Type, Payload: slices.Clone(frame.Payload)}
 }
-
-type indifference struct{}
-
-func (indifference) Message(*link.Link, wire.Message)   {}
-func (indifference) Introduce(*wire.Hello) wire.Message { return nil }
-func (indifference) Cloned(output.Station)              {}
-func (indifference) LinkUp(*link.Link)                  {}
-func (indifference) LinkDown(*link.Link)                {}
-func (indifference) LinkChanged(*link.Link)             {}
