@@ -9,6 +9,8 @@ import (
 
 	"meshd/internal/identity"
 	"meshd/internal/proto"
+	"meshd/internal/proto/split"
+	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -64,5 +66,47 @@ func TestTheWidestTablesFit(t *testing.T) {
 		if len(line) > lineWidth {
 			t.Errorf("%d columns: %s", len(line), line)
 		}
+	}
+}
+
+func TestRoutesSayWhatEachStrategyKnows(t *testing.T) {
+	names := func(id wire.NodeID) wire.Name { return map[byte]wire.Name{1: "attic", 3: "shed"}[id[0]] }
+	path := []proto.Path{{Nodes: wire.Route{{1}, {3}}, Trust: 1, Active: true, Reliability: 12, PRF: 12}}
+	loop := &split.Loop{Managers: wire.Route{{9}, {3}}, Forward: wire.Route{{9}, {1}, {3}}, Return: wire.Route{{3}, {2}, {9}}, Disjoint: true}
+	var s Snapshot
+	for _, r := range []proto.Route{
+		{Class: "alarm", Strategy: strategy.Reliable, Waiting: 4},
+		{Class: "paid", Strategy: strategy.Priced, Weight: 17, Ceiling: 28},
+		{Class: "bulk", Strategy: strategy.Split, Loop: loop},
+	} {
+		r.Destination, r.Wrapped, r.Paths = netip.MustParsePrefix("10.77.0.3/32"), true, path
+		s.Routes = append(s.Routes, describeRoute(r, names))
+	}
+	const want = `DESTINATION  CLASS  NEXT HOP          HOPS  TRUST  USE
+10.77.0.3    alarm  attic (01000000)  2     1.00   wrapped
+                      then shed (03000000)
+                      r_cum 12, PRF 12.0
+                      reliable: 4 unacknowledged
+10.77.0.3    paid   attic (01000000)  2     1.00   wrapped
+                      then shed (03000000)
+                      priced: the path costs 17, a packet at most 28
+10.77.0.3    bulk   attic (01000000)  2     1.00   wrapped
+                      split: the two paths are disjoint
+                      managers 09000000, shed (03000000)
+                      forward 09000000, attic (01000000), shed (03000000)
+                      return shed (03000000), 02000000, 09000000
+`
+	if got := s.RoutesText(); got != want {
+		t.Errorf("got:\n%s", got)
+	}
+}
+
+func TestAGraphsLinkHasTheWorseOfItsDirections(t *testing.T) {
+	a, b := wire.NodeID{1}, wire.NodeID{2}
+	g := Snapshot{Topology: &Topology{Links: []KnownLink{
+		{From: a, To: b, Cost: 1, Quality: 0.5, Trust: 1}, {From: b, To: a, Cost: 3, Quality: 0.9, Trust: 0.25, Blamed: true},
+	}}}.NetworkGraph()
+	if want := (graphLink{a, b, 3, linkProperties{0.5, 0.25, true}}); len(g.Links) != 1 || g.Links[0] != want {
+		t.Errorf("the links are %+v", g.Links)
 	}
 }
