@@ -7,6 +7,7 @@ const crowd = 25;
 const zoomFactor = 2.5;
 const glideTime = 600; // ms
 const doubtedTrust = 0.85, lossyQuality = 0.7;
+const sides = [[0, 1], [0, -1], [1, 0], [-1, 0]]; // where a label may go
 
 const pair = (a, b) => a < b ? a + b : b + a;
 const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
@@ -127,10 +128,11 @@ export class Graph {
     const shown = edges(this.#mesh, ways).filter(e => this.#spots.has(e.from) && this.#spots.has(e.to));
     const prominence = e => 2 * !!e.blamed + !!e.used;
     const radius = Math.max(5, Math.min(11, Math.round(Math.sqrt(width * height / this.#nodes.length) / 10)));
+    this.#picture.classList.toggle("busy", shown.filter(e => e.used).length > crowd);
     show(this.#picture,
       svg("g", {}, shown.sort((a, b) => prominence(a) - prominence(b)).map(e => this.#edge(e))),
       svg("g", {}, this.#nodes.map(node => this.#node(node, radius))),
-      svg("g", {}, this.#labels(new Set(ways.flat()), radius, width, height)));
+      svg("g", {}, this.#labels(new Set(ways.flat()), shown, radius, width, height)));
     show(document.getElementById("selection"), html("span", {}, this.#caption(ways)));
   }
 
@@ -154,16 +156,17 @@ export class Graph {
   }
 
   // labels names as many nodes as there is room for, those that matter first.
-  #labels(onWay, radius, width, height) {
+  #labels(onWay, links, radius, width, height) {
     const urgent = node => node.id === this.#chosen || node.id === this.#mesh.status.id || node.verdict === "malicious";
     const rank = node => 2 * urgent(node) + onWay.has(node.id);
     const dots = [...this.#spots.values()].map(([x, y]) => ({ left: x - radius, right: x + radius, top: y - radius, bottom: y + radius }));
-    const taken = [], line = 14, gap = radius + 4;
+    const taken = [], line = 14, gap = radius + 5;
     return [...this.#nodes].sort((a, b) => rank(b) - rank(a)).map(node => {
       const text = this.#name(node.id, 18), size = this.#ruler.measureText(text).width, [x, y] = this.#spots.get(node.id);
       const centred = Math.max(0, Math.min(x - size / 2, width - size));
       const free = [[centred, y + gap], [centred, y - gap - line], [x + gap, y - line / 2], [x - gap - size, y - line / 2]]
-        .map(([left, top]) => ({ left, top, right: left + size + 3, bottom: top + line }))
+        .map(([left, top], i) => ({ left, top, right: left + size + 3, bottom: top + line, clutter: this.#clutter(node.id, links, sides[i]) }))
+        .sort((a, b) => a.clutter - b.clutter)
         .filter(box => box.left >= 0 && box.right <= width + 3 && box.top >= 0 && box.bottom <= height && !taken.some(other => overlap(box, other)));
       const box = free.find(box => !dots.some(dot => overlap(box, dot))) ?? (urgent(node) && free[0]);
       if (!box) return null;
@@ -172,15 +175,22 @@ export class Graph {
     });
   }
 
+  // clutter says how nearly one of a node's links leaves it on that side.
+  #clutter(id, links, [dx, dy]) {
+    const [x, y] = this.#spots.get(id);
+    const ends = links.filter(e => e.from === id || e.to === id).map(e => this.#spots.get(e.from === id ? e.to : e.from));
+    return Math.max(0, ...ends.map(([ex, ey]) => ((ex - x) * dx + (ey - y) * dy) / (Math.hypot(ex - x, ey - y) || 1)));
+  }
+
   #caption(ways) {
     const known = this.#mesh.topology.nodes.length, node = this.#nodes.find(node => node.id === this.#chosen);
     if (!node) {
       const extent = known > mostNodes ? `The nearest ${mostNodes} of ${known} nodes` : count(known, "node");
-      return `${extent}, as far as route discoveries have shown them. Choose one to see only the paths to it.`;
+      return `${extent}, as far as route discoveries have shown them. Select one to see only the paths to it.`;
     }
     const paths = [...new Set(ways.map(way => way.map(id => this.#name(id)).join(" → ")))];
     const self = node.id === this.#mesh.status.id;
     return joined(this.#name(node.id), node.id, node.addresses, node.announced.map(prefix => `announces ${prefix}`),
-      self ? "this node" : [node.verdict, ...paths.length ? paths : ["no path in use"]]);
+      self ? "this node" : [node.verdict, ...paths.length ? paths : ["no route"]]);
   }
 }

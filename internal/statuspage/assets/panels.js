@@ -19,18 +19,20 @@ export function node({ status }) {
   ];
 }
 
-export function warnings({ status }, name) {
+export function warnings({ status }) {
   const line = tone => text => html("p", { class: tone }, text);
-  const blame = b => `Only ${percent(b.delivery)} of packets got from ${name(b.from)} to ${name(b.to)}. ` +
-    (b.excused ? "Loss or congestion explains it." : "Either of them may be at fault.");
   return [
     status.not_relaying.map(reason => `Not relaying: ${reason}`).map(line("error")),
     status.cloned_key && line("error")("Another node has this node's key."),
     status.warnings.map(line("warn")),
     status.uplinks.filter(u => !u.works).map(u => `The ${u.family} uplink does not work: ${u.reason}`).map(line("warn")),
-    status.blamed_links.slice(0, 3).map(blame).map(line("warn")),
-    status.blamed_links.length > 3 && line("warn")(`The graph shows ${count(status.blamed_links.length - 3, "more avoided link")}.`),
   ];
+}
+
+export function blames({ status }, name) {
+  return status.blamed_links.map(b => row(b.excused ? "" : "error",
+    split(html("h3", {}, `${name(b.from)} → ${name(b.to)}`), `delivers ${percent(b.delivery)}`),
+    note(b.excused ? "Avoided, but nobody's conduct is in question." : "Packets vanish here. Either end may be at fault.")));
 }
 
 function history(mesh, id) {
@@ -38,9 +40,10 @@ function history(mesh, id) {
   if (!samples.length) return null;
   const span = Math.min(historySpan.most, Math.max(historySpan.least, mesh.status.uptime_seconds));
   const x = s => Math.max(0, 100 - 100 * age(mesh, s.time) / span).toFixed(1), y = s => (100 - 100 * s.trust).toFixed(1);
-  const d = samples.map((s, i) => i ? `H${x(s)}V${y(s)}` : `M${x(s)} ${y(s)}`).join("") + "H100";
+  const steps = samples.map((s, i) =>
+    svg("path", { class: s.verdict, d: `M${x(s)} ${y(samples[i - 1] ?? s)}V${y(s)}H${samples[i + 1] ? x(samples[i + 1]) : 100}` }));
   return [
-    svg("svg", { class: "history", viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, svg("path", { d })),
+    svg("svg", { class: "history", viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, steps),
     note(`Trust over the last ${duration(span)}`),
   ];
 }
@@ -49,7 +52,7 @@ function evidence(n) {
   const tally = (t, kind) => t.forwarded + t.dropped > 0 && `${t.forwarded} of ${t.forwarded + t.dropped} watched ${kind} packets`;
   const seen = [tally(n.data, "data"), tally(n.control, "control")].filter(Boolean);
   if (seen.length) return `Forwarded ${seen.join(", and ")}.`;
-  return n.verdict === "trustworthy" ? "Nothing that it was to forward has been watched lately." : "Its verdict stands on earlier evidence.";
+  return n.verdict === "trustworthy" ? "No packets watched lately." : "Its verdict stands on earlier evidence.";
 }
 
 function neighbour(mesh, links, name) {
@@ -97,7 +100,7 @@ export function routes(mesh, name) {
 export function events(mesh) {
   const rows = [...mesh.events].reverse().map(e => row(e.level,
     html("div", { class: "split" }, html("span", { class: "toned" }, e.message), html("time", { class: "figure" }, `${duration(age(mesh, e.time))} ago`)),
-    note(joined(e.details.map(d => `${d.key} ${d.value}`)))));
+    note(joined(e.details.map(d => `${d.key.replaceAll("_", " ")}: ${d.value}`)))));
   return orElse(rows, "Nothing has happened yet.");
 }
 

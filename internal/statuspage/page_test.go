@@ -1,0 +1,143 @@
+package statuspage_test
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"time"
+
+	"meshd/internal/control"
+	"meshd/internal/lab"
+	"meshd/internal/lab/labtest"
+	"meshd/internal/lab/need"
+	"meshd/internal/proto"
+	"meshd/internal/sim"
+	"meshd/internal/statuspage"
+	"meshd/internal/wire"
+)
+
+func TestMain(m *testing.M) { need.Main(m) }
+
+const (
+	places   = `all("#graph .node").map(e => e.dataset.id + e.getAttribute("transform")).sort()`
+	settled  = `all("#graph .node").every(e => !e.getAttribute("transform").includes("."))`
+	inUse    = `text("#routes .active span:first-child")`
+	noOutage = `all("#outage")[0].hidden`
+)
+
+func TestThePageSeesARelayTurnBad(t *testing.T) {
+	need.Program(t, "chromium")
+	l := labtest.New(t, lab.Config{Links: lab.Ring(3, 4)})
+	for i, name := range []string{"library", "mill", "bridge", "clinic", "school", "tower", "farm"} {
+		_, err := l.Node(i).StartDaemon(lab.DaemonOptions{Binary: labtest.Meshd(t), Numbered: true, Set: []string{"name=" + name}})
+		labtest.Must(t, err)
+	}
+	for _, node := range l.Nodes() {
+		labtest.Must(t, node.Daemon.AwaitReady(t.Context()))
+	}
+	source, target := l.Node(0), l.Node(3)
+	b := openBrowser(t, source.Host, "http://127.0.0.1:9477/")
+	_, err := source.Flow(target, target.Numbered(), lab.FlowOptions{})
+	labtest.Must(t, err)
+	b.await("the short path", inUse+`.includes("mill → bridge → clinic") && text("#neighbours").includes("watched data") && `+settled)
+	b.want(`all("#neighbours .malicious, #graph .node.malicious").length`, "0")
+
+	labtest.Must(t, l.Node(1).Misbehave(lab.Conduct{Drop: 1}))
+	b.await("the verdict", `text("#neighbours .malicious h3") == "mill" && text("#graph .node.malicious title") == "mill · malicious"`)
+	b.await("the long path", inUse+`.includes("school → tower → farm → clinic") && `+settled)
+	b.want(`/Forwarded \d+ of \d+ watched data/.test(text("#neighbours .malicious"))`, "true")
+	b.want(`text("#graph line.used").includes("tower")`, "true")
+	b.want(`text("#events .warn").includes("mill")`, "true")
+	b.want(`text("#balances")`, "This node has no bank.")
+	b.wantReadable("ring")
+
+	labtest.Must(t, source.Daemon.Stop())
+	b.await("the outage", `!`+noOutage+` && text("#outage").includes("out of reach")`)
+	labtest.Must(t, source.Daemon.Restart(t.Context()))
+	b.await("the daemon's return", noOutage)
+}
+
+// serve shows the snapshots that come down a channel, each until the next.
+func serve(t *testing.T, first control.Snapshot) (*browser, chan<- control.Snapshot) {
+	need.Program(t, "chromium")
+	host := labtest.New(t, lab.Config{Links: lab.Line(2)}).Node(0).Host
+	next, current := make(chan control.Snapshot, 1), first
+	server := &httptest.Server{Config: &http.Server{Handler: statuspage.Handler(func(_ context.Context, q control.Query) (control.Snapshot, error) {
+		if q.Ledger {
+			return first, nil
+		}
+		select {
+		case current = <-next:
+		default:
+		}
+		return current, nil
+	})}}
+	labtest.Must(t, host.Do(func() (err error) {
+		server.Listener, err = net.Listen("tcp", "127.0.0.1:0")
+		return err
+	}))
+	server.Start()
+	t.Cleanup(server.Close)
+	return openBrowser(t, host, server.URL), next
+}
+
+func describe(h *sim.Host) (s control.Snapshot) {
+	h.Do(func(now time.Time) {
+		s = control.Describe(now, h.Node)
+		s.Topology = control.DescribeTopology(now, h.Node)
+	})
+	s.Events, s.History = []control.Event{}, []control.History{}
+	s.Ledger = &control.Ledger{Accounts: []control.Account{}, Unsettled: []control.Amount{}}
+	return s
+}
+
+// town is 87 scattered nodes, to each of which node 0 has sent a packet.
+func town() *sim.World {
+	w := sim.New(87, sim.Config{Seed: 3, Settings: func(node int, s *proto.Settings) { s.Name = wire.Name(fmt.Sprint("roof-", node)) }})
+	w.Scatter(sim.Field{Side: 1000, Range: 190})
+	w.Run(2 * time.Second)
+	for to := 1; to < len(w.Hosts); to++ {
+		w.Flow(0, to, sim.FlowOptions{Count: 1})
+		w.Run(100 * time.Millisecond)
+	}
+	return w
+}
+
+func TestALargeMeshIsReadableAndKeepsStill(t *testing.T) {
+	need.Program(t, "chromium")
+	w := town()
+	s := describe(w.Hosts[0])
+	if len(s.Topology.Nodes) != len(w.Hosts) {
+		t.Fatalf("node 0 knows of %d nodes", len(s.Topology.Nodes))
+	}
+	b, next := serve(t, s)
+	b.want(`all("#graph .node").length`, "87")
+	before := b.value(places)
+
+	const markup = `<img src=x onerror=faults.push(1)>`
+	s = describe(w.Hosts[0])
+	last := s.Topology.Links[len(s.Topology.Links)-1]
+	s.Status.BlamedLinks = []control.BlamedLink{{From: last.From, To: last.To, Delivery: 0.2}}
+	s.Topology.Links = s.Topology.Links[2:]
+	s.Topology.Nodes[40].Verdict = "malicious"
+	s.Topology.Nodes[40].Name = markup
+	s.Events = []control.Event{{Time: time.Now(), Level: "warn", Message: markup, Details: []control.Detail{{Key: "name", Value: markup}}}}
+	next <- s
+	b.await("the blame", `all("#graph line.blamed").length == 1 && `+settled)
+	b.want(places, before)
+	b.want(`text("#events .toned") + all("img").length`, markup+"0")
+	b.want(`text("#graph text.malicious")`, markup[:17]+"…")
+	b.wantReadable("town")
+	b.want(`all("#graph text").length > 60`, "true")
+
+	b.value(`all("#zoom")[0].click()`)
+	b.want(`all("#graph text").length`, "87")
+
+	chosen := s.Routes[len(s.Routes)/2]
+	b.value(fmt.Sprintf(`all('[data-id="%s"] .dot')[0].dispatchEvent(new MouseEvent("click", {bubbles: true}))`, chosen.Node))
+	b.want(`all("#graph line.used:not(.blamed)").length`, fmt.Sprint(chosen.Paths[0].Hops))
+	b.want(fmt.Sprintf(`text("#selection").includes(%q)`, chosen.Destination), "true")
+}
