@@ -17,6 +17,10 @@ const (
 	ringSink           = 3
 )
 
+const settling = 30 * time.Second
+
+var errLongWay = errors.New("the flow never settled on the short way")
+
 // fault harms a ring that carries a flow, and returns a figure for what that cost.
 type fault func(*mesh, *lab.Flow) (float64, error)
 
@@ -59,6 +63,10 @@ func (b *bench) onRings(ctx context.Context, label string, format func(float64) 
 			var figures []float64
 			for range sized(b, b.Repeats, 1) {
 				figure, err := onRing(ctx, c, config, harm)
+				// Yggdrasil's way depends on its keys, so draw new ones.
+				for tries := 1; errors.Is(err, errLongWay) && tries < 10; tries++ {
+					figure, err = onRing(ctx, c, config, harm)
+				}
 				if err != nil {
 					failures[i] = fmt.Errorf("%s: %w", c.name, err)
 					return
@@ -82,7 +90,7 @@ func onRing(ctx context.Context, c contender, config lab.Config, harm fault) (fl
 	if err != nil {
 		return 0, err
 	}
-	for deadline := time.Now().Add(convergence); time.Now().Before(deadline); {
+	for deadline := time.Now().Add(settling); time.Now().Before(deadline); {
 		// The random part keeps the fault from always falling at the same point between two hellos.
 		period := 2*time.Second + rand.N(2*time.Second)
 		before, errBefore := m.Node(relay).Sent()
@@ -96,5 +104,5 @@ func onRing(ctx context.Context, c contender, config lab.Config, harm fault) (fl
 			return harm(m, flow)
 		}
 	}
-	return 0, errors.New("the flow never settled on the short way")
+	return 0, errLongWay
 }
