@@ -162,7 +162,7 @@ func TestOnlyAClassLeavesTheKernelPath(t *testing.T) {
 		check()
 	}
 	for _, class := range []string{"default", "port", "voice", "socket", "firewall"} {
-		if m.nextHop(0, 1, class) != 1 {
+		if m.nextHop(1, class) != 1 {
 			t.Errorf("the class %s has no route", class)
 		}
 	}
@@ -194,7 +194,7 @@ func TestALANsPacketsKeepTheirMark(t *testing.T) {
 		before := tunPackets(t, m.Node(0).Host, "mesh0m2")
 		probe{port: markedPort}.open(t, laptop, to)()
 		[]func(){atNode, atServer}[i/2]()
-		if tunPackets(t, m.Node(0).Host, "mesh0m2") == before || m.nextHop(0, 1, "firewall") != 1 {
+		if tunPackets(t, m.Node(0).Host, "mesh0m2") == before || m.nextHop(1, "firewall") != 1 {
 			t.Errorf("the packet to %v was not in the class of its mark", to)
 		}
 	}
@@ -233,7 +233,7 @@ func TestTwoClassesTakeTwoPathsAndOneIsRefused(t *testing.T) {
 	must(t, m.Node(1).Misbehave(lab.Conduct{Drop: 0.2}))
 	lax := m.flow(0, 2, lab.FlowOptions{Label: lab.Label{Port: 5001}, Rate: 200})
 	strict := m.flow(0, 2, lab.FlowOptions{Label: lab.Label{Port: 5000}})
-	m.await("the two paths", func() bool { return m.nextHop(0, 2, "strict") == 3 && m.nextHop(0, 2, "lax") == 1 })
+	m.await("the two paths", func() bool { return m.nextHop(2, "strict") == 3 && m.nextHop(2, "lax") == 1 })
 	must(t, m.Cut(0, 3))
 	m.await("the refusal", func() bool {
 		const prohibited = 13

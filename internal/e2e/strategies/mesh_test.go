@@ -126,9 +126,9 @@ func (m mesh) neighbor(node, of int) control.Neighbor {
 	return control.Neighbor{}
 }
 
-// route returns a class's route, which is zero if there is none.
-func (m mesh) route(from, to int, class string) control.Route {
-	for _, r := range m.look(from).Routes {
+// route returns the route of one of node 0's classes, which is zero if there is none.
+func (m mesh) route(to int, class string) control.Route {
+	for _, r := range m.look(0).Routes {
 		if r.Destination == m.Node(to).Numbered().String() && r.Class == class {
 			return r
 		}
@@ -136,9 +136,9 @@ func (m mesh) route(from, to int, class string) control.Route {
 	return control.Route{}
 }
 
-// nextHop returns the node that a class's packets go to first, or -1.
-func (m mesh) nextHop(from, to int, class string) int {
-	for _, p := range m.route(from, to, class).Paths {
+// nextHop returns the node that node 0 sends a class's packets to, or -1.
+func (m mesh) nextHop(to int, class string) int {
+	for _, p := range m.route(to, class).Paths {
 		for _, node := range m.Nodes() {
 			if p.Active && m.id(node.ID) == p.NextHop {
 				return node.ID

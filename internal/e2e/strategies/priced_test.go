@@ -70,7 +70,7 @@ func TestTheCheaperPathIsPaidExactly(t *testing.T) {
 	m := market(t)
 	flow := m.flow(0, 2, lab.FlowOptions{Rate: 200, Count: count})
 	m.await("the flow", func() bool { return delivered(flow) == count })
-	if text := m.command(0, "routes"); m.nextHop(0, 2, "default") != 3 || !strings.Contains(text, "priced: the path costs 6, a packet at most ") {
+	if text := m.command(0, "routes"); m.nextHop(2, "default") != 3 || !strings.Contains(text, "priced: the path costs 6, a packet at most ") {
 		t.Errorf("the routes are:\n%s", text)
 	}
 	m.expectPaid(count)

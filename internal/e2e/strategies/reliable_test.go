@@ -18,7 +18,7 @@ func TestReliableCrossesFourLossyHops(t *testing.T) {
 	}
 	flow := m.flow(0, 4, lab.FlowOptions{Rate: 200, Count: count})
 	m.await("the last acknowledgement", func() bool {
-		return len(flow.Datagrams()) == count && m.route(0, 4, "default").Waiting == 0 && delivered(flow) >= count*995/1000
+		return len(flow.Datagrams()) == count && m.route(4, "default").Waiting == 0 && delivered(flow) >= count*995/1000
 	})
 	if flow.Duplicates() > 0 || m.count(0, "retransmissions") < count/10 {
 		t.Errorf("%d duplicates, after %d retransmissions", flow.Duplicates(), m.count(0, "retransmissions"))
@@ -34,12 +34,12 @@ func TestReliableLosesNothingToACut(t *testing.T) {
 	m.startRest()
 	m.awaitLinks(lab.Ring(3, 3))
 	flow := m.flow(0, 3, lab.FlowOptions{Rate: 200})
-	m.await("a backup", func() bool { return len(m.route(0, 3, "default").Paths) == 2 && delivered(flow) > 50 })
-	primary := m.nextHop(0, 3, "default")
+	m.await("a backup", func() bool { return len(m.route(3, "default").Paths) == 2 && delivered(flow) > 50 })
+	primary := m.nextHop(3, "default")
 	must(t, m.Cut(primary, primary+1))
 	m.awaitDelivery(flow)
 	m.expectAll(flow)
-	if m.nextHop(0, 3, "default") == primary {
+	if m.nextHop(3, "default") == primary {
 		t.Error("the cut path is still in use")
 	}
 }

@@ -33,7 +33,7 @@ func (m mesh) awaitLoop(to int, want string) {
 	}
 	last := ""
 	m.await("the split path "+want, func() bool {
-		if s := m.route(0, to, "default").Split; s != nil {
+		if s := m.route(to, "default").Split; s != nil {
 			if got := fmt.Sprint(spell(s.Managers), " ", spell(s.Forward), " ", spell(s.Return), " ", s.Disjoint); got != last {
 				last = got
 				m.t.Log(got)
