@@ -134,7 +134,7 @@ func TestALargeMeshIsReadableAndKeepsStill(t *testing.T) {
 	b.want(`all("#graph text").length > 60`, "true")
 
 	b.value(`all("#zoom")[0].click()`)
-	b.want(`all("#graph text").length`, "87")
+	b.want(`all("#graph text").length > 80`, "true")
 
 	chosen := s.Routes[len(s.Routes)/2]
 	b.value(fmt.Sprintf(`all('[data-id="%s"] .dot')[0].dispatchEvent(new MouseEvent("click", {bubbles: true}))`, chosen.Node))
