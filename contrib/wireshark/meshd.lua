@@ -262,7 +262,7 @@ messages = records("message", {
     list("question.prints", group("print", x32 "print.id", u16 "print.shape", x32 "print.body")) },
   [35] = { "Report", any_token,
     list("report.chain", group("testimony", key "testimony.witness", sighting, u32 "testimony.count", u8 "testimony.onward",
-      flags("testimony", "unsure", "congested", "aside"), any_tag)),
+      flags("testimony", "unsure", "congested", "aside", "turned"), any_tag)),
     id "report.silent" },
   [48] = { "Found", id "found.finder", u64 "found.seq", list("found.weights", u32 "found.weight"), avoid },
   [64] = { "Signal", route, u8("signal.kind", signals), loop, key "signal.sender", u32 "signal.serial", path, avoid,

@@ -133,8 +133,7 @@ func broadcast(name string, m wire.Message) example {
 
 func wrapped(name string, segment wire.Segment, c wire.Content) example {
 	d := wire.Data{Stream: 0x1122334455667788, Number: 5, Origin: source.ID(), Target: target.ID(), Segment: segment, Content: c.Append(nil)}
-	aead := source.derive(target, "meshd data", d.Origin[:], binary.BigEndian.AppendUint64(nil, uint64(d.Stream))).AEAD()
-	d.Seal = aead.Seal(nil, binary.BigEndian.AppendUint32(make([]byte, 8), d.Number), nil, d.Content)
+	d.Seal = source.seal(target, &d)
 	return example{name, append(wire.AppendData(nil, &d, &whole), d.Seal...), reading{Kind: wire.KindData, Data: d, Route: whole.Route(), Content: c}}
 }
 
