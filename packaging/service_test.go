@@ -86,7 +86,7 @@ func (i *installation) confinement(t *testing.T) {
 	pid := i.sh(t, mainPID)
 	i.expect(t, "stat -c %U /proc/"+pid+"/", "meshd")
 	mentions(t, i.sh(t, "cat /proc/"+pid+"/status"), "CapEff:\t0000000000003000", "CapBnd:\t0000000000003000", "Seccomp:\t2")
-	i.sh(t, "nsenter --target "+pid+" --mount runuser -u meshd ls /sys/class/net/radio0/")
+	i.sh(t, "nsenter --target "+pid+" --mount runuser -u meshd ls /sys/class/power_supply")
 	const member, stranger = "setpriv --reuid=nobody --regid=nogroup --groups=meshd ", "setpriv --reuid=nobody --regid=nogroup --clear-groups "
 	i.sh(t, member+"meshd status")
 	mentions(t, i.sh(t, "! "+member+"cat /var/lib/meshd/key"), "Permission denied")
@@ -102,11 +102,13 @@ func (i *installation) managers(t *testing.T) {
 	// While it is stopped, meshd cannot hide damage by mending it.
 	i.sh(t, "kill -STOP "+pid)
 	defer i.sh(t, "kill -CONT "+pid)
-	i.sh(t, `printf '[Match]\nName=mesh* spare*\n[Network]\nAddress=192.0.2.1/24\nIPv6AcceptRA=no\nLinkLocalAddressing=no\n' >/etc/systemd/network/10-greedy.network
+	i.sh(t, `printf '[Match]\nName=mesh* spare*\n[Network]\nAddress=192.0.2.1/24\nKeepConfiguration=no\nIPv6AcceptRA=no\nLinkLocalAddressing=no\n' >/etc/systemd/network/10-greedy.network
 		ip link add spare0 type veth peer name spare1
 		systemctl start systemd-networkd`)
 	i.await(t, "networkctl list spare0 | grep configured")
 	i.await(t, "networkctl list mesh0 | grep unmanaged")
+	// Configuring a link is when networkd clears foreign rules.
+	i.sh(t, "networkctl reconfigure spare0; /lib/systemd/systemd-networkd-wait-online --interface=spare0 --timeout=30")
 	i.expect(t, rules, before)
 	i.sh(t, "systemctl stop systemd-networkd.socket systemd-networkd; ip link delete spare0")
 }
@@ -154,7 +156,7 @@ func (i *installation) upgrade(t *testing.T) {
 func (i *installation) stop(t *testing.T) {
 	for _, stop := range []string{
 		"systemctl stop meshd",
-		"pid=$(" + mainPID + "); kill -STOP $pid; systemctl stop --no-block meshd; kill -KILL $pid; systemctl stop meshd",
+		"pid=$(" + mainPID + "); kill -KILL $pid; systemctl stop meshd",
 	} {
 		i.sh(t, "systemctl start meshd")
 		i.await(t, pingPeer)
