@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -106,6 +108,14 @@ type holdings struct{ goroutines, descriptors float64 }
 func held(ctx context.Context, node *lab.Node) (holdings, error) {
 	goroutines, err := node.Metric(ctx, "go_goroutines")
 	descriptors, failure := node.Metric(ctx, "process_open_fds")
+	// The ledger's file is opened when it is first needed, and then stays open, once.
+	open, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", node.Daemon.PID()))
+	if slices.ContainsFunc(open, func(fd string) bool {
+		target, _ := os.Readlink(fd)
+		return filepath.Base(target) == "ledger.db"
+	}) {
+		descriptors--
+	}
 	return holdings{goroutines, descriptors}, errors.Join(err, failure)
 }
 
