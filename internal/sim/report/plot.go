@@ -68,7 +68,7 @@ func (r Report) writePlot(w io.Writer, f trial.Figure) error {
 		p.text((left+right)/2, bottom+42, `text-anchor="middle"`, r.Sweep)
 		p.lines(all, values)
 	} else {
-		p.bars(all)
+		p.bars(f, all)
 	}
 	for i, s := range all {
 		y := top + 8 + 22*float64(i)
@@ -165,12 +165,13 @@ func (p *plot) lines(all []series, values []float64) {
 	}
 }
 
-func (p *plot) bars(all []series) {
+func (p *plot) bars(f trial.Figure, all []series) {
 	slot := (right - left) / float64(len(all))
 	width := min(0.6*slot, 80)
 	for i, s := range all {
 		x, e := left+slot*(float64(i)+0.5), s.points[0]
 		fmt.Fprintf(p, `<rect x="%.1f" y="%.1f" width="%.1f" height="%.1f" fill=%q/>`+"\n", x-width/2, p.y(e.mean), width, bottom-p.y(e.mean), s.colour)
 		p.interval(x, e, "#222")
+		p.text(x, bottom+20, `text-anchor="middle"`, e.format(f))
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 )
@@ -39,7 +40,7 @@ type draft struct {
 // keys returns the keys that a variant, a sweep or --set may change.
 func (d *draft) keys() map[string]setter {
 	return map[string]setter{
-		"duration": duration(&d.Duration, time.Second, maxDuration),
+		"duration": duration(&d.Duration, time.Second),
 		"protocol": oneOf(&d.Protocol, Meshd, AODV, OLSR, VCG),
 		"watch":    boolean(&d.Watch),
 
@@ -49,7 +50,7 @@ func (d *draft) keys() map[string]setter {
 		"topology.range":    number(&d.Topology.Range, 1, 1000),
 		"topology.movement": oneOf(&d.Topology.Movement, Waypoint, Walk),
 		"topology.speed":    speed(&d.Topology.Speed),
-		"topology.pause":    duration(&d.Topology.Pause, 0, maxDuration),
+		"topology.pause":    duration(&d.Topology.Pause, 0),
 		"topology.loss":     number(&d.Topology.Loss, 0, 0.99),
 
 		"radio.model":    oneOf(&d.Radio.Model, Builtin, NS3),
@@ -66,8 +67,8 @@ func (d *draft) keys() map[string]setter {
 		"traffic.size":     whole(&d.Traffic.Size, 16, 1472),
 		"traffic.ack_size": whole(&d.Traffic.AckSize, 0, 1472),
 		"traffic.count":    whole(&d.Traffic.Count, 0, maxPackets),
-		"traffic.start":    duration(&d.Traffic.Start, time.Second, maxDuration),
-		"traffic.spread":   duration(&d.Traffic.Spread, 0, maxDuration),
+		"traffic.start":    duration(&d.Traffic.Start, time.Second),
+		"traffic.spread":   duration(&d.Traffic.Spread, 0),
 
 		"attackers.count":         whole(&d.Attackers.Count, 0, maxNodes),
 		"attackers.nodes":         list(&d.attackers, 0, maxNodes, nodeName),
@@ -80,7 +81,8 @@ func (d *draft) keys() map[string]setter {
 
 // unknown reports a key that is not among the known ones, and names those of its section.
 func unknown(e entry, known ...map[string]setter) error {
-	var near, sections []string
+	var near []string
+	sections := []string{"meshd"}
 	section, _, _ := strings.Cut(e.key, ".")
 	for _, keys := range known {
 		for key := range maps.Keys(keys) {
@@ -92,7 +94,7 @@ func unknown(e entry, known ...map[string]setter) error {
 		}
 	}
 	if len(near) == 0 {
-		near = append(sections, "meshd")
+		near = sections
 	}
 	slices.Sort(near)
 	return fmt.Errorf("%s: unknown key %.60q; the keys here are %s", e.place, e.key, strings.Join(slices.Compact(near), ", "))
@@ -130,11 +132,11 @@ func whole[N int | uint64](to *N, least, most int64) setter {
 	}
 }
 
-func duration(to *time.Duration, least, most time.Duration) setter {
+func duration(to *time.Duration, least time.Duration) setter {
 	return func(v value) error {
 		d, err := time.ParseDuration(strings.ToLower(v.text))
-		if err != nil || d < least || d > most {
-			return fmt.Errorf(`it must be a duration such as "30s", between %v and %v`, least, most)
+		if err != nil || d < least || d > maxDuration {
+			return fmt.Errorf(`it must be a duration such as "30s", between %v and %v`, least, maxDuration)
 		}
 		*to = d
 		return nil
@@ -154,8 +156,7 @@ func boolean(to *bool) setter {
 func text(to *string) setter {
 	return func(v value) error {
 		const longest = 1000
-		unprintable := func(r rune) bool { return !strconv.IsGraphic(r) }
-		if v.kind != unstable.String || v.text == "" || len(v.text) > longest || strings.ContainsFunc(v.text, unprintable) {
+		if v.kind != unstable.String || v.text == "" || len(v.text) > longest || strings.ContainsFunc(v.text, unicode.IsControl) {
 			return fmt.Errorf("it must be one line of text in quotes, of 1 to %d bytes", longest)
 		}
 		*to = v.text

@@ -34,9 +34,12 @@ type radios interface {
 	Close() (sim.Usage, error)
 }
 
-type builtin struct{ world *sim.World }
+type builtin struct {
+	world     *sim.World
+	cancelled func() bool // one second of a large mesh can take long
+}
 
-func (b builtin) Run(d time.Duration) error { b.world.Run(d); return nil }
+func (b builtin) Run(d time.Duration) error { b.world.RunUntil(d, b.cancelled); return nil }
 func (b builtin) Close() (sim.Usage, error) { return b.world.Usage, nil }
 
 type baseline struct{ *ns3.Baseline }
@@ -117,7 +120,7 @@ func (r *run) start(ctx context.Context) (err error) {
 	}
 	if r.Radio.Model == scenario.Builtin {
 		r.terrain.Follow(r.world, stations)
-		r.radios = builtin{r.world}
+		r.radios = builtin{r.world, func() bool { return ctx.Err() != nil }}
 		return nil
 	}
 	r.terrain.Follow(r.world, nil)
