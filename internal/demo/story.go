@@ -93,7 +93,7 @@ func (s *story) stay(ctx context.Context, period time.Duration) error {
 			return s.stage.now().Sub(turned) >= turn
 		})
 		if deadline, _ := ctx.Deadline(); ctx.Err() != nil || time.Now().After(deadline) {
-			return nil //nolint:nilerr // that is how a stay ends
+			return nil // that is how a stay ends
 		}
 		if err == nil {
 			err = s.setBlackHole(!s.scene.swallows)
