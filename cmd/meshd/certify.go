@@ -1,10 +1,7 @@
 package main
 
 import (
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -39,7 +36,7 @@ NODE-ID is what "meshd status" prints at the holder. The daemon may be running.`
 		if subject.UnmarshalText([]byte(strings.ToLower(args[0]))) != nil || subject.IsZero() {
 			return usageError{fmt.Errorf("%q is not a node id; give the %d hexadecimal digits that \"meshd status\" prints", args[0], 2*len(subject))}
 		}
-		seed, err := readKey(*dir)
+		seed, err := state.ReadKey(*dir)
 		if err != nil {
 			return err
 		}
@@ -51,33 +48,4 @@ NODE-ID is what "meshd status" prints at the holder. The daemon may be running.`
 		return err
 	}
 	return command
-}
-
-// readKey opens a directory that only links to the key, since a daemon may hold the real one's lock.
-func readKey(dir string) (identity.Seed, error) {
-	key, err := filepath.Abs(filepath.Join(dir, "key"))
-	if err == nil {
-		_, err = os.Stat(key)
-	}
-	if err != nil {
-		return identity.Seed{}, fmt.Errorf("cannot read the key: %w; run this with sudo where meshd has run, or give --state-dir", err)
-	}
-	scratch, err := os.MkdirTemp("", "meshd")
-	if err != nil {
-		return identity.Seed{}, err
-	}
-	defer os.RemoveAll(scratch)
-	linked, err := state.Open(scratch)
-	if err != nil {
-		return identity.Seed{}, err
-	}
-	defer linked.Close()
-	if err := os.Symlink(key, linked.Path("key")); err != nil {
-		return identity.Seed{}, err
-	}
-	seed, _, err := linked.Key()
-	if err != nil {
-		return identity.Seed{}, errors.New(strings.ReplaceAll(err.Error(), linked.Path("key"), key))
-	}
-	return seed, nil
 }

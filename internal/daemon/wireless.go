@@ -142,7 +142,11 @@ func (d *daemon) observeAir(r *radio, c ether.Capture) {
 	switch {
 	case err != nil:
 	case frame.Own && frame.From == r.link.MAC:
-		d.node.Radio(d.now, r.station(frame.To), r.wireless.stations.sent(frame.To, frame.Acked))
+		report := r.wireless.stations.sent(frame.To, frame.Acked)
+		if report.Failed > 0 {
+			report.Frame = firstEnvelope(frame)
+		}
+		d.node.Radio(d.now, r.station(frame.To), report)
 	case frame.From != r.link.MAC:
 		if frame.HasSignal {
 			d.node.Radio(d.now, r.station(frame.From), proto.RadioReport{Signal: int(frame.Signal)})
@@ -173,4 +177,11 @@ func (d *daemon) pollStations() {
 			})
 		})
 	}
+}
+
+func firstEnvelope(frame dot11.Frame) *wire.Envelope {
+	for envelope := range frame.Envelopes() {
+		return &envelope
+	}
+	return nil
 }

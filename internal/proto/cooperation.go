@@ -99,9 +99,11 @@ func (n *Node) reviewCommunity() {
 	old := n.state
 	state.Serial++
 	n.state, n.hellos = &state, 0
-	// Who is a neighbour can wait for the next hello. Who is a foe cannot.
-	if !slices.Equal(state.Foes, old.Foes) || !slices.Equal(state.Relieved, old.Relieved) ||
-		!slices.Equal(state.Selfish, old.Selfish) || len(state.Foes) > 0 && state.Enforcing != old.Enforcing {
+	// Who is a neighbour can wait for the next hello. What moves routes cannot.
+	refusals := (state.Enforcing || old.Enforcing) && (state.Enforcing != old.Enforcing || !slices.Equal(state.Foes, old.Foes))
+	if refusals || !slices.Equal(state.Relieved, old.Relieved) || slices.ContainsFunc(state.Selfish, func(id wire.NodeID) bool {
+		return !slices.Contains(old.Selfish, id) && !n.links.OnAir()
+	}) {
 		n.out.Changed |= output.Neighbors
 		for _, l := range n.links.All() {
 			l.Deliver(n.state)

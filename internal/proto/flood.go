@@ -53,7 +53,8 @@ type floodKey struct {
 // flood is one request, as far as it has reached this node.
 type flood struct {
 	strategy.Flood
-	began time.Time
+	crowded bool // this node has many neighbours, on a radio
+	began   time.Time
 
 	copies  []requestCopy // the best from each neighbour
 	waiting []requestCopy // to be passed on, if they are still worth it then
@@ -102,6 +103,7 @@ func (n *Node) openFlood(s *wire.Statement) *flood {
 	if s.Ask != nil {
 		f.Policy.Required, f.Policy.Avoid = s.Ask.Required, s.Ask.Avoid
 	}
+	f.crowded = len(n.links.All()) > crowd && n.links.OnAir()
 	f.timer = n.clock.NewTimer(func() { n.relayDue(f) })
 	f.Discovery = n.discoveryFor(&f.Flood)
 	n.byKey[f.key()], n.recent = f, append(n.recent, f)
@@ -220,7 +222,7 @@ func (n *Node) relay(f *flood, c requestCopy) {
 		c.beyond = max(c.beyond, d.Distance.Seq)
 	}
 	// Jitter keeps the neighbours' broadcasts from colliding.
-	wait := c.wait() + n.env.Jitter(time.Duration(1+len(n.links.All()))*time.Millisecond)
+	wait := c.wait() + n.env.Jitter(n.jitter())
 	c.due = n.clock.Now().Add(wait)
 	f.waiting = append(f.waiting, c)
 	f.timer.Within(wait)
@@ -233,7 +235,10 @@ func (c requestCopy) wait() time.Duration {
 // worth reports whether a copy is better than each that has been passed on. For
 // AOTDV that means shorter or more trusted.
 func (f *flood) worth(c requestCopy) bool {
-	const clearly = wire.OneHop / 2
+	clearly := wire.OneHop / 2
+	if f.crowded { // a somewhat better copy is not worth the airtime
+		clearly = 6 * wire.OneHop
+	}
 	limit := mostForwards
 	if f.Statement.Ask != nil && f.Statement.Ask.Priced != nil {
 		limit = mostBids
@@ -242,7 +247,7 @@ func (f *flood) worth(c requestCopy) bool {
 		if order := f.compare(c, old); order != 0 {
 			return order > 0
 		}
-		return c.Score >= old.Score-clearly && route.Cost(c.Path) >= route.Cost(old.Path)-clearly && c.trust() <= old.trust()
+		return c.Score >= old.Score-clearly && route.Cost(c.Path) >= route.Cost(old.Path)-clearly && (f.crowded || c.trust() <= old.trust())
 	})
 }
 
@@ -256,9 +261,14 @@ func (f *flood) compare(a, b requestCopy) int {
 
 // relayDue passes on the best of the copies that wait, now that one of them is due.
 func (n *Node) relayDue(f *flood) {
-	n.spread(f, slices.MinFunc(f.waiting, func(a, b requestCopy) int {
+	best := slices.MinFunc(f.waiting, func(a, b requestCopy) int {
 		return cmp.Or(f.compare(a, b), int(a.Score-b.Score), int(b.trust())-int(a.trust()))
-	}))
+	})
+	if n.redundant(f, best) {
+		f.passed = append(f.passed, best)
+	} else {
+		n.spread(f, best)
+	}
 	f.waiting = slices.DeleteFunc(f.waiting, func(c requestCopy) bool { return !f.worth(c) })
 	for _, c := range f.waiting {
 		f.timer.Within(c.due.Sub(n.clock.Now()))
@@ -284,16 +294,9 @@ func (n *Node) spread(f *flood, c requestCopy) {
 		f.sent = request
 	}
 	n.links.Broadcast(request)
-	n.clock.After(followUp, func() {
+	n.clock.After(followUp+2*n.jitter(), func() {
 		for _, l := range n.links.All() {
-			served := slices.ContainsFunc(f.copies, func(c requestCopy) bool {
-				return c.From == l && c.theirs <= score+l.Cost()+wire.OneHop
-			})
-			insist := !l.Clean() || f.Statement.Ask != nil && f.Statement.Ask.Direct
-			if request.Bid != nil { // its score says nothing of its price
-				served = served && l.Clean()
-			}
-			if f.sent == request && l.Up() && insist && !served && request.Path.Index(l.ID) < 0 {
+			if f.sent == request && n.mustInsist(f, c, l) {
 				l.Deliver(request)
 			}
 		}
@@ -303,6 +306,9 @@ func (n *Node) spread(f *flood, c requestCopy) {
 // catchUp sends a new neighbour the floods that it has just missed.
 func (n *Node) catchUp(l *link.Link) {
 	const most = 16
+	if len(n.links.All()) > crowd {
+		return // it has had them from others
+	}
 	for _, f := range n.recent[max(0, len(n.recent)-most):] {
 		if f.sent != nil && n.clock.Since(f.began) < catchUpWindow && f.sent.Path.Index(l.ID) < 0 {
 			request := *f.sent

@@ -182,6 +182,9 @@ func (n *Node) attempted(s *search, ring time.Duration) {
 	} else if s.attempts-s.rings > n.settings.Retries+1 {
 		wait = slowRetry
 	}
+	if n.crowdedAir() { // replies are slow then, and another flood would make them slower
+		wait += wait + n.env.Jitter(wait)
+	}
 	s.next = n.clock.Now().Add(wait)
 }
 

@@ -54,6 +54,7 @@ type Node struct {
 	classes
 	strategies
 	cooperation
+	salvaging
 	atlas  atlas
 	traces []*Trace
 }
@@ -189,7 +190,7 @@ func (h handler) LinkUp(l *link.Link) {
 	h.community.Arrive(now, l.ID)
 	h.hellos = 0
 	h.judging.Within(0)
-	if len(h.state.Foes)+len(h.state.Relieved) > 0 {
+	if h.state.Enforcing && len(h.state.Foes) > 0 || len(h.state.Relieved) > 0 {
 		l.Deliver(h.state)
 	}
 	h.catchUp(l)
@@ -236,11 +237,11 @@ func (h handler) Message(from *link.Link, m wire.Message) {
 
 func (h handler) Cloned(s output.Station) { h.reportClone(slog.String("mac", s.MAC.String())) }
 
-func (h handler) Onward(target wire.NodeID) (*link.Link, int, time.Time) {
+func (h handler) Onward(target wire.NodeID) (*link.Link, int) {
 	if d := h.byID[target]; d != nil && d.Active != nil {
-		return d.Active.Via, len(d.Active.Hops), d.since
+		return d.Active.Via, len(d.Active.Hops)
 	}
-	return nil, 0, time.Time{}
+	return nil, 0
 }
 
 func (h handler) Judged() {

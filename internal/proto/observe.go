@@ -113,6 +113,8 @@ type RadioReport struct {
 	// Prompt says that the report is of a frame sent just now, so that an
 	// acknowledgement shows that the link is alive.
 	Prompt bool
+	// Frame is the one that failed, if the radio hands it back.
+	Frame *wire.Envelope
 }
 
 // Radio takes a driver's report.
@@ -125,8 +127,8 @@ func (n *Node) Radio(now time.Time, station output.Station, r RadioReport) {
 	if r.Signal != 0 {
 		l.Measured(r.Signal)
 	}
-	if r.Prompt && r.Acknowledged > 0 {
-		l.Confirmed()
+	l.Transmitted(r.Acknowledged, r.Failed, r.Prompt)
+	if r.Failed > 0 && r.Frame != nil {
+		n.salvage(l, r.Frame)
 	}
-	l.Transmitted(r.Acknowledged, r.Failed)
 }

@@ -46,6 +46,7 @@ func (n *Node) doubts() (doubts []wire.Doubt) {
 
 // renewPolicy takes the trust table's present view into route selection.
 func (n *Node) renewPolicy() {
+	n.trust.Choosy = len(n.links.All()) > 2*crowd || len(n.links.All()) > crowd && n.links.OnAir()
 	n.policy = route.Policy{
 		Required:  n.settings.RequiredTrust.Percent(),
 		Blacklist: n.settings.Trust.Threshold.Percent(),

@@ -156,8 +156,14 @@ func (n *Node) onReply(from *link.Link, r *wire.Reply) {
 		n.out.Drop(output.Misrouted)
 		return
 	}
+	introduction := i == 0 && r.Answers == 0 && n.byID[r.Path.End()] == nil
 	d := n.learn(from, r.Target)
 	if d == nil {
+		return
+	}
+	if introduction { // it was fetched for its statement, and no route is wanted
+		n.chart(r.Path)
+		n.traced(r)
 		return
 	}
 	if from.ID == d.id && r.Target.Seq+seqPerSecond < d.statement.Seq {

@@ -25,8 +25,10 @@ const (
 	slowestFetch = 30 * time.Second
 
 	// Spares are checked while a route is in use, so that failing over needs no flood.
-	firstRefresh   = 2 * time.Second
-	slowestRefresh = 20 * time.Second
+	// A slow flow is not worth it as often.
+	packetsPerRefresh = 64
+	firstRefresh      = 2 * time.Second
+	slowestRefresh    = 20 * time.Second
 
 	// A source floods again when its best path is not trusted enough, and now and
 	// then in case a better path has appeared: sooner if the present one is lossy.
@@ -47,10 +49,11 @@ type upkeep struct {
 	// strategy, or because the next hop sees no fault in a link that we avoid.
 	divert bool
 
-	used  time.Time // by any packet
-	plain time.Time // by a plain packet
-	own   time.Time // by a packet that entered the mesh here
-	busy  bool
+	used    time.Time // by any packet
+	plain   time.Time // by a plain packet
+	own     time.Time // by a packet that entered the mesh here
+	busy    bool
+	packets int // own ones, since the spares were last refreshed
 
 	fetched         time.Time // until when a fetch may be on its way
 	rescue, improve clock.Backoff
@@ -70,7 +73,7 @@ func (n *Node) use(d *destination, own bool) {
 		if now.Sub(d.own) > n.settings.RouteLifetime {
 			d.improve = clock.Backoff{}
 		}
-		d.own, n.addressUsed = now, now
+		d.own, n.addressUsed, d.packets = now, now, min(d.packets+1, packetsPerRefresh)
 	}
 	if !d.busy {
 		d.busy, n.busy = true, append(n.busy, d)
@@ -178,11 +181,15 @@ func (n *Node) fetching(d *destination) bool { return n.clock.Now().Before(d.fet
 
 func (n *Node) keepSpares(d *destination) {
 	now := n.clock.Now()
+	if d.packets < packetsPerRefresh {
+		return
+	}
 	for _, p := range d.Paths {
 		// Updates keep the active path's ratings fresh, but only while plain packets flow.
 		informed := p == d.Active && now.Sub(d.plain) < busyFor
 		if !informed && !p.OneWay && p.Via.Up() && now.Sub(p.Learnt) >= firstRefresh && p.Refresh.Try(now, firstRefresh, slowestRefresh) {
 			n.fetch(d, p, false)
+			d.packets = 0
 		}
 	}
 }
@@ -201,7 +208,7 @@ func (n *Node) seekBetter(d *destination, best *route.Path) {
 	}
 	var due bool
 	if troubled {
-		due = d.rescue.Try(now, firstRescue, slowestRescue)
+		due = (!n.crowdedAir() || n.policy.Trust(best.Path) <= n.policy.Blacklist) && d.rescue.Try(now, firstRescue, slowestRescue)
 	} else {
 		d.rescue = clock.Backoff{}
 		pause := improveClean
@@ -211,7 +218,7 @@ func (n *Node) seekBetter(d *destination, best *route.Path) {
 		fresh := d.improve == clock.Backoff{}
 		unbeatable := n.policy.Score(best.Path) <= 2*wire.OneHop &&
 			!slices.ContainsFunc(seekers, func(c *Class) bool { return c.Strategy == strategy.Priced || c.Spread })
-		due = !unbeatable && d.improve.Try(now, pause, slowestImprove) && !fresh
+		due = !unbeatable && (fresh || !n.crowdedAir()) && d.improve.Try(now, pause, slowestImprove) && !fresh
 	}
 	for i := 0; due && i < len(seekers); i++ {
 		n.rediscover(d.id, seekers[i])

@@ -14,7 +14,7 @@ import (
 func (r *Radio) Status(frame wire.Envelope, acknowledged bool) {
 	report := proto.RadioReport{Prompt: true, Acknowledged: 1}
 	if !acknowledged {
-		report.Acknowledged, report.Failed = 0, 1
+		report.Acknowledged, report.Failed, report.Frame = 0, 1, &frame
 		r.host.lose(frame, Unacknowledged)
 	}
 	if r.world.config.Status {

@@ -58,7 +58,7 @@ func (t *Table) Blame(now time.Time, b Blame) {
 	case b.Excused:
 		entry.impose(now, excusedSentence)
 	default:
-		entry.impose(now, firstSentence)
+		entry.impose(now, t.firstSentence())
 	}
 }
 
@@ -78,7 +78,7 @@ func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	}
 	r := t.record(now, id)
 	r.history = [2]history{} // only what it forwards from now on can redeem it
-	r.convict(now, worst)
+	r.convict(now, worst, t.firstSentence())
 	return true
 }
 

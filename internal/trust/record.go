@@ -61,7 +61,8 @@ func (r *record) observe(now time.Time, s Settings, traffic Traffic, lost bool, 
 const recentLimit = 64
 
 // update applies formula 2.
-func (r *record) update(now time.Time, s Settings) {
+func (r *record) update(now time.Time, t *Table) {
+	s := t.Settings
 	if r.convicted && !r.running(now) {
 		r.release()
 	}
@@ -82,14 +83,14 @@ func (r *record) update(now time.Time, s Settings) {
 	case r.detector.Evidence() < Proof:
 		r.value = s.Threshold + 0.01 // too few packets to be sure
 	default:
-		r.convict(now, value)
+		r.convict(now, value, t.firstSentence())
 		r.unreported = true
 	}
 }
 
-func (r *record) convict(now time.Time, value Trust) {
+func (r *record) convict(now time.Time, value Trust, first time.Duration) {
 	r.value, r.convicted = value, true
-	r.impose(now, firstSentence)
+	r.impose(now, first)
 }
 
 // release gives a clean record, but half the evidence for the next conviction stands.

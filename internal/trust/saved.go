@@ -23,7 +23,7 @@ func (t *Table) Save(now time.Time) []Saved {
 	left := func(until time.Time) time.Duration { return max(0, until.Sub(now)) }
 	saved := make([]Saved, len(t.records))
 	for i, r := range t.records {
-		r.update(now, t.Settings)
+		r.update(now, t)
 		saved[i] = Saved{
 			ID: r.id, MAC: r.mac, Trust: r.value,
 			Control: t.Tally(now, r.id, Control).unexplained(), Data: t.Tally(now, r.id, Data).unexplained(),

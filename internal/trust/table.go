@@ -19,14 +19,24 @@ const (
 // Table is all that one node holds for and against the others.
 type Table struct {
 	Settings Settings
-	byID     map[wire.NodeID]*record
-	records  []*record // in the order that they were made
-	blames   []*blame
-	own      factor
+	// Choosy is for a node with many neighbours. It is in no hurry to try an
+	// offender again, so its first sentences are eight times as long.
+	Choosy  bool
+	byID    map[wire.NodeID]*record
+	records []*record // in the order that they were made
+	blames  []*blame
+	own     factor
 }
 
 // NewTable returns a table that trusts everyone.
 func NewTable(s Settings) *Table { return &Table{Settings: s, byID: map[wire.NodeID]*record{}} }
+
+func (t *Table) firstSentence() time.Duration {
+	if t.Choosy {
+		return 8 * firstSentence
+	}
+	return firstSentence
+}
 
 // record returns id's record, and makes one if need be. A full table forgets
 // the node met longest ago, but convicts last.
@@ -74,7 +84,7 @@ func (t *Table) Observe(now time.Time, id wire.NodeID, traffic Traffic, lost boo
 	r.met = now
 	r.observe(now, t.Settings, traffic, lost, chance)
 	if lost {
-		r.update(now, t.Settings)
+		r.update(now, t)
 	}
 	convicted := r.unreported
 	r.unreported = false
@@ -94,7 +104,7 @@ func (t *Table) Standing(now time.Time, id wire.NodeID) Standing {
 	if r == nil {
 		return Standing{Trust: 1, Verdict: Trustworthy}
 	}
-	r.update(now, t.Settings)
+	r.update(now, t)
 	return Standing{r.value, t.Settings.Verdict(r.value), now.Before(r.probation)}
 }
 

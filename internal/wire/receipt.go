@@ -170,8 +170,10 @@ type Testimony struct {
 	Count uint32
 	// Onward is the cost of the link to the next hop; Down if there is none.
 	Onward uint8
-	// Unsure: the witness's capture lost frames, or its route changed.
+	// Unsure: the witness's capture lost frames.
 	Unsure bool
+	// Turned: it sent some of the packets to another next hop than the inquiry.
+	Turned bool
 	// Congested: the witness's transmit queue overflowed or backed up.
 	Congested bool
 	// Aside: the witness forwards this flow on another interface.
@@ -187,7 +189,7 @@ func (t *Testimony) codeCovered(c *coder) {
 	t.Sighting.code(c)
 	u32(c, &t.Count)
 	u8(c, &t.Onward)
-	c.flags(&t.Unsure, &t.Congested, &t.Aside)
+	c.flags(&t.Unsure, &t.Congested, &t.Aside, &t.Turned)
 }
 
 func (t *Testimony) code(c *coder) {

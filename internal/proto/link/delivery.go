@@ -12,14 +12,19 @@ import (
 
 const (
 	maxUnacknowledged = 64
-	ackWantedSize     = 7
+	// mostRepeated is how many messages are sent again at one timeout. The delay may be a full queue's.
+	mostRepeated  = 4
+	ackWantedSize = 7
 
 	shortestTimeout = 25 * time.Millisecond
 	longestTimeout  = 500 * time.Millisecond
 
 	// falseStall is the accepted chance that loss alone makes a link look dead.
 	falseStall = 1e-4
-	mostTries  = 40
+	// radioSuffices is the delivery from which a radio's own retries are relied on.
+	radioSuffices = 0.8
+	radioTries    = 5
+	mostTries     = 40
 	// stallLimit is how long a stalled link is given to recover.
 	stallLimit = 6 * time.Second
 )
@@ -34,6 +39,7 @@ type delivery struct {
 
 	rtt, rttSpread time.Duration
 	misses         int // timeouts since the last acknowledgement
+	failures       int // frames in a row that the radio gave up on
 	stalled        bool
 	stalledAt      time.Time
 
@@ -58,12 +64,16 @@ type transmission struct {
 }
 
 // Deliver sends a message until the neighbour acknowledges it or the link
-// stalls. The neighbour acts on it once.
+// stalls. The neighbour acts on it once. Where the radio does that well, it is left to the radio.
 func (l *Link) Deliver(m wire.Message) { l.DeliverThen(m, nil) }
 
 // DeliverThen delivers a message, and calls arrived when it is acknowledged.
 func (l *Link) DeliverThen(m wire.Message, arrived func()) {
-	l.deliver(wire.KindOf(m), wire.AppendMessage(nil, m), arrived)
+	if !l.radio.retries || l.stalled || l.Delivery() < radioSuffices {
+		l.deliver(wire.KindOf(m), wire.AppendMessage(nil, m), arrived)
+	} else if l.Send(m); arrived != nil {
+		arrived()
+	}
 }
 
 // Offer sends a message that may be lost: once on a clean link, and otherwise as Deliver does.
@@ -93,7 +103,9 @@ func (l *Link) deliver(kind wire.Kind, records []byte, done func()) {
 	m := l.numbered(kind, records, done)
 	l.waiting = append(l.waiting, m)
 	l.try(m)
-	l.retry.Within(l.timeout())
+	if !l.stalled {
+		l.retry.Within(l.timeout())
+	}
 }
 
 func (l *Link) numbered(kind wire.Kind, records []byte, done func()) *unacknowledged {
@@ -111,23 +123,39 @@ func (l *Link) try(m *unacknowledged) {
 func (l *Link) RTT() time.Duration { return l.rtt }
 
 func (l *Link) timeout() time.Duration {
-	timeout := min(max(l.rtt+4*l.rttSpread, shortestTimeout), longestTimeout)
-	if l.stalled {
-		timeout = min(max(timeout, l.table.Clock.Since(l.stalledAt)/4), longestTimeout)
+	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), shortestTimeout)
+	if l.radio.retries {
+		timeout = max(timeout, 4*shortestTimeout)
 	}
-	return timeout
+	// Beyond what a clean link needs, each further try waits longer.
+	return min(timeout+timeout*time.Duration(max(0, l.misses-4))/4, longestTimeout)
+}
+
+// mediumDelay returns the radio's delay, which halves every second.
+func (l *Link) mediumDelay() time.Duration {
+	return l.radio.delay >> min(l.table.Clock.Since(l.radio.delayAt)/time.Second, 32)
+}
+
+func (l *Link) waitingSince() time.Time {
+	if len(l.waiting) == 0 {
+		return time.Time{}
+	}
+	return l.waiting[0].last
 }
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
+	if l.radio.retries { // each is many attempts already
+		return radioTries
+	}
 	loss := max(1-l.Quality(), 0.1, 4/(l.unicastsIn.sent+8))
 	return int(min(math.Ceil(math.Log(falseStall)/math.Log(min(loss, 0.99))-1e-9), mostTries))
 }
 
 func (l *Link) retransmit() {
 	t := l.table
-	if l.stalled && t.Clock.Since(l.stalledAt) >= stallLimit {
-		t.remove(l)
+	if l.stalled {
+		l.revive()
 		return
 	}
 	timeout, tries := l.timeout(), l.tries()
@@ -135,15 +163,15 @@ func (l *Link) retransmit() {
 	if slices.ContainsFunc(l.waiting, overdue) {
 		l.misses++
 	}
-	l.waiting = slices.DeleteFunc(l.waiting, func(m *unacknowledged) bool {
-		spent := m.tries >= tries && overdue(m)
-		if spent && len(m.records) > ackWantedSize {
-			t.Out.Drop(output.Unacknowledged)
-		}
-		return spent
-	})
+	if l.misses >= tries {
+		l.stall()
+		return
+	}
+	l.abandon(func(m *unacknowledged) bool { return m.tries >= tries && overdue(m) })
+	repeated := 0
 	for _, m := range l.waiting {
-		if overdue(m) {
+		if overdue(m) && repeated < mostRepeated {
+			repeated++
 			l.try(m)
 		}
 	}
@@ -151,13 +179,41 @@ func (l *Link) retransmit() {
 		l.Probe()
 	}
 	if len(l.waiting) > 0 {
-		l.retry.Set(timeout)
+		l.retry.Set(l.timeout())
 	}
-	if l.misses >= tries && !l.stalled {
-		l.stalled, l.stalledAt = true, t.Clock.Now()
-		t.Out.Count(output.LinkFailures)
-		t.handler.LinkChanged(l)
+}
+
+func (l *Link) abandon(spent func(*unacknowledged) bool) {
+	l.waiting = slices.DeleteFunc(l.waiting, func(m *unacknowledged) bool {
+		if spent(m) && len(m.records) > ackWantedSize {
+			l.table.Out.Drop(output.Unacknowledged)
+		}
+		return spent(m)
+	})
+}
+
+func (l *Link) stall() {
+	l.abandon(func(*unacknowledged) bool { return true })
+	l.stalled, l.stalledAt = true, l.table.Clock.Now()
+	l.retry.Set(l.timeout())
+	l.table.Out.Count(output.LinkFailures)
+	l.table.handler.LinkChanged(l)
+}
+
+// revive probes a stalled link ever more rarely, and in the end removes it. It is also probed whenever it is heard.
+func (l *Link) revive() {
+	stalled := l.table.Clock.Since(l.stalledAt)
+	if stalled >= stallLimit {
+		l.table.remove(l)
+		return
 	}
+	l.abandon(func(*unacknowledged) bool { return true })
+	if l.radio.retries && (l.edgeCost() > 0 || l.misses == 0) { // it has gone, or was not in use
+		l.retry.Set(stallLimit - stalled)
+		return
+	}
+	l.Probe()
+	l.retry.Set(min(max(stalled, l.timeout()), stallLimit-stalled))
 }
 
 func (l *Link) onAck(a *wire.Ack) {
@@ -169,7 +225,7 @@ func (l *Link) onAck(a *wire.Ack) {
 	m := slot.message
 	slot.message = nil
 	l.time(t.Clock.Since(slot.at))
-	l.reported, l.misses = a.Heard, 0
+	l.reported, l.misses, l.failures = a.Heard, 0, 0
 	l.Confirmed()
 	if l.waiting = slices.DeleteFunc(l.waiting, func(other *unacknowledged) bool { return other == m }); len(l.waiting) == 0 {
 		l.retry.Stop()
@@ -180,6 +236,7 @@ func (l *Link) onAck(a *wire.Ack) {
 	}
 	if l.stalled {
 		l.stalled = false
+		l.retry.Within(l.timeout())
 		l.rate()
 		t.handler.LinkChanged(l)
 	}
@@ -189,6 +246,9 @@ func (l *Link) onAck(a *wire.Ack) {
 // spread shrinks slowly: on a radio, long delays are rare but they recur.
 func (l *Link) time(sample time.Duration) {
 	sample = min(sample, longestTimeout)
+	if sample >= l.mediumDelay() {
+		l.radio.delay, l.radio.delayAt = sample, l.table.Clock.Now()
+	}
 	if l.rtt == 0 {
 		l.rtt, l.rttSpread = sample, sample/2
 		return

@@ -69,6 +69,7 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 		}
 	}
 	if !l.closed {
+		l.retried = l.radio.retries
 		l.rate()
 		l.heard()
 	}

@@ -16,9 +16,12 @@ import (
 // frame of an earlier session can pass in this one.
 
 const (
-	maxOffers     = 128
-	offerRetries  = 6
+	maxOffers = 128
+	// Whoever starts a handshake repeats its greeting a few times, ever more slowly.
+	offerRetries  = 3
 	offerInterval = 100 * time.Millisecond
+	// offerLifetime keeps a nonce good for an answer that waited in a full queue.
+	offerLifetime = 5 * time.Second
 )
 
 // Greetings cost a key exchange and an answer, and anyone can ask for them.
@@ -42,7 +45,8 @@ type offer struct {
 	station output.Station
 	nonce   wire.Nonce
 	last    []byte // the greeting to repeat
-	retries int
+	sent    time.Time
+	retries int // left
 	timer   *clock.Timer
 }
 
@@ -62,16 +66,25 @@ func (t *Table) mayGreet(s output.Station) bool {
 // invite answers a frame that we could not authenticate: its sender may be
 // new, may have restarted, or may have missed our last greeting.
 func (t *Table) invite(r *radio, s output.Station) {
-	if t.findOffer(s) != nil || !t.mayGreet(s) {
-		return
-	}
-	if l := t.byStation[s]; l != nil {
+	o, l := t.findOffer(s), t.byStation[s]
+	switch {
+	case o != nil && t.Clock.Since(o.sent) < offerInterval<<offerRetries, l != nil && t.Clock.Since(l.invited) < offerInterval, !t.mayGreet(s):
+	case l != nil && o == nil:
+		l.invited = t.Clock.Now()
 		t.transmit(s, t.greeting(r, &l.session, true))
-		return
+	default:
+		o = t.offerTo(s)
+		o.retries = offerRetries
+		t.offer(o, t.greeting(r, &session{nonce: o.nonce}, false))
 	}
-	o := t.offerTo(s)
-	o.last = t.greeting(r, &session{nonce: o.nonce}, false)
-	t.transmit(s, o.last)
+}
+
+func (t *Table) offer(o *offer, greeting []byte) {
+	o.last, o.sent = greeting, t.Clock.Now()
+	t.transmit(o.station, greeting)
+	if o.timer.Set(offerLifetime); o.retries > 0 {
+		o.timer.Set(offerInterval << (offerRetries - o.retries))
+	}
 }
 
 func (t *Table) greeting(r *radio, s *session, done bool) []byte {
@@ -102,15 +115,13 @@ func (t *Table) offerTo(s output.Station) *offer {
 	}
 	o := &offer{station: s}
 	t.Fill(o.nonce[:])
-	o.timer = t.Clock.After(offerInterval, func() {
-		if o.retries++; o.retries > offerRetries || t.radio(s.Interface) == nil {
+	o.timer = t.Clock.After(offerLifetime, func() {
+		if o.retries == 0 || t.radio(s.Interface) == nil || !t.mayGreet(s) {
 			t.withdraw(o)
 			return
 		}
-		if t.mayGreet(s) {
-			t.transmit(s, o.last)
-		}
-		o.timer.Set(offerInterval)
+		o.retries--
+		t.offer(o, o.last)
 	})
 	t.offers = append(t.offers, o)
 	return o
@@ -151,8 +162,7 @@ func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
 	o := t.offerTo(s)
 	next := newSession(secret, r.MAC, s.MAC, o.nonce, g)
 	if g.Echo != o.nonce {
-		o.last = t.greeting(r, &next, false)
-		t.transmit(s, o.last)
+		t.offer(o, t.greeting(r, &next, false))
 		return
 	}
 	if !next.tagIn.Check(identity.Hash(covered), tag) {
@@ -217,6 +227,8 @@ func (t *Table) establish(r *radio, s output.Station, g wire.Greeting, next *ses
 	}
 	l.rate()
 	t.add(l)
-	r.hurry(newLinkHello)
+	if !r.retries { // else hellos are not what measures the link
+		r.hurry(newLinkHello)
+	}
 	t.handler.LinkUp(l)
 }

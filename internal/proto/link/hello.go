@@ -11,7 +11,9 @@ import (
 // Hellos start quickly and back off while nothing changes.
 const (
 	quickestHello = 50 * time.Millisecond
-	newLinkHello  = 500 * time.Millisecond
+	// helloPerLink keeps a crowd that starts together from filling the air.
+	helloPerLink = 60 * time.Millisecond
+	newLinkHello = 500 * time.Millisecond
 	// lossyHello is the slowest that hellos get while a link is young and
 	// lossy: they are what measures it.
 	lossyHello   = time.Second
@@ -22,8 +24,11 @@ func (t *Table) sayHello(r *radio) {
 	limit := slowestHello
 	if slices.ContainsFunc(r.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
 		limit = lossyHello
+		if r.retries {
+			limit *= 2
+		}
 	}
-	r.interval = min(max(r.interval*5/4, quickestHello), limit)
+	r.interval = min(max(r.interval*5/4, quickestHello, time.Duration(len(r.links))*helloPerLink), limit)
 	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Emission: cmp.Or(r.Emission, DefaultEmission)}
 	for _, l := range r.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
@@ -52,7 +57,7 @@ func (r *radio) hurry(interval time.Duration) {
 
 func (l *Link) onHello(h *wire.Hello) {
 	l.interval, l.Multihomed = min(max(h.Interval, quickestHello), 8*slowestHello), h.Multihomed
-	l.Factor, l.emission = h.Factor, h.Emission
+	l.Factor, l.emission, l.hears = h.Factor, h.Emission, h.Neighbors
 	self := l.table.Keys.ID().Short()
 	for _, entry := range h.Neighbors {
 		if entry.ID == self {

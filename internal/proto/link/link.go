@@ -27,6 +27,8 @@ type Link struct {
 	power
 
 	born     time.Time
+	invited  time.Time // when it was last sent our greeting again
+	hears    []wire.HeardFrom
 	interval time.Duration // of the neighbour's hellos
 	silence  *clock.Timer
 	survey   *clock.Timer
@@ -39,7 +41,7 @@ func (t *Table) newLink(r *radio, station output.Station, key wire.PublicKey) *L
 	l.retry = t.Clock.NewTimer(l.retransmit)
 	l.check = t.Clock.NewTimer(l.Probe)
 	l.sizing = t.Clock.NewTimer(l.trySize)
-	l.silence = t.Clock.After(2*slowestHello, l.Probe)
+	l.silence = t.Clock.After(2*slowestHello, l.silent)
 	l.survey = t.Clock.After(surveyAtBirth, l.measure)
 	return l
 }
@@ -93,16 +95,62 @@ func (l *Link) Confirmed() {
 }
 
 // Transmitted reports the radio's own count of unicast frames to the neighbour
-// that were acknowledged, and that failed after all retries.
-func (l *Link) Transmitted(acknowledged, failed int) {
-	l.driver.add(acknowledged, failed, unicastMemory)
-	if failed > 0 {
+// that were acknowledged, and that failed after all retries. prompt says that
+// they were sent just now.
+func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
+	l.radio.retries = l.radio.retries || acknowledged+failed > 0
+	if !l.stalled {
+		l.driver.add(acknowledged, failed, unicastMemory)
+	}
+	if prompt && acknowledged > 0 {
+		l.failures, l.misses = 0, 0
+		l.Confirmed()
+	}
+	if failed == 0 || l.stalled {
+		return
+	}
+	// The radio has tried many times already. At the edge of its range, two
+	// failures in a row mean that the neighbour has gone. With a good signal they
+	// are more likely collisions, and only the probes can tell.
+	if prompt {
+		l.failures += failed
+	}
+	if l.failures >= 2 && l.edgeCost() > 0 {
+		l.stall()
+	} else {
+		l.Probe()
+	}
+}
+
+// Hears returns the share of another node's broadcasts that the neighbour last said it hears.
+func (l *Link) Hears(id wire.NodeID) float64 {
+	for _, entry := range l.hears {
+		if entry.ID == id.Short() {
+			return entry.Broadcast.Float()
+		}
+	}
+	return 0
+}
+
+// silent is called when the neighbour's hellos have stopped. On a radio, each
+// probe to a neighbour that has gone blocks the channel through all its retries,
+// so the link simply waits to hear from it again.
+func (l *Link) silent() {
+	switch {
+	case l.stalled:
+	case l.radio.retries && l.table.Clock.Since(l.answered) > slowestHello:
+		l.stall()
+	default:
 		l.Probe()
 	}
 }
 
 // heard notes an authentic frame from the neighbour.
 func (l *Link) heard() {
+	if l.stalled && l.table.Clock.Since(l.waitingSince()) >= l.timeout() {
+		l.waiting = nil
+		l.Probe()
+	}
 	// Wait for as many hellos as could be lost by chance, then ask.
 	missed := 1 + min(4, int(1.5/l.broadcastsIn.share(1, 0)))
 	l.silence.Set(time.Duration(missed)*l.interval + l.interval/2 + idleCheck)

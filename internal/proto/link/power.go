@@ -48,3 +48,15 @@ func (p *power) PowerIn() wire.Power {
 
 // PowerOut returns the least power with which we reach the neighbour.
 func (p *power) PowerOut() wire.Power { return min(max(p.needed, 1), wire.MaxPower) }
+
+// edgeCost is what a weak signal adds to a link's cost. Such a link is about to
+// fail if either end moves, so routes leave it while it still works.
+func (p *power) edgeCost() wire.Cost {
+	switch {
+	case p.Signal == 0 || p.Signal > weakestSignal+1:
+		return 0
+	case p.Signal > weakestSignal:
+		return wire.OneHop / 2
+	}
+	return 2 * wire.OneHop
+}

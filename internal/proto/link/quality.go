@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"meshd/internal/proto/clock"
 	"meshd/internal/wire"
 )
 
@@ -55,6 +56,7 @@ type quality struct {
 	broadcastsIn, unicastsIn estimate
 	reported                 wire.Heard // the neighbour's figures for our frames
 	driver                   estimate   // of our unicasts, data included, where the radio tells
+	retried                  bool       // the radio is known to try many times
 	costOut, costIn          wire.Cost
 }
 
@@ -63,6 +65,9 @@ func (q *quality) inbound() wire.Heard {
 	broadcast := q.broadcastsIn.share(1, 1)
 	const guessWeight = 8 // until unicast is measured, suppose that the radio tries twice
 	guess := 1 - (1-broadcast)*(1-broadcast)
+	if q.retried {
+		guess = 1 - (1-guess)*(1-guess)
+	}
 	return wire.Heard{Broadcast: wire.ShareOf(broadcast), Unicast: wire.ShareOf(q.unicastsIn.share(guess, guessWeight))}
 }
 
@@ -99,9 +104,15 @@ func LeastDelivery(cost wire.Cost, hops int) float64 {
 // rate works out the costs: a hop, plus the airtime of retries, plus what is lost for good.
 func (q *quality) rate() {
 	retries := 1/max(q.Reach()*q.Audibility(), 0.01) - 1
+	// On a busy channel some frames collide on every link, which says nothing of
+	// this one. Routes that fled from that would only take the load with them.
+	forgiven := 1.0
+	if q.retried {
+		retries, forgiven = max(0, retries-1)/4, 0.92
+	}
 	common := float64(wire.OneHop) * (1 + retries/2)
 	cost := func(delivery float64) wire.Cost {
-		return min(wire.Cost(common-LossCost*math.Log(max(delivery, 0.01))+0.5), wire.Down-1)
+		return min(wire.Cost(common-LossCost*math.Log(min(max(delivery/forgiven, 0.01), 1))+0.5), wire.Down-1)
 	}
 	q.costOut, q.costIn = cost(q.Delivery()), cost(q.inbound().Unicast.Float())
 }
@@ -111,11 +122,11 @@ func (l *Link) Cost() wire.Cost {
 	if l.stalled {
 		return wire.Down
 	}
-	return l.costOut
+	return min(l.costOut+l.edgeCost(), wire.Down-1)
 }
 
 // CostBack returns the cost of the neighbour's sending to us.
-func (l *Link) CostBack() wire.Cost { return l.costIn }
+func (l *Link) CostBack() wire.Cost { return min(l.costIn+l.edgeCost(), wire.Down-1) }
 
 // Unicast is only measured by sending some. A new link gets a quick look, and
 // one that loses broadcasts a longer one; a clean idle link costs nothing.
@@ -127,10 +138,14 @@ const (
 	framesAtBirth = 8
 )
 
+var surveyRate = clock.Rate{PerSecond: 10, Burst: 40}
+
 func (l *Link) measure() {
 	next := surveySlow
 	switch {
-	case l.stalled:
+	case l.stalled || l.radio.retries: // a radio that retries counts its own failures
+	case (l.unicastsIn.sent < framesAtBirth || !l.Clean()) && !l.radio.surveys.Allow(l.table.Clock.Now(), surveyRate):
+		next = surveyQuick
 	case l.unicastsIn.sent < framesAtBirth:
 		l.Probe()
 		next = surveyAtBirth

@@ -66,6 +66,14 @@ type radio struct {
 	broadcasts uint64 // the next counter
 	hello      *clock.Timer
 	interval   time.Duration
+	// retries is set once the driver has reported on a unicast frame. Then the
+	// link layer repeats and acknowledges, and airtime is dear.
+	retries bool
+	// delay is the longest that an acknowledgement has lately taken on any link:
+	// all of them wait for the same medium.
+	delay   time.Duration
+	delayAt time.Time
+	surveys clock.Bucket
 }
 
 // Table is all of a node's links.
@@ -128,6 +136,11 @@ func (t *Table) Interface(id output.InterfaceID) (Interface, bool) {
 		return r.Interface, true
 	}
 	return Interface{}, false
+}
+
+// OnAir reports whether any interface is a radio that reports on its frames.
+func (t *Table) OnAir() bool {
+	return slices.ContainsFunc(t.radios, func(r *radio) bool { return r.retries })
 }
 
 // All returns the links, oldest first. The caller must not change the slice.

@@ -9,7 +9,7 @@ import (
 
 // Penalties, on the scale of link costs.
 const (
-	probationPenalty = 8 * wire.OneHop
+	probationPenalty = 3 * wire.OneHop / 2
 	busyPenalty      = 12 * wire.OneHop
 	// These two are charged once, and exceed any sum of the others: every path
 	// of trusted relays beats an untrusted one, which beats a blacklisted one.

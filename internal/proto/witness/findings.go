@@ -103,7 +103,7 @@ func (c *findings) neighborDropped(n int) bool {
 	}
 	t := c.chain[0]
 	had := t.Seen>>n&1 == 1 || t.Level != 0 && c.counted(t) >= toleratedByCount
-	excused := t.Unsure || t.Congested || t.Aside || wire.Cost(t.Onward) >= poorLink || len(c.chain) > 1 && c.chain[1].Unsure
+	excused := t.Unsure || t.Turned || t.Congested || t.Aside || wire.Cost(t.Onward) >= poorLink || len(c.chain) > 1 && c.chain[1].Unsure
 	return had && !excused
 }
 
@@ -143,6 +143,38 @@ func (c *findings) locate() (at int, delivery float64) {
 	return at, delivery
 }
 
+// significant reports whether more of the named packets vanished after a position than chance explains.
+func (c *findings) significant(at int, onAir bool) bool {
+	shares, byCount := c.shares()
+	if byCount {
+		return true
+	}
+	cost := c.via.Cost()
+	if at > 0 {
+		cost = wire.Cost(c.chain[at-1].Onward)
+	}
+	chance := 1 - link.LeastDelivery(min(cost, poorLink), 1)
+	if onAir {
+		chance = max(chance, collisions)
+	}
+	var d trust.Detector
+	for range int(math.Round((shares[at] - shares[at+1]) * float64(len(c.items)))) {
+		d.Add(true, chance)
+	}
+	return d.Evidence() >= trust.Suspicion/2+1
+}
+
+// doubtful reports whether the two ends of a link give a reason for its loss.
+// A full queue explains some loss, but not that of nearly everything.
+func (c *findings) doubtful(at int, delivery float64) bool {
+	congested, unsure := c.congested, at < len(c.chain) && c.chain[at].Unsure
+	if at > 0 {
+		from := c.chain[at-1]
+		congested, unsure = from.Congested, unsure || from.Unsure || from.Turned
+	}
+	return unsure || congested && delivery > 0.4
+}
+
 // unarrived returns the share of the named packets that the target missed, if it can tell.
 func (c *findings) unarrived() float64 {
 	if !c.complete {
@@ -164,8 +196,12 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 	if !f.split {
 		strayed = c.strayed(at + 1)
 	}
-	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 ||
-		slices.ContainsFunc(c.chain[:min(at+1, len(c.chain))], func(t wire.Testimony) bool { return t.Unsure })
+	if at >= 0 && !c.significant(at, w.links.OnAir()) {
+		return false
+	}
+	// On a radio, an answer that is missing may be merely late.
+	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) ||
+		!c.complete && at == len(c.chain) && w.links.OnAir()
 	if f.unsolved++; unsure && f.unsolved < mostUnsolved {
 		return false // routes changed under the packets, or a capture had gaps
 	}

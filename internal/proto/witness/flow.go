@@ -10,6 +10,9 @@ import (
 	"meshd/internal/wire/sample"
 )
 
+// collisions is the least share that a path over radios is expected to lose.
+const collisions = 0.05
+
 // flow is what the witness keeps about the packets of one wire.Flow.
 type flow struct {
 	dial
@@ -29,17 +32,19 @@ type flow struct {
 	arrived *link.Link // of the last packet
 
 	// The rest is set only if this node sends the flow to a relay.
-	via    *link.Link
-	route  wire.Route // from this node on, as far as it knows
-	target wire.NodeID
-	pinned bool    // it is source-routed
-	split  bool    // its relays may reroute it, so route is only a guess
-	loss   float64 // what the links of the route may lose
-	watch  *watch
-	audit  *audit
+	via      *link.Link
+	route    wire.Route // from this node on, as far as it knows
+	target   wire.NodeID
+	pinned   bool    // it is source-routed
+	split    bool    // its relays may reroute it, so route is only a guess
+	loss     float64 // what the links of the route may lose
+	rerouted time.Time
+	watch    *watch
+	audit    *audit
 
 	asking   bool // an inquiry is under way
 	askedAt  time.Time
+	repeats  int // inquiries that have blamed this route; it must be the only one, so they slow down
 	unsolved int // inquiries in a row that could not place the loss
 }
 
@@ -78,6 +83,9 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	if course.Path != nil {
 		hops = len(course.Path.Hops)
 		f.loss = 1 - link.LeastDelivery(route.Cost(*course.Path), hops)
+		if w.links.OnAir() {
+			f.loss = max(f.loss, collisions)
+		}
 	} else {
 		start = p.Data.Index(w.Keys.ID())
 		hops, node = p.Data.Hops()-start, p.Data.Node
@@ -93,6 +101,7 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	}
 	f.via = course.Via
 	if !same {
+		f.rerouted, f.repeats = w.Clock.Now(), 0
 		f.route = make(wire.Route, hops+1)
 		for i := range f.route {
 			f.route[i] = node(start + i)
@@ -152,7 +161,7 @@ type leg struct {
 	arrived bool       // this node is the target
 	next    *link.Link // nil if there is no way on
 	hops    int        // still to go
-	since   time.Time  // when packets began to go this way
+	since   time.Time  // when a split flow began to go this way
 }
 
 // pursue moves a chase on to this node. ok is false if it did not come along its own route.
@@ -177,7 +186,7 @@ func (w *Witness) pursue(from *link.Link, c *wire.Chase) (l leg, ok bool) {
 	case c.Trail != 0:
 		l = w.trail(from, c)
 	default:
-		l.next, l.hops, l.since = w.host.Onward(c.Target)
+		l.next, l.hops = w.host.Onward(c.Target)
 	}
 	if l.next != nil && !l.next.Up() {
 		l.next = nil

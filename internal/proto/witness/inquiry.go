@@ -80,7 +80,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	own := wire.Testimony{
 		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker)),
 		Count:  w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received),
-		Onward: uint8(wire.Down), Unsure: w.gapWithin(q) || w.Clock.Since(l.since) <= q.Window,
+		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
 		l.next = nil
@@ -89,6 +89,10 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		w.Out.Drop(output.TableFull)
 		l.next, own.Unsure = nil, true
 	}
+	w.log.since(w.Clock.Now().Add(-q.Window), q.Flow, sent, func(e *entry) {
+		own.Turned = own.Turned || e.from != l.next && inquiry.Trail == 0
+	})
+	own.Turned = own.Turned || w.Clock.Since(l.since) <= q.Window
 	testify := func(report *wire.Report) {
 		if len(report.Chain) >= longestChain {
 			report, own.Unsure = &wire.Report{Token: inquiry.Token}, true
@@ -115,7 +119,7 @@ func (w *Witness) audits(id wire.Flow, asker wire.PublicKey) bool {
 }
 
 func (w *Witness) mayInquire(f *flow) bool {
-	return !f.asking && w.Clock.Since(f.askedAt) >= inquiryPause
+	return !f.asking && w.Clock.Since(f.askedAt) >= inquiryPause<<min(f.repeats, 5)
 }
 
 // inquire asks where a flow's lost items went, and blames the link. If also is
@@ -142,7 +146,11 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		if also != nil && !w.gapWithin(inquiry.Question) {
 			also(c)
 		}
-		if w.blame(f, c) && f.split && f.audit != nil {
+		blamed := w.blame(f, c)
+		if blamed {
+			f.repeats++
+		}
+		if blamed && f.split && f.audit != nil {
 			w.host.Blamed(c.target)
 		}
 		w.host.Judged()

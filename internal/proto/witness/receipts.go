@@ -17,7 +17,7 @@ const (
 	// printsPerQuery every quickAudit. That bounds what receipts cost.
 	printsPerQuery = 8
 	quickAudit     = 250 * time.Millisecond
-	slowAudit      = time.Second
+	slowAudit      = 2 * time.Second
 	maxUnaudited   = 64
 
 	// headStart is how long a packet gets to arrive before it is asked about.
@@ -37,12 +37,13 @@ type audit struct {
 	secret identity.Secret
 	target wire.PublicKey
 
-	unaudited []item
-	timer     *clock.Timer // for the next query, or the answer to this one
-	queried   time.Time
-	token     wire.Token
-	asked     []item // nil unless a query is out
-	rtt       time.Duration
+	unaudited  []item
+	timer      *clock.Timer // for the next query, or the answer to this one
+	queried    time.Time
+	token      wire.Token
+	asked      []item // nil unless a query is out
+	unanswered int    // queries in a row
+	rtt        time.Duration
 
 	detector trust.Detector
 	trail    []item
@@ -83,7 +84,10 @@ func (a *audit) schedule() {
 		return
 	}
 	period := slowAudit
-	if len(a.unaudited) >= printsPerQuery || a.detector.Evidence() > 0 {
+	if a.queried.Sub(a.f.rerouted) < quickAudit { // a new path is checked early
+		period = slowAudit / 2
+	}
+	if len(a.unaudited) >= printsPerQuery || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
 		period = quickAudit
 	}
 	clock := a.w.Clock
@@ -94,7 +98,11 @@ func (a *audit) headStart() time.Duration { return headStart + a.rtt/2 }
 
 func (a *audit) tick() {
 	if a.asked != nil { // no receipt came
-		a.conclude(wire.Sighting{})
+		var none wire.Sighting
+		if a.unanswered++; a.unanswered == 1 && a.w.links.OnAir() {
+			none.Level = wire.Blind // one lost receipt is to be expected there
+		}
+		a.conclude(none)
 		return
 	}
 	w := a.w
@@ -213,6 +221,7 @@ func (w *Witness) onReceipt(from *link.Link, receipt *wire.Receipt) {
 		w.Out.Drop(output.Forged)
 	default:
 		w.Out.Count(output.Receipts)
+		a.unanswered = 0
 		a.rtt += (w.Clock.Since(a.queried) - a.rtt) / 4
 		a.conclude(receipt.Sighting)
 	}
@@ -240,7 +249,7 @@ func (a *audit) conclude(s wire.Sighting) {
 	a.close()
 	a.trail = w.recent(a.trail)
 	if arrived > 0 && lost == 0 {
-		f.unsolved = 0
+		f.unsolved, f.repeats = 0, 0
 		if !f.split {
 			w.trust.Delivered(w.Clock.Now(), f.route, arrived)
 		}

@@ -85,6 +85,15 @@ func (d *watch) heard(seen wire.Print) {
 // chance is how likely an honest forward is to go unheard.
 func (d *watch) chance() float64 { return max(d.deafness, 1-d.f.via.Audibility()) }
 
+// enough is the evidence on which to ask. Where overhearing is patchy it comes
+// slowly, and an inquiry is the quicker way to know.
+func (d *watch) enough() trust.Evidence {
+	if d.w.links.OnAir() && d.deafness < 0.5 {
+		return trust.Suspicion / 2
+	}
+	return trust.Suspicion
+}
+
 // settle takes the fates that are known, and decides what to do about them.
 func (d *watch) settle() {
 	w, wait := d.w, d.wait()
@@ -103,7 +112,7 @@ func (d *watch) settle() {
 	}
 	d.expected = slices.Delete(d.expected, 0, known)
 
-	if d.detector.Evidence() < trust.Suspicion || !w.Overhears(d.f.via) {
+	if d.detector.Evidence() < d.enough() || !w.Overhears(d.f.via) {
 		d.suspected = time.Time{}
 		return
 	}
@@ -136,7 +145,11 @@ func (d *watch) credit() {
 // dropped only if the neighbour had it, was not heard to pass it on, nobody
 // beyond saw it, and the neighbour has no excuse.
 func (d *watch) judge(c *findings) {
+	// An honest forward seems dropped only if it is both unheard and lost on the way on.
 	chance := d.chance()
+	if len(c.chain) > 1 {
+		chance *= min(1, 0.25+2*(1-link.LeastDelivery(wire.Cost(c.chain[0].Onward), 1)))
+	}
 	for n, i := range c.items {
 		switch {
 		case !i.lost:

@@ -21,9 +21,8 @@ import (
 
 // Host is what a witness needs from its node.
 type Host interface {
-	// Onward returns the next hop for plain packets to target, or nil; how many
-	// hops are left; and since when they have gone that way.
-	Onward(target wire.NodeID) (via *link.Link, hops int, since time.Time)
+	// Onward returns the next hop for plain packets to target, or nil, and how many hops are left.
+	Onward(target wire.NodeID) (via *link.Link, hops int)
 	// Judged says that trust or blame has changed, so routes may have to.
 	Judged()
 	// Forwarded counts packets that came from one neighbour, or nil for this
@@ -178,6 +177,11 @@ func (w *Witness) Gap() {
 
 // Congested notes that an interface's transmit queue is overflowing or backed up.
 func (w *Witness) Congested(i output.InterfaceID) { w.congested[i] = w.Clock.Now() }
+
+// IsCongested reports whether an interface has been lately.
+func (w *Witness) IsCongested(i output.InterfaceID) bool {
+	return w.Clock.Since(w.congested[i]) < congestionMemory
+}
 
 // LinkDown forgets a link.
 func (w *Witness) LinkDown(l *link.Link) { delete(w.audible, l) }
