@@ -9,6 +9,8 @@ import (
 const (
 	// farewell is how long a stopping node still forwards, while its neighbours reroute.
 	farewell = 100 * time.Millisecond
+	// stalled is how late a timer must be for the process to count as having been kept from running.
+	stalled = 150 * time.Millisecond
 	// shortestSuspend is well above the jitter of poll.Suspended.
 	shortestSuspend = time.Second
 )
@@ -48,6 +50,9 @@ func (d *daemon) turn(woken bool) {
 	d.readClock()
 	deadline := d.node.Deadline()
 	due := !deadline.IsZero() && !deadline.After(d.now)
+	if due && d.now.Sub(deadline) > stalled {
+		d.node.CaptureLost(d.now) // what waits in the taps would be dated far too late
+	}
 	// Before a timer fires, the node must have all that came by now. That is
 	// more than Wait saw, if the process was kept waiting since.
 	for _, r := range d.radios {

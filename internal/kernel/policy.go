@@ -11,10 +11,11 @@ import (
 
 // The rules of each family, among other people's:
 //
+//	 5199  to a mesh prefix, packets from a radio or mesh0: MeshTable (first, since each is looked up)
 //	 5200  to a mesh prefix: main, if its route is at least as specific
 //	 5201  to a mesh prefix, our own packets of a class with a mark: the mark's table
 //	 5202  to a mesh prefix, our own packets: DivertTable, and those of a class: CaughtTable
-//	 5203  to a mesh prefix, our own packets and those from a radio or mesh0: MeshTable
+//	 5203  to a mesh prefix, our own packets: MeshTable
 //	 5204  to a mesh prefix, with a mark: the mark's table
 //	 5205  to a mesh prefix: CaughtTable, since packets from a LAN travel wrapped
 //	       (Tailscale, 5210 to 5270)
@@ -90,14 +91,15 @@ func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
 	}
 	for _, prefix := range h.prefixes {
 		if rtnl.FamilyOf(prefix.Addr()) == family {
+			for _, arriving := range h.meshInterfaces() {
+				add(rtnl.Rule{Priority: mesh - 1, Dst: prefix, Table: MeshTable, Arriving: arriving})
+			}
 			add(rtnl.Rule{Priority: mesh, Dst: prefix, Table: unix.RT_TABLE_MAIN, MinLength: prefix.Bits()})
 			for _, rule := range h.classRules(prefix, mesh+1) {
 				add(rule)
 			}
 			add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: DivertTable, Arriving: rtnl.Own})
-			for _, arriving := range append(h.meshInterfaces(), rtnl.Own) {
-				add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: MeshTable, Arriving: arriving})
-			}
+			add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: MeshTable, Arriving: rtnl.Own})
 			catch(rtnl.Rule{Priority: mesh + 5, Dst: prefix}, true)
 		}
 	}

@@ -28,6 +28,8 @@ type Blame struct {
 	// Excused says that From gave a reason, or that the place is not certain.
 	// The link is avoided all the same, but nobody's conduct is in question.
 	Excused bool
+	// Thin says that it rests on too few packets to count against a node.
+	Thin bool
 }
 
 type blame struct {
@@ -69,7 +71,7 @@ func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	for _, b := range running {
 		// A link proves nothing against id if its other end is blamed elsewhere too.
 		otherEnd := func(o Blame) bool { return o.From != id && (o.From == b.To || o.To == b.To) }
-		if b.From == id && !b.Excused && b.Delivery <= t.Settings.Threshold && !slices.ContainsFunc(running, otherEnd) {
+		if b.From == id && !b.Excused && !b.Thin && b.Delivery <= t.Settings.Threshold && !slices.ContainsFunc(running, otherEnd) {
 			links, worst = links+1, min(worst, b.Delivery)
 		}
 	}

@@ -16,6 +16,8 @@ const (
 	tolerated = 0.92
 	// Counts come from samples, so only a clear fall in them means anything.
 	toleratedByCount = 0.7
+	// significant is the evidence against one link on which it is blamed.
+	significant trust.Evidence = 5.5
 	// mostUnsolved is how many inquiries in a row may end in excuses before they are disregarded.
 	mostUnsolved = 3
 	// poorLink is the cost from which a relay's onward link excuses it.
@@ -143,11 +145,11 @@ func (c *findings) locate() (at int, delivery float64) {
 	return at, delivery
 }
 
-// significant reports whether more of the named packets vanished after a position than chance explains.
-func (c *findings) significant(at int, onAir bool) bool {
+// evidence weighs the packets that vanished after a position against chance.
+func (c *findings) evidence(at int, onAir bool) trust.Evidence {
 	shares, byCount := c.shares()
 	if byCount {
-		return true
+		return significant
 	}
 	cost := c.via.Cost()
 	if at > 0 {
@@ -161,7 +163,7 @@ func (c *findings) significant(at int, onAir bool) bool {
 	for range int(math.Round((shares[at] - shares[at+1]) * float64(len(c.items)))) {
 		d.Add(true, chance)
 	}
-	return d.Evidence() >= trust.Suspicion/2+1
+	return d.Evidence()
 }
 
 // doubtful reports whether the two ends of a link give a reason for its loss.
@@ -196,13 +198,14 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 	if !f.split {
 		strayed = c.strayed(at + 1)
 	}
-	if at >= 0 && !c.significant(at, w.links.OnAir()) {
+	thin := at >= 0 && c.evidence(at, w.links.OnAir()) < significant
+	if thin && (!f.stalled || c.evidence(at, w.links.OnAir()) < hint) {
 		return false
 	}
 	// On a radio, an answer that is missing may be merely late.
 	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) ||
 		!c.complete && at == len(c.chain) && w.links.OnAir()
-	if f.unsolved++; unsure && f.unsolved < mostUnsolved {
+	if f.unsolved++; (unsure || w.Clock.Since(w.gapAt) <= w.Clock.Since(c.items[0].at)) && f.unsolved < mostUnsolved {
 		return false // routes changed under the packets, or a capture had gaps
 	}
 	f.unsolved = 0
@@ -218,7 +221,7 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 		w.record(trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})
 	}
 	excused := unsure || at == 0 && c.congested || at > 0 && c.chain[at-1].Congested
-	w.record(trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused})
+	w.record(trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused, Thin: thin})
 	if at == 0 {
 		c.via.DoubtSize()
 	}

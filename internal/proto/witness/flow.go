@@ -7,6 +7,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
 )
 
@@ -36,6 +37,7 @@ type flow struct {
 	route    wire.Route // from this node on, as far as it knows
 	target   wire.NodeID
 	pinned   bool    // it is source-routed
+	tcp      bool    // it has carried TCP, which falls nearly silent when it is dropped
 	split    bool    // its relays may reroute it, so route is only a guess
 	loss     float64 // what the links of the route may lose
 	rerouted time.Time
@@ -44,8 +46,9 @@ type flow struct {
 
 	asking   bool // an inquiry is under way
 	askedAt  time.Time
-	repeats  int // inquiries that have blamed this route; it must be the only one, so they slow down
-	unsolved int // inquiries in a row that could not place the loss
+	stalled  bool // it is TCP, and all that was last asked about was lost
+	repeats  int  // inquiries that have blamed this route; it must be the only one, so they slow down
+	unsolved int  // inquiries in a row that could not place the loss
 }
 
 type turn struct {
@@ -95,6 +98,7 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 		same = f.route[i] == node(start+i)
 	}
 	f.target, f.split = course.Target, p.Data != nil && p.Data.Loop != 0
+	f.tcp = f.tcp || p.IP != nil && p.IP.Protocol == ip.TCP
 	f.pinned = p.Data != nil && !f.split
 	if f.via != course.Via || p.Data != nil && !same {
 		f.abandon()

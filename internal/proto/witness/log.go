@@ -14,7 +14,9 @@ const (
 
 	// slack widens a question's window, since a question and its packets do
 	// not take quite the same time on their way.
-	slack = 250 * time.Millisecond
+	slack = 400 * time.Millisecond
+	// lateness is how much of that is allowed for in saying how the packets were sampled.
+	lateness = 50 * time.Millisecond
 )
 
 type role uint8
@@ -91,6 +93,7 @@ func (w *Witness) sight(q wire.Question, destination bool) wire.Sighting {
 		}
 	})
 	f := w.flows[q.Flow]
+	start = start.Add(slack - lateness)
 	if f != nil {
 		s.Level = f.thinnest(start)
 	}

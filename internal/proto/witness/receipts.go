@@ -20,6 +20,9 @@ const (
 	slowAudit      = 2 * time.Second
 	maxUnaudited   = 64
 
+	// hint is the evidence of one loss on a good link.
+	hint trust.Evidence = 2.5
+
 	// headStart is how long a packet gets to arrive before it is asked about.
 	headStart = 80 * time.Millisecond
 )
@@ -87,7 +90,7 @@ func (a *audit) schedule() {
 	if a.queried.Sub(a.f.rerouted) < quickAudit { // a new path is checked early
 		period = slowAudit / 2
 	}
-	if len(a.unaudited) >= printsPerQuery || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
+	if len(a.unaudited) >= printsPerQuery || a.f.tcp || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
 		period = quickAudit
 	}
 	clock := a.w.Clock
@@ -257,7 +260,9 @@ func (a *audit) conclude(s wire.Sighting) {
 			w.observe(f.via, trust.Data, false, 0)
 		}
 	}
-	if lost > 0 && len(a.trail) > 0 && a.detector.Evidence() >= trust.Suspicion && w.mayInquire(f) {
+	// TCP waits twice as long after each loss, so more evidence would take many seconds.
+	f.stalled = f.tcp && arrived == 0 && a.detector.Evidence() >= hint
+	if lost > 0 && len(a.trail) > 0 && (a.detector.Evidence() >= trust.Suspicion || f.stalled) && w.mayInquire(f) {
 		w.inquire(f, a.trail, nil)
 		a.trail, a.detector = nil, trust.Detector{}
 	}

@@ -106,6 +106,9 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
 		return
 	}
+	if w.gapAt.Equal(w.Clock.Now()) {
+		return // it may have been sent long before now
+	}
 	item := item{Sample: samples[0], at: w.Clock.Now()}
 	w.expect(f, item)
 	if course.Key != nil {
