@@ -67,7 +67,7 @@ func run(command *cobra.Command, options daemon.Options) error {
 // tuneRuntime suits a small heap and one busy goroutine, unless the environment says otherwise.
 func tuneRuntime() {
 	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(min(2, runtime.GOMAXPROCS(0)))
+		runtime.GOMAXPROCS(1)
 	}
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(50)

@@ -18,7 +18,7 @@ const (
 	// tapRounds is about as many batches as a tap's buffer holds.
 	tapRounds = 4096 / ether.TapBatch
 	// restPeriod is how long samples may pile up, so that each does not cost a wake-up.
-	restPeriod = 10 * time.Millisecond
+	restPeriod = 20 * time.Millisecond
 )
 
 // tap is a capture whose filter follows the node's sampling policy.
@@ -27,8 +27,9 @@ type tap struct {
 	prologue []bpf.Instruction
 	observe  func(ether.Capture)
 
-	overflows uint64 // when last read
-	stale     bool   // the kernel refused the latest filter, so samples are missed
+	policy    sample.Policy // as last applied
+	overflows uint64        // when last read
+	stale     bool          // the kernel refused the latest filter, so samples are missed
 	broken    bool
 }
 
@@ -60,8 +61,17 @@ func (d *daemon) filterTaps() {
 }
 
 func (d *daemon) filterTap(t *tap, policy sample.Policy) {
-	err := t.SetFilter(sample.Filter(t.prologue, policy))
-	if t.stale = err != nil; t.stale {
+	var err error
+	if t.policy.Default != policy.Default || !slices.Equal(t.policy.Rules, policy.Rules) || t.stale || !t.policy.Prefix4.IsValid() {
+		err = t.SetFilter(sample.Filter(t.prologue, policy))
+	}
+	if policy.Paused {
+		d.poller.Remove(t.FD())
+		err = errors.Join(err, t.Pause())
+	} else if err = errors.Join(err, t.Resume()); t.policy.Paused && !t.broken {
+		d.poller.Add(t.FD())
+	}
+	if t.policy, t.stale = policy, err != nil; t.stale {
 		d.retrySurvey("cannot change a tap's filter, so no relay is blamed; try raising net.core.optmem_max", err)
 	}
 }
@@ -74,6 +84,9 @@ func (d *daemon) tapReady() bool {
 func (d *daemon) drainTaps() {
 	captured := 0
 	for _, t := range d.taps {
+		if t.policy.Paused {
+			continue
+		}
 		n, whole := d.drain(t)
 		if captured += n; !whole {
 			d.node.CaptureLost(d.now)
@@ -93,7 +106,7 @@ func (d *daemon) drainTaps() {
 }
 
 func (d *daemon) drain(t *tap) (captured int, whole bool) {
-	for round := 0; round < tapRounds && !whole; round++ {
+	for round := 0; round < tapRounds && !whole && !t.policy.Paused; round++ {
 		captures, err := t.Read()
 		if err != nil {
 			d.loseTap(t, err)

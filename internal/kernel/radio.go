@@ -87,11 +87,11 @@ func (h *Host) radioLinks() []rtnl.Link {
 
 // meshInterfaces names mesh0 and the radios.
 func (h *Host) meshInterfaces() []string {
-	names := []string{rtnl.TunName}
+	var names []string
 	for _, link := range h.radioLinks() {
 		names = append(names, link.Name)
 	}
-	return names
+	return append(names, rtnl.TunName)
 }
 
 // SetAccess says whose plain IP the radios accept. The zero value serves

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"syscall"
+	"unsafe"
 
 	"github.com/songgao/water"
 	"golang.org/x/sys/unix"
@@ -40,7 +41,7 @@ func (t *Tun) FD() int { return t.fd }
 // and returns their number. A buffer shorter than the MTU cuts a packet short.
 func (t *Tun) Read(buffers [][]byte, sizes []int) (int, error) {
 	for i, buffer := range buffers {
-		n, err := unix.Read(t.fd, buffer)
+		n, err := t.transfer(unix.SYS_READ, buffer)
 		if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) {
 			return i, nil
 		}
@@ -55,8 +56,17 @@ func (t *Tun) Read(buffers [][]byte, sizes []int) (int, error) {
 // Write hands the kernel a packet as if it had arrived on mesh0. Any error but
 // ErrTunGone concerns that packet only, and is a bare errno.
 func (t *Tun) Write(packet []byte) error {
-	_, err := unix.Write(t.fd, packet)
+	_, err := t.transfer(unix.SYS_WRITE, packet)
 	return tunError(err)
+}
+
+// transfer reads or writes. Neither blocks, so the runtime need not know.
+func (t *Tun) transfer(call uintptr, b []byte) (int, error) {
+	n, _, errno := unix.RawSyscall(call, uintptr(t.fd), uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)))
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), nil
 }
 
 func tunError(err error) error {

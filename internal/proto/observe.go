@@ -25,7 +25,7 @@ const (
 // Sampling returns which frames the taps should capture. They may capture more.
 func (n *Node) Sampling() sample.Policy {
 	rules, fallback := n.witness.Rules()
-	return sample.Policy{Prefix4: n.settings.Prefix4, Prefix6: n.settings.Prefix6, Rules: rules, Default: fallback}
+	return sample.Policy{Prefix4: n.settings.Prefix4, Prefix6: n.settings.Prefix6, Rules: rules, Default: fallback, Paused: n.witness.Blinking()}
 }
 
 // Observe handles a frame that a tap captured. It is the node's only sight of
@@ -57,6 +57,7 @@ func (n *Node) Observe(now time.Time, on output.InterfaceID, direction Direction
 		n.witness.Received(witness.Packet{IP: &p}, l)
 		if n.holds(p.Dst) {
 			n.addressUsed = now
+			n.witness.Needed()
 		} else {
 			n.inTransit(l, p.Dst)
 		}

@@ -297,3 +297,24 @@ func TestACongestedRelayIsNotConvicted(t *testing.T) {
 		t.Errorf("an overloaded relay was convicted %d times", got)
 	}
 }
+
+func TestARelayOfATorrentBlinksAndIsStillFoundOut(t *testing.T) {
+	for name, fault := range map[string]func(*sim.World){
+		"a black hole": func(w *sim.World) { w.Hosts[2].Conduct = sim.Conduct{Drop: 1} },
+		"a cut":        func(w *sim.World) { w.Cut(1, 2) },
+	} {
+		w := world(t, deaf, short, long)
+		flow := w.Flow(0, 3, sim.FlowOptions{Rate: 12000, Size: 10})
+		if !w.RunUntil(2*time.Second, func() bool { return w.Hosts[1].Node.Sampling().Paused }) {
+			t.Fatal("the relay never paused its taps")
+		}
+		if w.Hosts[0].Node.Sampling().Paused || w.Hosts[3].Node.Sampling().Paused {
+			t.Error("an end of the flow paused its taps")
+		}
+		fault(w)
+		w.Run(1500 * time.Millisecond)
+		if wantShare(t, "1.5 s after "+name, flow.Watch(100*time.Millisecond), 1); total(w, output.Convictions) > 0 {
+			t.Error("the gaps convicted somebody")
+		}
+	}
+}

@@ -125,6 +125,9 @@ func Tappable(frame wire.Envelope) bool {
 
 // captures stands in for the filter that sample.Filter would make.
 func captures(policy sample.Policy, frame wire.Envelope) bool {
+	if policy.Paused {
+		return false
+	}
 	rule := func(flow wire.Flow) sample.Rule {
 		if i := slices.IndexFunc(policy.Rules, func(r sample.Rule) bool { return r.Flow == flow }); i >= 0 {
 			return policy.Rules[i]

@@ -97,7 +97,10 @@ func (p *port) FD() int { return p.fd }
 // opened, and were then dropped because its receive buffer was full.
 func (p *port) Dropped() uint64 {
 	// Reading resets the kernel's counter.
-	if stats, err := unix.GetsockoptTpacketStats(p.fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
+	var stats unix.TpacketStats
+	size := uint32(unsafe.Sizeof(stats))
+	if _, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(p.fd), unix.SOL_PACKET, unix.PACKET_STATISTICS,
+		uintptr(unsafe.Pointer(&stats)), uintptr(unsafe.Pointer(&size)), 0); errno == 0 {
 		p.dropped += uint64(stats.Drops)
 	}
 	return p.dropped
@@ -135,9 +138,9 @@ func (p *port) orphaned() bool {
 	return errno == 0 && (*unix.RawSockaddrLinklayer)(unsafe.Pointer(&name)).Ifindex < 0
 }
 
-// transfer calls recvmmsg or sendmmsg.
+// transfer calls recvmmsg or sendmmsg. Neither blocks, so the runtime need not know.
 func transfer(call uintptr, fd int, messages []mmsghdr) (int, unix.Errno) {
-	n, _, errno := unix.Syscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
+	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
 	return int(n), errno
 }
 

@@ -6,24 +6,39 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
+	"runtime"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
 var one = binary.NativeEndian.AppendUint64(nil, 1)
 
+// fairness is how long a caller that always has work may keep other goroutines waiting.
+const fairness = 5 * time.Millisecond
+
 // Poller waits on a changing set of descriptors. Only Wake may be called from
 // other goroutines.
 //
-// It holds descriptor numbers rather than open files, so a Tap or a Tun that
-// swaps the file behind its number needs no new Add.
+// It sleeps in Go's own poller, on an epoll descriptor, and makes only raw
+// system calls. A blocking call would wake the runtime's monitor thread each
+// time, which then spins for longer than most turns of the daemon take.
 type Poller struct {
-	fds []unix.PollFd // fds[0] is wakeFD
-	// The arguments of system calls live here, so that no build puts them on the heap.
-	timeout unix.Timespec
+	epoll    *os.File
+	epollFD  int
+	conn     syscall.RawConn
+	collect  func(uintptr) bool // made once, so that Wait allocates nothing
+	deadline time.Time
+	slept    time.Time
+
+	events  [64]unix.EpollEvent
+	ready   []unix.EpollEvent
+	looks   int
 	counter [8]byte
 
 	mu     sync.Mutex // keeps Wake from writing to a number that Close gave up
@@ -32,63 +47,90 @@ type Poller struct {
 
 // New returns a Poller with no descriptors.
 func New() (*Poller, error) {
-	fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	wakeFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("create an eventfd: %w", err)
 	}
-	return &Poller{fds: []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, wakeFD: fd}, nil
+	epollFD, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("create an epoll descriptor: %w", err), unix.Close(wakeFD))
+	}
+	err = unix.SetNonblock(epollFD, true) // which makes the os package poll it
+	p := &Poller{epoll: os.NewFile(uintptr(epollFD), "epoll"), epollFD: epollFD, wakeFD: wakeFD}
+	if err == nil {
+		p.conn, err = p.epoll.SyscallConn()
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("wait on an epoll descriptor: %w", err), p.Close())
+	}
+	p.collect = func(uintptr) bool { return p.look() }
+	p.Add(wakeFD)
+	return p, nil
 }
 
-// Add starts watching fd.
-func (p *Poller) Add(fd int) {
-	if p.find(fd) < 0 {
-		p.fds = append(p.fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
-	}
-}
+// Add starts watching fd. It must be called again if another file takes over the number.
+func (p *Poller) Add(fd int) { p.control(unix.EPOLL_CTL_ADD, fd) }
 
 // Remove stops watching fd. Call it before fd is closed.
 func (p *Poller) Remove(fd int) {
-	if i := p.find(fd); i > 0 {
-		p.fds = slices.Delete(p.fds, i, i+1)
-	}
+	p.control(unix.EPOLL_CTL_DEL, fd)
+	p.ready = slices.DeleteFunc(p.ready, func(e unix.EpollEvent) bool { return int(e.Fd) == fd })
 }
 
-func (p *Poller) find(fd int) int {
-	return slices.IndexFunc(p.fds, func(e unix.PollFd) bool { return int(e.Fd) == fd })
+// control ignores errors: they say that fd was in the set already, or was not.
+func (p *Poller) control(op, fd int) {
+	_ = unix.EpollCtl(p.epollFD, op, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)})
+}
+
+// look collects what is ready now, and reports whether anything is.
+func (p *Poller) look() bool {
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epollFD), uintptr(unsafe.Pointer(&p.events[0])), uintptr(len(p.events)), 0, 0, 0)
+	if errno != 0 {
+		n = 0
+	}
+	p.ready = p.events[:n]
+	p.looks++
+	return n > 0
 }
 
 // Wait sleeps until a descriptor is ready, Wake is called or the deadline
 // passes, and reports whether Wake was called. The zero deadline means none.
 func (p *Poller) Wait(deadline time.Time) (woken bool, err error) {
-	for {
-		var timeout *unix.Timespec
-		if !deadline.IsZero() {
-			// A day fits the 32-bit seconds of the smallest targets.
-			p.timeout = unix.NsecToTimespec(int64(min(max(time.Until(deadline), 0), 24*time.Hour)))
-			timeout = &p.timeout
-		}
-		n, err := unix.Ppoll(p.fds, timeout, nil)
-		if errors.Is(err, unix.EINTR) {
-			continue
-		}
-		if err != nil {
-			return false, fmt.Errorf("ppoll: %w", err)
-		}
-		if n > 0 || !time.Now().Before(deadline) {
-			break
+	if !deadline.Equal(p.deadline) {
+		if p.deadline, err = deadline, p.epoll.SetReadDeadline(deadline); err != nil {
+			return false, fmt.Errorf("set the deadline of a wait: %w", err)
 		}
 	}
-	if p.fds[0].Revents == 0 {
+	p.looks = 0
+	switch err := p.conn.Read(p.collect); {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		p.look()
+	case err != nil:
+		return false, fmt.Errorf("wait for descriptors: %w", err)
+	}
+	p.share()
+	if !p.Ready(p.wakeFD) {
 		return false, nil
 	}
-	_, _ = unix.Read(int(p.fds[0].Fd), p.counter[:]) // cannot fail while readable
+	_, _ = unix.Read(p.wakeFD, p.counter[:]) // cannot fail while readable
 	return true, nil
+}
+
+// share lets other goroutines run if Wait has not slept for a while.
+func (p *Poller) share() {
+	if now := time.Now(); p.looks > 1 {
+		p.slept = now
+	} else if now.Sub(p.slept) > fairness {
+		p.slept = now
+		// An ordinary system call wakes the monitor thread, which finds the goroutines whose sockets are ready.
+		_, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0)
+		runtime.Gosched()
+	}
 }
 
 // Ready reports whether the last Wait found data or an error to read on fd.
 func (p *Poller) Ready(fd int) bool {
-	i := p.find(fd)
-	return i > 0 && p.fds[i].Revents != 0
+	return slices.ContainsFunc(p.ready, func(e unix.EpollEvent) bool { return int(e.Fd) == fd })
 }
 
 // Wake ends the present Wait, or else the next one. Calls coalesce, and those
@@ -107,5 +149,5 @@ func (p *Poller) Close() error {
 	defer p.mu.Unlock()
 	fd := p.wakeFD
 	p.wakeFD = -1
-	return unix.Close(fd)
+	return errors.Join(unix.Close(fd), p.epoll.Close())
 }

@@ -76,6 +76,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	if !ok {
 		return
 	}
+	w.Needed()
 	q := inquiry.Question
 	own := wire.Testimony{
 		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker)),
@@ -128,6 +129,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	if !f.via.Up() {
 		return // the link's failure explains everything
 	}
+	w.Needed()
 	w.Out.Count(output.Inquiries)
 	w.Out.Changed |= output.Queues
 	inquiry := &wire.Inquiry{Chase: w.chase(f), Question: w.question(f, items)}

@@ -106,4 +106,6 @@ func (w *Witness) sight(q wire.Question, destination bool) wire.Sighting {
 }
 
 // gapWithin reports whether the capture lost frames within a question's window.
-func (w *Witness) gapWithin(q wire.Question) bool { return w.Clock.Since(w.gapAt) <= q.Window }
+func (w *Witness) gapWithin(q wire.Question) bool {
+	return w.Blinking() || w.Clock.Since(w.gapAt) <= q.Window
+}

@@ -189,6 +189,7 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 		w.Out.Drop(output.Malformed)
 		return
 	}
+	w.Needed()
 	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), Sighting: w.sight(q, true)}
 	if w.gapWithin(q) {
 		receipt.Level = wire.Blind

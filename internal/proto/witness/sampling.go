@@ -183,6 +183,10 @@ func (w *Witness) resample(f *flow) {
 
 func (w *Witness) reviewFlows() {
 	now := w.Clock.Now()
+	if w.Blinking() {
+		w.review.Set(reviewPeriod)
+		return
+	}
 	w.reviewed, w.ruled = now, 0
 	w.order = slices.DeleteFunc(w.order, func(f *flow) bool {
 		if f.relax(now, flowBudget) {

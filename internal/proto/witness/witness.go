@@ -42,6 +42,7 @@ type Witness struct {
 	host  Host
 
 	sampler
+	blinking
 	log       log
 	audible   map[*link.Link]time.Time // when each neighbour was last overheard
 	replies   []*watchedReply
@@ -65,6 +66,7 @@ func New(env link.Env, links *link.Table, table *trust.Table, host Host) *Witnes
 	}
 	w.flows, w.fallback.Key = map[wire.Flow]*flow{}, env.Rand.Uint32()
 	w.review = env.Clock.NewTimer(w.reviewFlows)
+	w.eyelid = env.Clock.NewTimer(w.blink)
 	return w
 }
 
@@ -95,6 +97,11 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if packets > 0 {
 		w.account(f, course, packets)
 	}
+	if course.Key != nil {
+		w.Needed()
+	} else if packets >= 1<<torrentLevel {
+		w.torrent(course.Via)
+	}
 	if f != nil && p.Data != nil && p.Data.Loop != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
 		return // which forward belongs to which pass cannot be told
 	}
@@ -106,8 +113,8 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
 		return
 	}
-	if w.gapAt.Equal(w.Clock.Now()) {
-		return // it may have been sent long before now
+	if w.gapAt.Equal(w.Clock.Now()) || w.Blinking() {
+		return // it may have been sent long before now, or its forward cannot be heard
 	}
 	item := item{Sample: samples[0], at: w.Clock.Now()}
 	w.expect(f, item)

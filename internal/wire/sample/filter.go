@@ -23,6 +23,8 @@ type Policy struct {
 	Prefix4, Prefix6 netip.Prefix // plain packets to anywhere else are ignored
 	Rules            []Rule
 	Default          Rule
+	// Paused asks for the taps to be taken out of the kernel's path altogether.
+	Paused bool
 }
 
 // The filter's scratch words.
