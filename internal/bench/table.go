@@ -62,10 +62,10 @@ func median(values []float64) float64 {
 }
 
 // medianRatio compares runs with those of the same round, so that a drift in the machine's speed cancels.
-func medianRatio(values, yardstick []float64) float64 {
+func medianRatio(values, baseline []float64) float64 {
 	ratios := make([]float64, len(values))
 	for i := range values {
-		ratios[i] = values[i] / yardstick[i]
+		ratios[i] = values[i] / baseline[i]
 	}
 	return median(ratios)
 }
