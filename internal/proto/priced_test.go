@@ -47,7 +47,7 @@ func (m market) build(t *testing.T, seed uint64) *sim.World {
 			})
 		}
 	}
-	w.Run(250 * time.Millisecond)
+	w.Run(time.Second) // for the hellos that report the powers
 	return w
 }
 

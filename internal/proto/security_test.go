@@ -30,7 +30,7 @@ func answerAll(r *sim.Rogue, statement func() *wire.Statement) {
 			if s.Key != r.Key.Public() {
 				path = path.Then(cleanHop(s.Key.ID()))
 			}
-			from.Deliver(&wire.Reply{Target: s, Path: path, Distance: wire.Distance{Seq: s.Seq, Hops: 1}, Taken: true, Renew: true})
+			from.Deliver(&wire.Reply{Answers: request.Origin.Seq, Target: s, Path: path, Distance: wire.Distance{Seq: s.Seq, Hops: 1}, Taken: true, Renew: true})
 		}
 	}
 }

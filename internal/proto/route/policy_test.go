@@ -152,7 +152,7 @@ func TestOnlyAClearGainMovesARoute(t *testing.T) {
 		"stranger against untrusted":  {onProbation(0, honest(10, 1)), over(1, 60), true},
 		"stranger against down":       {onProbation(0, honest(10, 1)), down, true},
 		"stranger against stranger":   {onProbation(0, honest(10, 1)), onProbation(0, honest(1, 9)), true},
-		"proven against stranger":     {honest(10, 3), onProbation(0, honest(1, 1)), true},
+		"proven against stranger":     {honest(10, 1), onProbation(0, honest(1, 1)), true},
 		"stranger as the destination": {onProbation(0, honest(10, 0)), honest(1, 1), true},
 	} {
 		if got := standard.Better(c.other, c.current); got != c.want {
