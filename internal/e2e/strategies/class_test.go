@@ -224,10 +224,11 @@ func TestClassesChangeWithoutLossAndAreRepaired(t *testing.T) {
 }
 
 // The short way has a relay that drops a little, which only the lax class puts up with.
-// Its loss counts as length too, so the other way is much longer.
+// Its loss counts as length too, so the other way is much longer. The fast detector is
+// off, since a chance run of drops would have it convict the relay for both classes.
 func TestTwoClassesTakeTwoPathsAndOneIsRefused(t *testing.T) {
 	m := newMesh(t, lab.Ring(2, 16))
-	m.start(0, `class = [{name = "strict", port = 5000, min_trust = 0.95}, {name = "lax", port = 5001, min_trust = 0.3}]`)
+	m.start(0, `class = [{name = "strict", port = 5000, min_trust = 0.95}, {name = "lax", port = 5001, min_trust = 0.3}]`, "trust.fast_detector=false")
 	m.startRest()
 	m.awaitLinks(lab.Ring(2, 16))
 	must(t, m.Node(1).Misbehave(lab.Conduct{Drop: 0.2}))

@@ -15,9 +15,11 @@ import (
 // The flow's ends never do, so receipts lose nothing, and an inquiry ends it.
 
 const (
-	// torrentLevel is the sampling level of about 100 Mbit/s.
-	torrentLevel = 6
-	glimpse      = 100 * time.Millisecond
+	glimpse = 100 * time.Millisecond
+	// A torrent is about 100 Mbit/s: this many packets in a glimpse, sampled at this level or above.
+	// The level alone does not tell, since it overshoots when a flow begins.
+	torrentPackets = 800
+	torrentLevel   = 6
 	// The taps then close for one to mostClosed further glimpses' time.
 	mostClosed = 8
 	// wakefulness is how long they stay open after an inquiry, or traffic of this node's own.
@@ -26,6 +28,7 @@ const (
 
 type blinking struct {
 	closed   int // periods left
+	passed   int // packets in this glimpse, as the samples tell
 	neededAt time.Time
 	carrying []*link.Link // the torrents' next hops, which must still be checked
 	eyelid   *clock.Timer
@@ -41,9 +44,12 @@ func (w *Witness) Needed() {
 	}
 }
 
-// torrent notes that a very fast plain flow is relayed to a neighbour.
-func (w *Witness) torrent(via *link.Link) {
-	if w.closed == 0 && !slices.Contains(w.carrying, via) {
+// torrent notes that packets of a thinly sampled plain flow were relayed to a neighbour.
+func (w *Witness) torrent(via *link.Link, packets int) {
+	if w.closed > 0 {
+		return
+	}
+	if w.passed += packets; !slices.Contains(w.carrying, via) {
 		w.carrying = append(w.carrying, via)
 		w.eyelid.Within(glimpse)
 	}
@@ -51,7 +57,7 @@ func (w *Witness) torrent(via *link.Link) {
 
 func (w *Witness) blink() {
 	switch {
-	case w.closed == 1 || w.Clock.Since(w.neededAt) < wakefulness:
+	case w.closed == 1 || w.passed < torrentPackets || w.Clock.Since(w.neededAt) < wakefulness:
 		w.open()
 		return
 	case w.closed == 0:
@@ -70,7 +76,7 @@ func (w *Witness) blink() {
 }
 
 func (w *Witness) open() {
-	w.carrying = w.carrying[:0]
+	w.carrying, w.passed = w.carrying[:0], 0
 	if w.eyelid.Stop(); w.closed > 0 {
 		w.closed = 0
 		w.Gap()

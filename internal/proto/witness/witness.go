@@ -100,7 +100,7 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if course.Key != nil {
 		w.Needed()
 	} else if packets >= 1<<torrentLevel {
-		w.torrent(course.Via)
+		w.torrent(course.Via, packets)
 	}
 	if f != nil && p.Data != nil && p.Data.Loop != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
 		return // which forward belongs to which pass cannot be told
