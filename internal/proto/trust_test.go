@@ -298,6 +298,16 @@ func TestACongestedRelayIsNotConvicted(t *testing.T) {
 	}
 }
 
+func TestARelayDoesNotBlinkAtARadiosRate(t *testing.T) {
+	for seed := range uint64(5) {
+		w := world(t, sim.Config{Seed: seed}, short)
+		w.Flow(0, 3, sim.FlowOptions{Rate: 4000, Size: 10})
+		if w.RunUntil(3*time.Second, func() bool { return w.Hosts[1].Node.Sampling().Paused }) {
+			t.Errorf("seed %d: the relay paused its taps", seed)
+		}
+	}
+}
+
 func TestARelayOfATorrentBlinksAndIsStillFoundOut(t *testing.T) {
 	for name, fault := range map[string]func(*sim.World){
 		"a black hole": func(w *sim.World) { w.Hosts[2].Conduct = sim.Conduct{Drop: 1} },

@@ -27,12 +27,14 @@ const fairness = 5 * time.Millisecond
 //
 // It sleeps in Go's own poller, on an epoll descriptor, and makes only raw
 // system calls. A blocking call would wake the runtime's monitor thread each
-// time, which then spins for longer than most turns of the daemon take.
+// time, which then spins for longer than most turns of the daemon take. So
+// would a timer of Go's, which is why the deadline is a timerfd.
 type Poller struct {
 	epoll    *os.File
 	epollFD  int
 	conn     syscall.RawConn
 	collect  func(uintptr) bool // made once, so that Wait allocates nothing
+	timerFD  int
 	deadline time.Time
 	slept    time.Time
 
@@ -51,12 +53,16 @@ func New() (*Poller, error) {
 	if err != nil {
 		return nil, fmt.Errorf("create an eventfd: %w", err)
 	}
+	timerFD, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("create a timerfd: %w", err), unix.Close(wakeFD))
+	}
 	epollFD, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("create an epoll descriptor: %w", err), unix.Close(wakeFD))
+		return nil, errors.Join(fmt.Errorf("create an epoll descriptor: %w", err), unix.Close(wakeFD), unix.Close(timerFD))
 	}
 	err = unix.SetNonblock(epollFD, true) // which makes the os package poll it
-	p := &Poller{epoll: os.NewFile(uintptr(epollFD), "epoll"), epollFD: epollFD, wakeFD: wakeFD}
+	p := &Poller{epoll: os.NewFile(uintptr(epollFD), "epoll"), epollFD: epollFD, timerFD: timerFD, wakeFD: wakeFD}
 	if err == nil {
 		p.conn, err = p.epoll.SyscallConn()
 	}
@@ -65,6 +71,7 @@ func New() (*Poller, error) {
 	}
 	p.collect = func(uintptr) bool { return p.look() }
 	p.Add(wakeFD)
+	p.Add(timerFD)
 	return p, nil
 }
 
@@ -96,16 +103,11 @@ func (p *Poller) look() bool {
 // Wait sleeps until a descriptor is ready, Wake is called or the deadline
 // passes, and reports whether Wake was called. The zero deadline means none.
 func (p *Poller) Wait(deadline time.Time) (woken bool, err error) {
-	if !deadline.Equal(p.deadline) {
-		if p.deadline, err = deadline, p.epoll.SetReadDeadline(deadline); err != nil {
-			return false, fmt.Errorf("set the deadline of a wait: %w", err)
-		}
+	if err := p.arm(deadline); err != nil {
+		return false, fmt.Errorf("set the deadline of a wait: %w", err)
 	}
 	p.looks = 0
-	switch err := p.conn.Read(p.collect); {
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		p.look()
-	case err != nil:
+	if err := p.conn.Read(p.collect); err != nil {
 		return false, fmt.Errorf("wait for descriptors: %w", err)
 	}
 	p.share()
@@ -114,6 +116,18 @@ func (p *Poller) Wait(deadline time.Time) (woken bool, err error) {
 	}
 	_, _ = unix.Read(p.wakeFD, p.counter[:]) // cannot fail while readable
 	return true, nil
+}
+
+// arm sets the timer, which is readable from the deadline until it is set again.
+func (p *Poller) arm(deadline time.Time) error {
+	if deadline.Equal(p.deadline) {
+		return nil
+	}
+	var when unix.ItimerSpec // zero stops it
+	if p.deadline = deadline; !deadline.IsZero() {
+		when.Value = unix.NsecToTimespec(max(time.Until(deadline).Nanoseconds(), 1))
+	}
+	return unix.TimerfdSettime(p.timerFD, 0, &when, nil)
 }
 
 // share lets other goroutines run if Wait has not slept for a while.
@@ -147,7 +161,7 @@ func (p *Poller) Wake() {
 func (p *Poller) Close() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	fd := p.wakeFD
-	p.wakeFD = -1
-	return errors.Join(unix.Close(fd), p.epoll.Close())
+	err := errors.Join(unix.Close(p.wakeFD), unix.Close(p.timerFD), p.epoll.Close())
+	p.wakeFD, p.timerFD = -1, -1
+	return err
 }

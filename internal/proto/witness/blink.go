@@ -29,6 +29,7 @@ const (
 type blinking struct {
 	closed   int // periods left
 	passed   int // packets in this glimpse, as the samples tell
+	pace     int // its running average, since a glimpse has few samples
 	neededAt time.Time
 	carrying []*link.Link // the torrents' next hops, which must still be checked
 	eyelid   *clock.Timer
@@ -49,15 +50,21 @@ func (w *Witness) torrent(via *link.Link, packets int) {
 	if w.closed > 0 {
 		return
 	}
-	if w.passed += packets; !slices.Contains(w.carrying, via) {
+	if len(w.carrying) > 0 { // the sample that starts a glimpse stands for packets before it
+		w.passed += packets
+	}
+	if !slices.Contains(w.carrying, via) {
 		w.carrying = append(w.carrying, via)
 		w.eyelid.Within(glimpse)
 	}
 }
 
 func (w *Witness) blink() {
+	if w.closed == 0 {
+		w.pace += (w.passed - w.pace) / 4
+	}
 	switch {
-	case w.closed == 1 || w.passed < torrentPackets || w.Clock.Since(w.neededAt) < wakefulness:
+	case w.closed == 1 || w.pace < torrentPackets || w.Clock.Since(w.neededAt) < wakefulness:
 		w.open()
 		return
 	case w.closed == 0:
