@@ -72,7 +72,7 @@ func boot(t *testing.T, test string, output io.Writer, programs []string) error 
 	}
 	dir := t.TempDir()
 	initramfs, console := filepath.Join(dir, "initramfs"), filepath.Join(dir, "console")
-	if err := buildImage(t.Context(), initramfs, kernel, test, programs); err != nil {
+	if err := errors.Join(need.Sources(), buildImage(t.Context(), initramfs, kernel, test, programs)); err != nil {
 		return err
 	}
 

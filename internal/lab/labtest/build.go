@@ -24,6 +24,9 @@ func Meshd(t testing.TB) string {
 }
 
 var buildOnce = sync.OnceValues(func() (string, error) {
+	if err := need.Sources(); err != nil {
+		return "", err
+	}
 	dir, err := os.MkdirTemp("", "meshd-build")
 	if err != nil {
 		return "", err
