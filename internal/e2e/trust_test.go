@@ -89,6 +89,7 @@ func TestAVerdictSurvivesARestart(t *testing.T) {
 	t.Parallel()
 	l, flow := ring(t, lab.Config{})
 	witness, culprit := l.Node(1), l.Node(2)
+	must(t, l.Cut(0, 4)) // or on a busy machine the traffic could leave before the watchdog has enough
 	must(t, culprit.Misbehave(lab.Conduct{Drop: 1}))
 	labtest.Await(t, patience, "a conviction", func() bool { return opinion(t, witness, culprit).Verdict == trust.Malicious })
 	flow.Stop() // so that there is no new evidence

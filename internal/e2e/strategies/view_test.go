@@ -35,10 +35,11 @@ func TestTraceAndTopologyNameEveryHop(t *testing.T) {
 	}
 }
 
+// There is no way round, or on a busy machine the traffic could leave before the watchdog has enough.
 func TestAConvictionIsInTheEventsAndTheHistory(t *testing.T) {
-	m := newMesh(t, lab.Ring(2, 3))
+	m := newMesh(t, lab.Line(3))
 	m.startRest()
-	m.awaitLinks(lab.Ring(2, 3))
+	m.awaitLinks(lab.Line(3))
 	m.awaitDelivery(m.flow(0, 2, lab.FlowOptions{Rate: 200}))
 	must(t, m.Node(1).Misbehave(lab.Conduct{Drop: 1}))
 	m.await("the conviction", func() bool { return m.neighbor(0, 1).Verdict == trust.Malicious })
