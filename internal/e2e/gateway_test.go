@@ -57,12 +57,16 @@ func TestALANFailsOverToASecondGateway(t *testing.T) {
 	server := addServer(t, l)
 	near, far := addUplink(t, l, l.Node(3), server), addUplink(t, l, l.Node(8), server)
 	start(t, l.Node(0), "announce=192.168.1.0/24", "accept=0.0.0.0/0")
-	for _, gateway := range []*lab.Node{l.Node(3), l.Node(8)} {
+	gateways := []*lab.Node{l.Node(3), l.Node(8)}
+	for _, gateway := range gateways {
 		start(t, gateway, "announce=0.0.0.0/0", "accept=192.168.0.0/16")
 		labtest.Await(t, patience, "the announcement", func() bool { return len(look(t, gateway).Status.Announced) == 1 })
 	}
 	startRest(t, l)
 	awaitLinks(t, l, links)
+	for _, gateway := range gateways { // traffic stays with the gateway that it starts on, so both must be known by then
+		awaitPing(t, l.Node(0).Host, gateway.Numbered())
+	}
 
 	flow := steadyFlow(t, laptop, server, farAway)
 	wantExit(t, flow, near)

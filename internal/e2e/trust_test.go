@@ -141,9 +141,18 @@ func TestABlackHoleIsFoundUnderTCPWithOffloads(t *testing.T) {
 	must(t, l.Node(2).Misbehave(lab.Conduct{Drop: 1}))
 	before := relayed(5)
 	labtest.Await(t, patience, "the same streams to go on, the long way", func() bool { return relayed(5) > before+plenty })
-	id, blamed := look(t, l.Node(2)).Status.ID, look(t, l.Node(0)).Status.BlamedLinks
-	if !slices.ContainsFunc(blamed, func(b control.BlamedLink) bool { return b.From == id || b.To == id }) && opinion(t, l.Node(1), l.Node(2)).Trust > 0.85 {
-		t.Errorf("the culprit %v is trusted, and the blame is on %+v", id, blamed)
-	}
+	// A starved tap may leave the place in doubt at first. Then the blame must say so.
+	id := look(t, l.Node(2)).Status.ID
+	labtest.Await(t, patience, "the culprit to be found", func() bool {
+		found := opinion(t, l.Node(1), l.Node(2)).Trust <= 0.85
+		for _, b := range look(t, l.Node(0)).Status.BlamedLinks {
+			right := b.From == id || b.To == id
+			if !right && !b.Excused {
+				t.Fatalf("the culprit is %v, and the blame is on %+v", id, b)
+			}
+			found = found || right
+		}
+		return found
+	})
 	wantNoConviction(t, l, l.Node(2))
 }

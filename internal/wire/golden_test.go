@@ -206,7 +206,7 @@ func evidenceExamples() []example {
 	receipt := &wire.Receipt{Token: token, Route: whole.Route().Reversed(), Sighting: wire.Sighting{Seen: 1, Level: 2}}
 	receipt.Tag = source.tag(target, "meshd receipt", receipt.Covered())
 	report := &wire.Report{Token: token, Silent: wire.NodeID{4}, Chain: []wire.Testimony{
-		{Witness: relay.Public(), Sighting: wire.Sighting{Seen: 1}, Count: 37, Onward: 4, Congested: true},
+		{Witness: relay.Public(), Sighting: wire.Sighting{Seen: 1}, Count: 37, Grain: 2, Onward: 4, Congested: true},
 		{Witness: target.Public(), Sighting: wire.Sighting{Level: wire.Blind}, Onward: 255, Unsure: true, Aside: true},
 	}}
 	report.Chain[1].Tag = source.tag(target, "meshd testimony", report.Covered(question, 1))

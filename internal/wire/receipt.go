@@ -168,6 +168,8 @@ type Testimony struct {
 	Sighting
 	// Count estimates how much of the flow arrived within the window.
 	Count uint32
+	// Grain says how coarse Count is: one sample stood for up to 2^Grain packets.
+	Grain uint8
 	// Onward is the cost of the link to the next hop; Down if there is none.
 	Onward uint8
 	// Unsure: the witness's capture lost frames.
@@ -188,6 +190,7 @@ func (t *Testimony) codeCovered(c *coder) {
 	c.fixed(t.Witness[:])
 	t.Sighting.code(c)
 	u32(c, &t.Count)
+	u8(c, &t.Grain)
 	u8(c, &t.Onward)
 	c.flags(&t.Unsure, &t.Congested, &t.Aside, &t.Turned)
 }

@@ -3,6 +3,7 @@ package witness
 import (
 	"log/slog"
 	"math"
+	"math/bits"
 	"slices"
 
 	"meshd/internal/proto/link"
@@ -18,6 +19,8 @@ const (
 	toleratedByCount = 0.7
 	// significant is the evidence against one link on which it is blamed.
 	significant trust.Evidence = 5.5
+	// clearFall is the evidence that a fall in counts needs, lest it be the luck of a thin sample.
+	clearFall trust.Evidence = 4
 	// mostUnsolved is how many inquiries in a row may end in excuses before they are disregarded.
 	mostUnsolved = 3
 	// poorLink is the cost from which a relay's onward link excuses it.
@@ -28,6 +31,7 @@ const (
 type findings struct {
 	items     []item
 	sent      uint32 // the asker's own count over the window
+	grain     uint8  // of that count
 	via       *link.Link
 	route     wire.Route // as the asker expected it
 	target    wire.NodeID
@@ -50,8 +54,27 @@ func (c *findings) named(t wire.Testimony) (share float64, ok bool) {
 	return float64(seen) / float64(max(asked, 1)), asked > 0
 }
 
+// counted returns the share of the flow that a witness saw. Its count may miss a
+// burst at the very start of the window, or in a thin sample; the items that it names do not.
 func (c *findings) counted(t wire.Testimony) float64 {
-	return min(1, float64(t.Count)/float64(max(c.sent, 1)))
+	named := float64(bits.OnesCount32(t.Seen)) / float64(len(c.items))
+	return min(1, max(named, float64(t.Count)/float64(max(c.sent, 1))))
+}
+
+// coarse reports whether the fall after a position rests on too few samples.
+// A relay that thinned its sample for a torrent sees nothing of the trickle that follows a loss.
+func (c *findings) coarse(at int) bool {
+	if at == len(c.chain) || c.chain[at].Level == 0 {
+		return false
+	}
+	shares, _ := c.shares()
+	samples := math.Ldexp(float64(c.sent), -int(max(c.grain, c.chain[at].Grain)))
+	expected, seen := shares[at]*samples, shares[at+1]*samples
+	evidence := expected - seen // Poisson's likelihood ratio
+	if seen > 0 {
+		evidence += seen * math.Log(seen/expected)
+	}
+	return trust.Evidence(evidence) < clearFall
 }
 
 // shares returns how much of the flow reached the asker itself, then each
@@ -203,7 +226,7 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 		return false
 	}
 	// On a radio, an answer that is missing may be merely late.
-	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) ||
+	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) || c.coarse(at) ||
 		!c.complete && at == len(c.chain) && w.links.OnAir()
 	if f.unsolved++; (unsure || w.Clock.Since(w.gapAt) <= w.Clock.Since(c.items[0].at)) && f.unsolved < mostUnsolved {
 		return false // routes changed under the packets, or a capture had gaps
@@ -216,6 +239,9 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 			w.record(trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
 		}
 		return true
+	}
+	if c.complete { // the items were picked for being lost, so they overstate the loss
+		delivery = max(delivery, min(c.counted(c.chain[len(c.chain)-1]), tolerated))
 	}
 	if strayed > 0 { // avoiding a link that is not on our path would not move us
 		w.record(trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})

@@ -131,7 +131,7 @@ func (w *Witness) recent(items []item) []item {
 }
 
 func (w *Witness) question(f *flow, items []item) wire.Question {
-	q := wire.Question{Flow: f.Flow, Salt: f.salt, Window: w.Clock.Since(items[0].at).Round(time.Millisecond)}
+	q := wire.Question{Flow: f.Flow, Salt: f.salt, Window: w.Clock.Since(items[0].at).Truncate(time.Millisecond) + time.Millisecond}
 	for _, i := range items {
 		q.Prints = append(q.Prints, i.Print)
 	}

@@ -80,7 +80,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	q := inquiry.Question
 	own := wire.Testimony{
 		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker)),
-		Count:  w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received),
+		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
@@ -135,7 +135,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	inquiry := &wire.Inquiry{Chase: w.chase(f), Question: w.question(f, items)}
 	c := &findings{
 		items: items, via: f.via, route: f.route, target: f.target,
-		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent),
+		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.grain(inquiry.Question),
 	}
 	f.asking = true
 	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {

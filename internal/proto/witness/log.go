@@ -80,6 +80,16 @@ func (l *log) count(start time.Time, flow wire.Flow, as role) uint32 {
 	return uint32(min(total, math.MaxUint32))
 }
 
+// grain returns the highest level at which a flow was sampled within a question's window.
+func (w *Witness) grain(q wire.Question) uint8 {
+	start := w.Clock.Now().Add(-q.Window - lateness)
+	level := w.fallback.thinnest(start)
+	if f := w.flows[q.Flow]; f != nil {
+		level = max(level, f.thinnest(start))
+	}
+	return level
+}
+
 // sight answers a question from the log. destination says whether the asker is
 // the flow's source and this node its end, so that the two share a key.
 func (w *Witness) sight(q wire.Question, destination bool) wire.Sighting {
