@@ -190,12 +190,13 @@ func (c *findings) evidence(at int, onAir bool) trust.Evidence {
 }
 
 // doubtful reports whether the two ends of a link give a reason for its loss.
-// A full queue explains some loss, but not that of nearly everything.
+// A full queue explains some loss, but not that of nearly everything, and a gap
+// in a capture only matters at the end that missed the packets.
 func (c *findings) doubtful(at int, delivery float64) bool {
 	congested, unsure := c.congested, at < len(c.chain) && c.chain[at].Unsure
 	if at > 0 {
 		from := c.chain[at-1]
-		congested, unsure = from.Congested, unsure || from.Unsure || from.Turned
+		congested, unsure = from.Congested, unsure || from.Turned
 	}
 	return unsure || congested && delivery > 0.4
 }
@@ -228,7 +229,8 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 	// On a radio, an answer that is missing may be merely late.
 	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) || c.coarse(at) ||
 		!c.complete && at == len(c.chain) && w.links.OnAir()
-	if f.unsolved++; (unsure || w.Clock.Since(w.gapAt) <= w.Clock.Since(c.items[0].at)) && f.unsolved < mostUnsolved {
+	gap := !c.complete && w.Clock.Since(w.gapAt) <= w.Clock.Since(c.items[0].at) // this node may have missed the answer
+	if f.unsolved++; (unsure || gap) && f.unsolved < mostUnsolved {
 		return false // routes changed under the packets, or a capture had gaps
 	}
 	f.unsolved = 0

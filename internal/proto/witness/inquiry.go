@@ -83,6 +83,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
+	w.sharpen(q.Flow)
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
 		l.next = nil
 	}
@@ -138,6 +139,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.grain(inquiry.Question),
 	}
 	f.asking = true
+	w.sharpen(f.Flow)
 	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {
 		f.asking, f.askedAt = false, w.Clock.Now()
 		if !c.via.Up() {
@@ -151,6 +153,8 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		blamed := w.blame(f, c)
 		if blamed {
 			f.repeats++
+		} else if f.audit != nil && f.unsolved > 0 {
+			f.audit.forget()
 		}
 		if blamed && f.split && f.audit != nil {
 			w.host.Blamed(c.target)

@@ -276,3 +276,10 @@ func (a *audit) close() {
 	a.asked = nil
 	a.timer.Stop()
 }
+
+// forget drops the packets sent so far, after an inquiry that could not place
+// their loss. The relays are watching closely now, so later ones will tell more.
+func (a *audit) forget() {
+	a.close()
+	a.unaudited, a.trail, a.detector = nil, nil, trust.Detector{}
+}

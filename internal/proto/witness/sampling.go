@@ -54,18 +54,22 @@ func (d *dial) raise(elapsed time.Duration) {
 
 // relax ends a review period, and reports whether the level fell.
 func (d *dial) relax(now time.Time, whole int) bool {
-	before := d.Level
-	for load := 2 * d.taken; d.Level > 0 && 2*load < budget(whole, d.Level-1); load *= 2 {
-		d.Level--
+	level := d.Level
+	for load := 2 * d.taken; level > 0 && 2*load < budget(whole, level-1); load *= 2 {
+		level--
 	}
-	d.taken = 0
-	if d.Level == before {
+	return d.lower(now, level)
+}
+
+// lower starts counting afresh at a level, and reports whether that is a fall.
+func (d *dial) lower(now time.Time, level uint8) bool {
+	if d.taken = 0; level == d.Level {
 		return false
 	}
 	if now.Sub(d.peakAt) > logLifetime {
 		d.peak = 0
 	}
-	d.peak, d.peakAt = max(d.peak, before), now
+	d.Level, d.peak, d.peakAt = level, max(d.peak, d.Level), now
 	return true
 }
 
@@ -228,5 +232,14 @@ func (w *Witness) share(f *flow, secret identity.Secret, salt uint32) {
 		key := secret.Derive("meshd sample", binary.BigEndian.AppendUint32(nil, salt))
 		f.salt = salt
 		w.rekey(f, binary.BigEndian.Uint32(key[:]), true)
+	}
+}
+
+// sharpen samples a flow whole again if it has all but stopped, as TCP does
+// when it is dropped. Its few retransmissions are the only evidence to come.
+func (w *Witness) sharpen(id wire.Flow) {
+	if f := w.flows[id]; f != nil && w.Clock.Since(f.seen) > lateness && f.lower(w.Clock.Now(), 0) {
+		w.ruled--
+		w.Out.Changed |= output.Sampling
 	}
 }
