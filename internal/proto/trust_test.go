@@ -100,15 +100,15 @@ func TestReceiptsLocateADropperThatNobodyOverhears(t *testing.T) {
 
 // TCP does this. The relays still sample as for the torrent, and see nothing of the trickle.
 func TestATorrentThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
-	for seed := range uint64(6) {
+	for seed := range uint64(12) {
 		config := deaf
 		config.Seed = seed
 		w := world(t, config, short, long)
-		torrent := w.Flow(0, 3, sim.FlowOptions{Rate: 6000, Size: 10})
-		w.Run(500*time.Millisecond + time.Duration(seed)*40*time.Millisecond)
+		torrent := w.Flow(0, 3, sim.FlowOptions{Rate: 12000, Size: 10})
+		w.Run(500*time.Millisecond + time.Duration(seed)*21*time.Millisecond)
 		w.Hosts[2].Conduct = sim.Conduct{Drop: 1}
 		torrent.Stop()
-		trickle := w.Flow(0, 3, sim.FlowOptions{Rate: 40})
+		trickle := w.Flow(0, 3, sim.FlowOptions{Rate: 100})
 		w.Run(3 * time.Second)
 		wantPath(t, trickle, long...)
 		wantBlames(t, w, 0, [2]int{2, 3})
