@@ -190,7 +190,7 @@ end
 
 local rating = sequence(
   u8 "rating.cost", u8 "rating.trust", u8 "rating.factor", u8 "rating.quality",
-  flags("rating", "probation", "busy", "refuses"))
+  flags("rating", "probation", "busy", "refuses", "rumoured"))
 local hop = group("hop", id "hop.to", group("hop.out", rating), group("hop.back", rating), u16 "hop.mtu")
 local path = group("path", id "path.from", list("path.hops", hop))
 local route = list("route", id "route.node")
@@ -237,7 +237,8 @@ local signals = { "ReplyAck", "LoopInfo", "LoopAck", "KeepAlive", "ReturnError",
 messages = records("message", {
   [0] = { "Padding", rest "padding" },
   [1] = { "Hello", u16 "hello.interval_ms", flags("hello", "multihomed", "leaf"), u8 "hello.factor", u16 "hello.emission",
-    list("hello.neighbors", group("hello.neighbor", short_id "hello.id", heard, u16 "hello.power")) },
+    list("hello.neighbors", group("hello.neighbor", short_id "hello.id", heard, u16 "hello.power")),
+    list("hello.opinions", group("hello.opinion", u8 "hello.cost", u8 "hello.trust")) },
   [2] = { "AckWanted", u32 "ack_wanted.serial" },
   [3] = { "Ack", u16 "ack.counter", heard },
   [4] = { "Goodbye" },
@@ -253,7 +254,7 @@ messages = records("message", {
   [17] = { "Reply", x32 "reply.token", flags("reply", "renew", "fork", "taken"), u64 "reply.answers", statement, path, distance,
     list("reply.quotes", group("quote", key "quote.relay", u32 "quote.weight", any_tag)),
     optional(key "reply.manager") },
-  [18] = { "Fetch", route, path, statement, flags("fetch", "follow") },
+  [18] = { "Fetch", route, path, u64 "fetch.beyond", statement, flags("fetch", "follow") },
   [19] = { "Update", address "update.address", when(statement, path, distance) },
   [20] = { "Broken", route, id "broken.next", flags("broken", "busy") },
   [32] = { "Query", chase, blob(rest "query.sealed") },

@@ -42,7 +42,7 @@ func describeNeighbor(n proto.Neighbor, name Directory) Neighbor {
 	return Neighbor{
 		ID: n.ID, MAC: n.Station.MAC, Interface: n.Interface,
 		LinkQuality: n.Quality, Trust: n.Trust, Verdict: n.Verdict, Overhearing: n.Overhearing,
-		Addresses: append([]netip.Addr{}, n.Addresses...), Up: n.Up, Relaying: n.Relaying, Probation: n.Probation,
+		Addresses: append([]netip.Addr{}, n.Addresses...), Up: n.Up, Relaying: n.Relaying, Probation: n.Probation, Rumoured: n.Rumoured,
 		DeliveryOut: n.DeliveryOut, DeliveryIn: n.DeliveryIn, RTTSeconds: n.RTT.Seconds(), MTU: n.MTU, SignalDBm: n.Signal,
 		Control: Tally{n.Control.Forwarded, n.Control.Dropped}, Data: Tally{n.Data.Forwarded, n.Data.Dropped},
 		Name: name(n.ID), Factor: n.Factor, PowerMW: n.Power,

@@ -92,6 +92,7 @@ type Neighbor struct {
 	Up          bool         `json:"up"`
 	Relaying    bool         `json:"relaying"`
 	Probation   bool         `json:"probation"`
+	Rumoured    bool         `json:"rumoured"`
 	DeliveryOut float64      `json:"delivery_out"`
 	DeliveryIn  float64      `json:"delivery_in"`
 	RTTSeconds  float64      `json:"rtt_seconds"`

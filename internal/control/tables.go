@@ -89,6 +89,7 @@ func (n Neighbor) note() string {
 		}
 	}
 	note(n.Probation, "on probation")
+	note(n.Rumoured, "said to drop packets")
 	note(!n.Relaying, "does not relay")
 	note(n.Data.Dropped > 0, n.Data.text("data"))
 	note(n.Control.Dropped > 0, n.Control.text("control"))

@@ -143,9 +143,7 @@ func (d *daemon) observeAir(r *radio, c ether.Capture) {
 	case err != nil:
 	case frame.Own && frame.From == r.link.MAC:
 		report := r.wireless.stations.sent(frame.To, frame.Acked)
-		if report.Failed > 0 {
-			report.Frame = firstEnvelope(frame)
-		}
+		report.Frame = firstEnvelope(frame)
 		d.node.Radio(d.now, r.station(frame.To), report)
 	case frame.From != r.link.MAC:
 		if frame.HasSignal {

@@ -138,7 +138,7 @@ func (n *Node) Acquaint(now time.Time) {
 	ask := func(along wire.Route) {
 		id := along[len(along)-1]
 		if via := n.links.To(along[1]); via != nil && n.byID[id] == nil && n.introductions.Allow(now, id, acquaintRate) {
-			n.sendFetch(via, along, nil)
+			n.fetch(via, wire.Fetch{Route: along})
 		}
 	}
 	for _, l := range n.links.All() {

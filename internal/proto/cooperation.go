@@ -23,6 +23,8 @@ const (
 	// A new SELFSTATE rides on this many hellos, and after that on one in stateReminder.
 	stateRepeats  = 3
 	stateReminder = 16
+	// On a radio friends come and go all the time, so a change in them alone waits for one hello in this many.
+	friendsReminder = 4
 )
 
 var selfStateRate = clock.Rate{PerSecond: 10, Burst: 20}
@@ -30,7 +32,8 @@ var selfStateRate = clock.Rate{PerSecond: 10, Burst: 20}
 type cooperation struct {
 	community *trust.Community
 	state     *wire.SelfState
-	hellos    int // since the state last changed
+	hellos    int  // since the state last changed
+	untold    bool // no hello has carried it
 	judging   *clock.Timer
 	states    clock.Buckets[*link.Link]
 }
@@ -98,7 +101,10 @@ func (n *Node) reviewCommunity() {
 	}
 	old := n.state
 	state.Serial++
-	n.state, n.hellos = &state, 0
+	n.state, n.untold = &state, true
+	if !n.links.OnAir() || !slices.Equal(state.Foes, old.Foes) || !slices.Equal(state.Relieved, old.Relieved) || state.Enforcing {
+		n.hellos = 0
+	}
 	// Who is a neighbour can wait for the next hello. What moves routes cannot.
 	refusals := (state.Enforcing || old.Enforcing) && (state.Enforcing != old.Enforcing || !slices.Equal(state.Foes, old.Foes))
 	if refusals || !slices.Equal(state.Relieved, old.Relieved) || slices.ContainsFunc(state.Selfish, func(id wire.NodeID) bool {
@@ -113,9 +119,11 @@ func (n *Node) reviewCommunity() {
 
 // stateForHello returns the SELFSTATE, if this hello should carry it.
 func (n *Node) stateForHello() wire.Message {
-	if n.hellos++; n.state.Serial == 0 || n.hellos > stateRepeats && n.hellos%stateReminder != 0 {
+	n.hellos++
+	if due := n.hellos <= stateRepeats || n.hellos%stateReminder == 0 || n.untold && n.hellos%friendsReminder == 0; !due || n.state.Serial == 0 {
 		return nil
 	}
+	n.untold = false
 	return n.state
 }
 

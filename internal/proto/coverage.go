@@ -14,7 +14,7 @@ import (
 
 const (
 	// crowd is the number of neighbours above which a node may keep a request to itself.
-	crowd = 4
+	crowd = link.Crowd
 	// enoughRepeats is how many neighbours must have passed a request on for a node to count on the rest.
 	enoughRepeats = 3
 	// likelyMissed is the chance from which a neighbour counts as not having had a request.

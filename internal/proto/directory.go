@@ -159,6 +159,7 @@ func (n *Node) sweep() {
 	n.compact()
 	n.expireFloods()
 	n.expireAtlas()
+	n.trust.ExpireRumours(n.clock.Now())
 	if len(n.destinations) > 0 {
 		n.sweeper.Set(sweepPeriod)
 	}

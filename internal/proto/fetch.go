@@ -20,27 +20,27 @@ var (
 	brokenRate   = clock.Rate{PerSecond: 20, Burst: 5}
 )
 
-// fetch asks for a reply along p. With renew it asks for a fresh sequence
-// number too, which makes the path feasible whatever its length.
-func (n *Node) fetch(d *destination, p *route.Path, renew bool) {
-	var known *wire.Statement
-	if renew {
-		known = d.statement
+// renewal returns what a fetch must ask for, if its path is to be feasible
+// whatever its length: a sequence number above this one.
+func (d *destination) renewal() wire.SeqNo {
+	if d.Advertised {
+		return d.statement.Seq
 	}
-	n.sendFetch(p.Via, p.Route(), known)
+	return 0
 }
 
-func (n *Node) sendFetch(via *link.Link, along wire.Route, known *wire.Statement) {
-	if len(along) <= wire.MaxHops+1 {
+// fetch asks for a reply along a route that starts here.
+func (n *Node) fetch(via *link.Link, f wire.Fetch) {
+	if f.Path.From = n.id; len(f.Route) <= wire.MaxHops+1 {
 		n.out.Count(output.Fetches)
-		via.Deliver(&wire.Fetch{Route: along, Path: wire.Path{From: n.id}, Known: known})
+		via.Deliver(&f)
 	}
 }
 
 // remind shows a node that seems to have lost its sequence number the highest that it signed.
 func (n *Node) remind(d *destination, via *link.Link, along wire.Route) {
 	if d.reminder.Allow(n.clock.Now(), reminderRate) {
-		n.sendFetch(via, along, d.statement)
+		n.fetch(via, wire.Fetch{Route: along, Beyond: d.statement.Seq, Known: d.statement})
 	}
 }
 
@@ -61,9 +61,9 @@ func (n *Node) onFetch(from *link.Link, f *wire.Fetch) {
 	}
 	switch d := n.byID[f.Route[len(f.Route)-1]]; {
 	case d == nil:
-	case d.Active == nil && d.Advertised && f.Known == nil:
-		f.Known = d.statement // or the reply might be of no use here
-	case d.Active != nil && (f.Known != nil || f.Follow):
+	case d.Active == nil && f.Beyond == 0:
+		f.Beyond = d.renewal() // or the reply might be of no use here
+	case d.Active != nil && (f.Beyond != 0 || f.Follow):
 		// A renewal leaves only its own path feasible, so it takes the way that
 		// this node's traffic goes. That is what the asker will be offered anyway.
 		if own := f.Path.Then(d.Active.Hops...); own.Valid() {
@@ -76,13 +76,11 @@ func (n *Node) onFetch(from *link.Link, f *wire.Fetch) {
 }
 
 func (n *Node) answerFetch(from *link.Link, f *wire.Fetch) {
-	if f.Known != nil && f.Known.Key == n.env.Keys.Public() {
-		if f.Known.Seq > n.seq && n.mayCheck(from) {
-			n.sawOwn(f.Known)
-		}
-		n.renewBeyond(f.Known.Seq)
+	if f.Known != nil && f.Known.Key == n.env.Keys.Public() && f.Known.Seq > n.seq && n.mayCheck(from) {
+		n.sawOwn(f.Known)
 	}
-	n.replyAsTarget(from, &wire.Reply{Path: f.Path, Renew: f.Known != nil})
+	n.renewBeyond(f.Beyond)
+	n.replyAsTarget(from, &wire.Reply{Path: f.Path, Renew: f.Beyond != 0})
 }
 
 // onward returns the link on which a source-routed frame goes on. If there is

@@ -28,8 +28,9 @@ const (
 
 	// A copy waits in proportion to what its last hop cost beyond a clean one,
 	// so the best copy tends to come first and the rest die early.
-	waitPerCost = time.Millisecond
-	longestWait = 120 * time.Millisecond
+	waitPerCost        = time.Millisecond
+	longestWait        = 120 * time.Millisecond
+	longestCrowdedWait = 200 * time.Millisecond
 	// followUp is how long neighbours get to repeat a broadcast, before those
 	// on weak links are sent a copy that they must acknowledge.
 	followUp = 25 * time.Millisecond
@@ -99,11 +100,11 @@ func (n *Node) flood(ask *wire.Ask, beyond wire.SeqNo) bool {
 func (n *Node) openFlood(s *wire.Statement) *flood {
 	n.expireFloods()
 	f := &flood{Flood: strategy.Flood{Origin: s.Key.ID(), Statement: s}, began: n.clock.Now()}
-	f.Policy.Blacklist = n.policy.Blacklist
+	f.Policy.Blacklist, f.Policy.OnAir = n.policy.Blacklist, n.links.OnAir()
 	if s.Ask != nil {
 		f.Policy.Required, f.Policy.Avoid = s.Ask.Required, s.Ask.Avoid
 	}
-	f.crowded = len(n.links.All()) > crowd && n.links.OnAir()
+	f.crowded = n.links.Crowded()
 	f.timer = n.clock.NewTimer(func() { n.relayDue(f) })
 	f.Discovery = n.discoveryFor(&f.Flood)
 	n.byKey[f.key()], n.recent = f, append(n.recent, f)
@@ -222,14 +223,18 @@ func (n *Node) relay(f *flood, c requestCopy) {
 		c.beyond = max(c.beyond, d.Distance.Seq)
 	}
 	// Jitter keeps the neighbours' broadcasts from colliding.
-	wait := c.wait() + n.env.Jitter(n.jitter())
+	wait := f.wait(c) + n.env.Jitter(n.jitter())
 	c.due = n.clock.Now().Add(wait)
 	f.waiting = append(f.waiting, c)
 	f.timer.Within(wait)
 }
 
-func (c requestCopy) wait() time.Duration {
-	return min(time.Duration(c.Score-c.theirs-wire.OneHop)*waitPerCost, longestWait)
+func (f *flood) wait(c requestCopy) time.Duration {
+	wait := time.Duration(c.Score-c.theirs-wire.OneHop) * waitPerCost
+	if f.crowded { // the order must survive more jitter
+		return min(4*wait, longestCrowdedWait)
+	}
+	return min(wait, longestWait)
 }
 
 // worth reports whether a copy is better than each that has been passed on. For

@@ -188,7 +188,9 @@ func (h handler) LinkUp(l *link.Link) {
 	h.trust.Meet(now, l.ID, l.MAC, now.Sub(h.firstLink) < foundingPeriod)
 	h.out.Log(slog.LevelInfo, "neighbour found", linkAttrs(l)...)
 	h.community.Arrive(now, l.ID)
-	h.hellos = 0
+	if h.untold = true; !h.links.OnAir() {
+		h.hellos = 0
+	}
 	h.judging.Within(0)
 	if h.state.Enforcing && len(h.state.Foes) > 0 || len(h.state.Relieved) > 0 {
 		l.Deliver(h.state)
@@ -214,6 +216,8 @@ func linkAttrs(l *link.Link) []slog.Attr {
 
 func (h handler) Message(from *link.Link, m wire.Message) {
 	switch m := m.(type) {
+	case *wire.Hello:
+		h.onHello(from, m)
 	case *wire.Request:
 		h.onRequest(from, m)
 	case *wire.Reply:
@@ -265,5 +269,6 @@ func (h handler) Refuses(l *link.Link) bool { return h.leaf || h.community.Refus
 
 func (h handler) Introduce(hello *wire.Hello) wire.Message {
 	hello.Factor = h.trust.OwnFactor(h.clock.Now())
+	h.noteRumours(hello) // its own suspicions outlast the window in this form
 	return h.stateForHello()
 }

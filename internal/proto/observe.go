@@ -84,14 +84,20 @@ func (n *Node) observeSent(via *link.Link, p *ip.Packet) {
 }
 
 func (n *Node) overhear(from *link.Link, payload []byte) {
-	switch kind, frame, _ := wire.Open(payload); {
-	case kind == wire.KindWatched && len(frame) >= wire.TokenOffset+4:
+	if kind, frame, _ := wire.Open(payload); kind == wire.KindWatched && len(frame) >= wire.TokenOffset+4 {
 		n.witness.OverheardControl(binary.BigEndian.Uint32(frame[wire.TokenOffset:]), from)
-	case kind == wire.KindData:
-		if data, err := wire.ParseData(frame); err == nil {
-			n.witness.Overheard(witness.Packet{Data: &data}, from)
-		}
+	} else if data, ok := dataIn(payload); ok {
+		n.witness.Overheard(witness.Packet{Data: &data}, from)
 	}
+}
+
+func dataIn(payload []byte) (wire.Data, bool) {
+	kind, frame, _ := wire.Open(payload)
+	if kind != wire.KindData {
+		return wire.Data{}, false
+	}
+	data, err := wire.ParseData(frame)
+	return data, err == nil
 }
 
 // CaptureLost tells the node that a tap dropped frames.
@@ -114,7 +120,7 @@ type RadioReport struct {
 	// Prompt says that the report is of a frame sent just now, so that an
 	// acknowledgement shows that the link is alive.
 	Prompt bool
-	// Frame is the one that failed, if the radio hands it back.
+	// Frame is the one that a prompt report is of, if the radio hands it back.
 	Frame *wire.Envelope
 }
 
@@ -129,7 +135,18 @@ func (n *Node) Radio(now time.Time, station output.Station, r RadioReport) {
 		l.Measured(r.Signal)
 	}
 	l.Transmitted(r.Acknowledged, r.Failed, r.Prompt)
-	if r.Failed > 0 && r.Frame != nil {
+	switch {
+	case r.Frame == nil:
+	case r.Failed > 0:
 		n.salvage(l, r.Frame)
+	case r.Acknowledged == 0:
+	case r.Frame.Type != wire.EtherMesh:
+		if p, ok := ip.Parse(r.Frame.Payload); ok {
+			n.witness.Crossed(witness.Packet{IP: &p}, l)
+		}
+	default:
+		if data, ok := dataIn(r.Frame.Payload); ok {
+			n.witness.Crossed(witness.Packet{Data: &data}, l)
+		}
 	}
 }

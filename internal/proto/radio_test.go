@@ -58,3 +58,19 @@ func TestARadioDoesNotProbeNeighboursThatHaveLeft(t *testing.T) {
 		t.Error("the neighbour is still listed")
 	}
 }
+
+func TestWhatANodesOwnRadioLosesIsNotHeldAgainstTheNextHop(t *testing.T) {
+	w := world(t, wifi, line(3))
+	flow := w.Flow(0, 2, sim.FlowOptions{Rate: 20})
+	w.Run(5 * time.Second)
+	inquiries := total(w, output.Inquiries)
+	for range 3 {
+		w.Cut(0, 1)
+		w.Run(110 * time.Millisecond)
+		w.Link(0, 1)
+		w.Run(2 * time.Second)
+	}
+	if flow.Stop(); total(w, output.Inquiries) > inquiries {
+		t.Error("the relay was asked about packets that never reached it")
+	}
+}

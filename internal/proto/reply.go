@@ -15,8 +15,12 @@ import (
 
 // This file is AOTDV's section 4.4.2: who answers a request, and what the answer sets up.
 
-// freshRoute is how lately a relay must have used or learnt a route to answer from it.
-const freshRoute = 5 * time.Second
+const (
+	// freshRoute is how lately a relay must have used or learnt a route to answer from it.
+	freshRoute = 5 * time.Second
+	// crowdedReplies is how many copies are answered in a crowd, where a bypass is usually at hand.
+	crowdedReplies = 2
+)
 
 // answer is this node's part in answering a flood. It stays, since further
 // copies of the request may deserve a reply too.
@@ -69,7 +73,7 @@ func (n *Node) respond(f *flood, c requestCopy) bool {
 		if c.Score = f.Policy.Score(c.Path); f.Discovery != nil {
 			n.gather(f, c)
 		} else {
-			n.clock.After(c.wait(), func() { n.answerAsTarget(f, c) })
+			n.clock.After(f.wait(c), func() { n.answerAsTarget(f, c) })
 		}
 		return n.named(ask) // else others may announce the address too, or own it
 	}
@@ -106,14 +110,18 @@ func (n *Node) answerAsTarget(f *flood, c requestCopy) {
 	sent := f.answer.sent
 	best := !slices.ContainsFunc(sent, func(old requestCopy) bool { return old.Score <= c.Score+wire.OneHop/2 })
 	again := slices.ContainsFunc(sent, func(old requestCopy) bool { return old.From == c.From && old.Path.SameNodes(c.Path) })
-	if again || len(sent) >= n.settings.Paths && !best || len(sent) >= 2*n.settings.Paths+2 {
+	paths := n.settings.Paths
+	if f.crowded {
+		paths = min(paths, crowdedReplies)
+	}
+	if again || len(sent) >= paths && !best || len(sent) >= 2*n.settings.Paths+2 {
 		return
 	}
 	f.answer.sent = append(f.answer.sent, c)
 	if c.beyond != 0 {
 		n.renewBeyond(c.beyond)
 	}
-	n.replyAsTarget(c.From, &wire.Reply{Answers: f.Statement.Seq, Path: c.Path, Renew: c.beyond != 0, Fork: len(sent) == 0})
+	n.replyAsTarget(c.From, &wire.Reply{Answers: f.Statement.Seq, Path: c.Path, Renew: c.beyond != 0, Fork: len(sent) == 0 && !f.crowded})
 }
 
 func (n *Node) replyAsTarget(to *link.Link, r *wire.Reply) {

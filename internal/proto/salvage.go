@@ -17,7 +17,7 @@ import (
 const (
 	// salvagePause lets the interference pass, or the link be found dead and the route move.
 	salvagePause = 60 * time.Millisecond
-	mostSalvages = 2 // of one packet
+	mostSalvages = 3 // of one packet
 )
 
 // salvageRate keeps salvage from adding to the load that caused the loss.

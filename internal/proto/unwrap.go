@@ -169,7 +169,7 @@ func (n *Node) awaitOrigin(from *link.Link, data *wire.Data, frame []byte) {
 	}
 	now := n.clock.Now()
 	if data.Loop == 0 && n.introductions.Allow(now, data.Origin, introductionRate) && n.newStreams.Allow(now, from, newStreamRate) {
-		n.sendFetch(from, data.Route(data.Hops()).Reversed(), nil)
+		n.fetch(from, wire.Fetch{Route: data.Route(data.Hops()).Reversed()})
 	}
 	if len(n.unclaimed) == 0 {
 		n.clock.After(unclaimedPoll, n.retryUnclaimed)

@@ -68,7 +68,7 @@ func (u *upstream) current(p *route.Path) bool {
 	}
 	for i, hop := range p.Hops[:len(p.Hops)-1] {
 		was := u.told.Hops[i].Out
-		if was.Probation != hop.Out.Probation || was.Busy != hop.Out.Busy || was.Trust/5 != hop.Out.Trust/5 {
+		if was.Probation != hop.Out.Probation || was.Rumoured != hop.Out.Rumoured || was.Busy != hop.Out.Busy || was.Trust/5 != hop.Out.Trust/5 {
 			return false
 		}
 	}
@@ -120,7 +120,7 @@ func (n *Node) offered(d *destination) *route.Path {
 func (n *Node) tell(d *destination, u *upstream, addr netip.Addr) {
 	p, update := n.offered(d), &wire.Update{Address: addr}
 	// While a spare is being fetched, the news may yet be good.
-	if p == nil && n.fetching(d) || !u.bucket.Allow(n.clock.Now(), updateRate) {
+	if (p == nil || n.links.OnAir() && u.known) && n.fetching(d) || !u.bucket.Allow(n.clock.Now(), updateRate) {
 		return
 	}
 	if p != nil {

@@ -36,6 +36,7 @@ const (
 	slowestRescue  = 30 * time.Second
 	improveLossy   = 3 * time.Second
 	improveClean   = 20 * time.Second
+	improveCrowded = time.Minute
 	slowestImprove = 2 * time.Minute
 )
 
@@ -57,6 +58,7 @@ type upkeep struct {
 
 	fetched         time.Time // until when a fetch may be on its way
 	rescue, improve clock.Backoff
+	mending
 }
 
 // carry notes a plain packet for d.
@@ -139,7 +141,11 @@ func (n *Node) reconsider(d *destination) {
 	if d.Active != nil && !d.Active.SameNodes(d.took) {
 		d.since, d.took = now, d.Active.After(0)
 	}
-	if now.Sub(d.plain) < busyFor {
+	switch {
+	case now.Sub(d.plain) >= busyFor:
+	case n.links.OnAir():
+		n.mend(d)
+	default:
 		n.fetchBetter(d)
 	}
 	if now.Sub(d.own) < busyFor && best != nil {
@@ -155,21 +161,19 @@ func shunned(policy route.Policy, p *route.Path) bool {
 	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path)
 }
 
+// promising reports whether a path is a candidate that would beat the active
+// one. If its first hop has a route, that is not ours to move.
+func (n *Node) promising(d *destination, p *route.Path) bool {
+	return p.Usable() && !p.OneWay && !d.Routes(p.Via) && (d.Active == nil || n.policy.Better(p.Path, d.Active.Path))
+}
+
 // fetchBetter turns the candidates that beat the active path into offers.
 func (n *Node) fetchBetter(d *destination) {
 	now := n.clock.Now()
 	for _, p := range d.Paths {
-		if !p.Usable() || p.OneWay || d.Feasible(p) || d.Active != nil && !n.policy.Better(p.Path, d.Active.Path) {
-			continue
-		}
-		if offer := d.OfferOf(p.Via); offer != nil && offer.Usable() && d.Feasible(offer) {
-			continue // that neighbour has a route, and it is not ours to move
-		}
-		wait := fetchWait * time.Duration(1+len(p.Hops))
-		if p.Fetch.Try(now, 2*wait, slowestFetch) {
-			n.fetch(d, p, d.Advertised)
-			d.fetched = now.Add(wait)
-			n.clock.After(wait, func() { n.reconsider(d) })
+		if wait := fetchWait * time.Duration(1+len(p.Hops)); n.promising(d, p) && p.Fetch.Try(now, 2*wait, slowestFetch) {
+			n.fetch(p.Via, wire.Fetch{Route: p.Route(), Beyond: d.renewal()})
+			n.awaitFetch(d, wait)
 		}
 	}
 	if d.Active != nil && now.Sub(d.since) > firstRefresh {
@@ -177,18 +181,23 @@ func (n *Node) fetchBetter(d *destination) {
 	}
 }
 
+func (n *Node) awaitFetch(d *destination, wait time.Duration) {
+	d.fetched = n.clock.Now().Add(wait)
+	n.clock.After(wait, func() { n.reconsider(d) })
+}
+
 func (n *Node) fetching(d *destination) bool { return n.clock.Now().Before(d.fetched) }
 
 func (n *Node) keepSpares(d *destination) {
 	now := n.clock.Now()
-	if d.packets < packetsPerRefresh {
+	if d.packets < packetsPerRefresh || n.links.Crowded() && len(d.senders) == 0 { // there a bypass is cheaper
 		return
 	}
 	for _, p := range d.Paths {
 		// Updates keep the active path's ratings fresh, but only while plain packets flow.
 		informed := p == d.Active && now.Sub(d.plain) < busyFor
 		if !informed && !p.OneWay && p.Via.Up() && now.Sub(p.Learnt) >= firstRefresh && p.Refresh.Try(now, firstRefresh, slowestRefresh) {
-			n.fetch(d, p, false)
+			n.fetch(p.Via, wire.Fetch{Route: p.Route()})
 			d.packets = 0
 		}
 	}
@@ -208,11 +217,18 @@ func (n *Node) seekBetter(d *destination, best *route.Path) {
 	}
 	var due bool
 	if troubled {
-		due = (!n.crowdedAir() || n.policy.Trust(best.Path) <= n.policy.Blacklist) && d.rescue.Try(now, firstRescue, slowestRescue)
+		pause := firstRescue
+		if n.links.OnAir() {
+			pause *= 2
+		}
+		due = (!n.links.OnAir() || !n.fetching(d)) && (!n.crowdedAir() || n.policy.Trust(best.Path) <= n.policy.Blacklist) &&
+			d.rescue.Try(now, pause, slowestRescue)
 	} else {
 		d.rescue = clock.Backoff{}
 		pause := improveClean
-		if route.Cost(best.Path) >= wire.OneHop*wire.Cost(len(best.Hops)+1) {
+		if n.links.Crowded() {
+			pause = improveCrowded
+		} else if route.Cost(best.Path) >= wire.OneHop*wire.Cost(len(best.Hops)+1) && !n.links.OnAir() {
 			pause = improveLossy
 		}
 		fresh := d.improve == clock.Backoff{}

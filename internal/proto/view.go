@@ -48,6 +48,7 @@ type Neighbor struct {
 	trust.Standing
 	Control, Data trust.Tally
 	Overhearing   bool
+	Rumoured      bool // it is untried, and said to drop packets
 	trust.Membership
 	Factor wire.Factor // RAS's reliability factor
 	Power  wire.Power  // the least that reaches it
@@ -102,8 +103,8 @@ func (n *Node) Neighbors(now time.Time) []Neighbor {
 			ID: l.ID, Station: l.Station, Interface: l.InterfaceName(),
 			Up: l.Up(), RTT: l.RTT(), MTU: l.MTU(), Signal: l.Signal, Relaying: !l.Leaf,
 			Standing: n.trust.Standing(now, l.ID), Overhearing: n.witness.Overhears(l), Factor: n.rate(l).Factor, Power: l.PowerOut(),
-			Membership: n.community.Membership(now, l.ID),
-			Control:    n.trust.Tally(now, l.ID, trust.Control), Data: n.trust.Tally(now, l.ID, trust.Data),
+			Membership: n.community.Membership(now, l.ID), Rumoured: n.trust.Rumoured(now, l.ID),
+			Control: n.trust.Tally(now, l.ID, trust.Control), Data: n.trust.Tally(now, l.ID, trust.Data),
 		}
 		if v.Up {
 			v.Quality, v.DeliveryOut, v.DeliveryIn = l.Quality(), l.Delivery(), l.Quality()/l.Delivery()

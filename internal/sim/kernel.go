@@ -110,6 +110,9 @@ func (h *Host) tap(r *Radio, direction proto.Direction, frame wire.Envelope) {
 	if h.Credulous && direction == proto.Overheard || !captures(h.sampling, frame) {
 		return
 	}
+	if direction != proto.Outgoing && !r.world.config.Deaf { // a monitor gives the signal too
+		r.measure(frame.From)
+	}
 	if h.Credulous {
 		p, _ := ip.Parse(frame.Payload)
 		frame.Payload = frame.Payload[:len(p.Raw)-len(p.Transport)]

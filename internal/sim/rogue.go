@@ -64,6 +64,7 @@ type rogueHandler struct{ *Rogue }
 func (rogueHandler) LinkUp(*link.Link)                  {}
 func (rogueHandler) LinkChanged(*link.Link)             {}
 func (rogueHandler) LinkDown(*link.Link)                {}
+func (rogueHandler) Reputation(*link.Link) wire.Percent { return wire.FullTrust }
 func (rogueHandler) Introduce(*wire.Hello) wire.Message { return nil }
 func (rogueHandler) Cloned(output.Station)              {}
 

@@ -12,9 +12,9 @@ import (
 
 // Status tells the radio what became of a unicast frame that it sent.
 func (r *Radio) Status(frame wire.Envelope, acknowledged bool) {
-	report := proto.RadioReport{Prompt: true, Acknowledged: 1}
+	report := proto.RadioReport{Prompt: true, Acknowledged: 1, Frame: &frame}
 	if !acknowledged {
-		report.Acknowledged, report.Failed, report.Frame = 0, 1, &frame
+		report.Acknowledged, report.Failed = 0, 1
 		r.host.lose(frame, Unacknowledged)
 	}
 	if r.world.config.Status {

@@ -52,9 +52,10 @@ func TestDriverReportsSignalAndFailuresOnlyIfAsked(t *testing.T) {
 		if n, ok := w.Hosts[0].Neighbor(1); !ok || n.Signal != wantSignal {
 			t.Errorf("reports %v: linked %v, with a signal of %d dBm", reports, ok, n.Signal)
 		}
-		before := w.Hosts[0].Sent.ControlFrames
+		probed := false
+		w.Trace = func(h *Host, frame wire.Envelope) { probed = probed || h == w.Hosts[0] && Purpose(frame) == "probe" }
 		w.Hosts[0].Radio(0).Status(wire.Envelope{To: w.Hosts[1].Radio(0).MAC}, false)
-		if probed := w.Hosts[0].Sent.ControlFrames > before; probed != reports {
+		if w.Run(400 * time.Millisecond); probed != reports {
 			t.Errorf("reports %v: a failed frame led to a probe: %v", reports, probed)
 		}
 	}

@@ -25,11 +25,14 @@ type Table struct {
 	byID    map[wire.NodeID]*record
 	records []*record // in the order that they were made
 	blames  []*blame
+	rumours map[wire.ShortID]time.Time // when each was last heard
 	own     factor
 }
 
 // NewTable returns a table that trusts everyone.
-func NewTable(s Settings) *Table { return &Table{Settings: s, byID: map[wire.NodeID]*record{}} }
+func NewTable(s Settings) *Table {
+	return &Table{Settings: s, byID: map[wire.NodeID]*record{}, rumours: map[wire.ShortID]time.Time{}}
+}
 
 func (t *Table) firstSentence() time.Duration {
 	if t.Choosy {

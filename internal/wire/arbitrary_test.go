@@ -111,6 +111,12 @@ func (f *filler) fill(v reflect.Value) {
 	case *Hop:
 		f.fillByKind(v)
 		p.MTU = max(p.MTU, MinMTU)
+	case *Hello:
+		f.fillByKind(v)
+		if len(p.Opinions) > 0 {
+			both := min(len(p.Neighbors), len(p.Opinions))
+			p.Neighbors, p.Opinions = p.Neighbors[:both], p.Opinions[:both]
+		}
 	case *Route:
 		f.fillSlice(v, 1)
 	case *Chase:

@@ -98,11 +98,13 @@ func (r *Reply) code(c *coder) {
 type Fetch struct {
 	Route Route
 	Path  Path // the part of Route travelled so far, rated
-	// Known, if present, is a statement of the target's. It asks for a higher
-	// sequence number, and proves to a target that has forgotten how high.
+	// Beyond, if not zero, asks for a sequence number above it.
+	Beyond SeqNo
+	// Known, if present, is a statement of the target's. It proves to a target
+	// that has forgotten its sequence number how high that was.
 	Known *Statement
 	// Follow lets each relay change the rest of Route to the way that it sends
-	// plain packets. Known implies it.
+	// plain packets. Beyond implies it.
 	Follow bool
 }
 
@@ -111,6 +113,7 @@ func (*Fetch) recordType() RecordType { return typeFetch }
 func (f *Fetch) code(c *coder) {
 	f.Route.code(c)
 	f.Path.code(c)
+	u64(c, &f.Beyond)
 	c.statement(&f.Known)
 	c.flags(&f.Follow)
 }

@@ -68,7 +68,7 @@ func (m member) tagFrame(frame []byte, receivers ...member) []byte {
 var (
 	source, relay, target = newMember(1), newMember(2), newMember(3)
 
-	doubted = wire.Rating{Cost: 6, Trust: 70, Factor: 9, Quality: 230, Probation: true, Refuses: true}
+	doubted = wire.Rating{Cost: 6, Trust: 70, Factor: 9, Quality: 230, Probation: true, Refuses: true, Rumoured: true}
 	clean   = wire.Rating{Cost: 4, Trust: 100, Factor: 10, Quality: 255, Busy: true}
 	whole   = wire.Path{From: source.ID(), Hops: []wire.Hop{
 		{To: relay.ID(), Out: doubted, Back: clean, MTU: 1500},
@@ -146,7 +146,7 @@ func linkExamples() []example {
 		greeting("greeting-done", source, relay, relay.nonce, true),
 		broadcast("hello", &wire.Hello{
 			Interval: 4 * time.Second, Multihomed: true, Factor: 8, Emission: 100,
-			Neighbors: []wire.HeardFrom{{ID: relay.ID().Short(), Heard: heard, Power: 7}},
+			Neighbors: []wire.HeardFrom{{ID: relay.ID().Short(), Heard: heard, Power: 7}}, Opinions: []wire.Opinion{{Cost: 5, Trust: 90}},
 		}),
 		control("padded-ack-wanted", wire.KindUnicast, wire.AppendPadding(nil, 8), &wire.AckWanted{Serial: 19}, relay),
 		unicast("ack", &wire.Ack{Counter: 513, Heard: heard}),
@@ -190,7 +190,7 @@ func discoveryExamples() []example {
 		unicast("reply", reply),
 		unicast("reply-priced", &quoted),
 		unicast("reply-split", &managed),
-		unicast("fetch", &wire.Fetch{Route: whole.Route(), Path: start, Known: announcement, Follow: true}),
+		unicast("fetch", &wire.Fetch{Route: whole.Route(), Path: start, Beyond: 77, Known: announcement, Follow: true}),
 		unicast("update", &wire.Update{Address: announcement.Addresses[0], Target: announcement, Path: whole, Distance: distance}),
 		unicast("update-nowhere", &wire.Update{Address: announcement.Addresses[1]}),
 		unicast("broken", &wire.Broken{Route: wire.Route{source.ID(), relay.ID()}, Next: target.ID(), Busy: true}),

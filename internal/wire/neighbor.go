@@ -76,6 +76,8 @@ type Hello struct {
 	Factor     Factor        // the sender's own reliability factor, by its own word
 	Emission   Power         // what the sender broadcasts with
 	Neighbors  []HeardFrom
+	// Opinions has one for each of Neighbors, or none. Only a radio has a use for them.
+	Opinions []Opinion
 }
 
 // HeardFrom is one neighbour's entry in a Hello.
@@ -83,6 +85,17 @@ type HeardFrom struct {
 	ID ShortID
 	Heard
 	Power Power // the least with which the neighbour reaches the sender
+}
+
+// Opinion is the part of a Rating that a Hello gives.
+type Opinion struct {
+	Cost  Cost
+	Trust Percent
+}
+
+func (o *Opinion) code(c *coder) {
+	o.Cost.code(c)
+	o.Trust.code(c)
 }
 
 func (h *HeardFrom) code(c *coder) {
@@ -99,6 +112,8 @@ func (h *Hello) code(c *coder) {
 	u8(c, &h.Factor)
 	u16(c, &h.Emission)
 	list(c, &h.Neighbors, MaxNeighbors)
+	list(c, &h.Opinions, MaxNeighbors)
+	c.require(len(h.Opinions) == 0 || len(h.Opinions) == len(h.Neighbors))
 }
 
 // AckWanted asks for an Ack of the frame that it is in. Alone, it is a probe.

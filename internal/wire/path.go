@@ -15,6 +15,14 @@ const (
 	Down Cost = 255
 )
 
+func (cost *Cost) code(c *coder) {
+	b := uint8(min(*cost, Down))
+	if u8(c, &b); c.reading {
+		*cost = Cost(b)
+		c.require(*cost >= OneHop)
+	}
+}
+
 // Percent is a trust value on the wire, from 0 to 100.
 type Percent uint8
 
@@ -34,6 +42,8 @@ type Rating struct {
 	Cost      Cost
 	Trust     Percent
 	Probation bool
+	// Rumoured says that the neighbour is untried, and that others say it drops packets.
+	Rumoured bool
 	// Busy says that the neighbour has asked to be gone round, and Refuses that it will not relay for this node.
 	Busy, Refuses bool
 	Factor        Factor
@@ -42,16 +52,11 @@ type Rating struct {
 }
 
 func (r *Rating) code(c *coder) {
-	cost := uint8(min(r.Cost, Down))
-	u8(c, &cost)
+	r.Cost.code(c)
 	r.Trust.code(c)
 	u8(c, &r.Factor)
 	u8(c, &r.Quality)
-	c.flags(&r.Probation, &r.Busy, &r.Refuses)
-	if c.reading {
-		r.Cost = Cost(cost)
-		c.require(r.Cost >= OneHop)
-	}
+	c.flags(&r.Probation, &r.Busy, &r.Refuses, &r.Rumoured)
 }
 
 // Hop is a link of a path, and the node that it leads to.

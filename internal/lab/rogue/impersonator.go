@@ -37,6 +37,7 @@ func (i *impersonator) Message(from *link.Link, m wire.Message) {
 }
 
 func (*impersonator) Introduce(*wire.Hello) wire.Message { return nil }
+func (*impersonator) Reputation(*link.Link) wire.Percent { return wire.FullTrust }
 func (*impersonator) Cloned(output.Station)              {}
 func (*impersonator) LinkUp(*link.Link)                  {}
 func (*impersonator) LinkDown(*link.Link)                {}

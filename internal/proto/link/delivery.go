@@ -38,8 +38,9 @@ type delivery struct {
 	retry   *clock.Timer
 
 	rtt, rttSpread time.Duration
-	misses         int // timeouts since the last acknowledgement
-	failures       int // frames in a row that the radio gave up on
+	misses         int       // timeouts since the last acknowledgement
+	failures       int       // frames in a row that the radio gave up on
+	failing        time.Time // since when
 	stalled        bool
 	stalledAt      time.Time
 

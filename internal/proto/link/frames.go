@@ -79,6 +79,7 @@ func (l *Link) dispatch(m wire.Message) {
 	switch m := m.(type) {
 	case *wire.Hello:
 		l.onHello(m)
+		l.table.handler.Message(l, m)
 	case *wire.Ack:
 		l.onAck(m)
 	case *wire.Goodbye:

@@ -32,6 +32,9 @@ func (t *Table) sayHello(r *radio) {
 	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Emission: cmp.Or(r.Emission, DefaultEmission)}
 	for _, l := range r.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
+		if r.retries {
+			hello.Opinions = append(hello.Opinions, wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)})
+		}
 	}
 	if extra := t.handler.Introduce(hello); extra != nil && len(r.links) <= wire.MaxNeighbors/2 {
 		t.broadcastOn(r, hello, extra)
@@ -57,7 +60,7 @@ func (r *radio) hurry(interval time.Duration) {
 
 func (l *Link) onHello(h *wire.Hello) {
 	l.interval, l.Multihomed = min(max(h.Interval, quickestHello), 8*slowestHello), h.Multihomed
-	l.Factor, l.emission, l.hears = h.Factor, h.Emission, h.Neighbors
+	l.Factor, l.emission, l.hears, l.opinions = h.Factor, h.Emission, h.Neighbors, h.Opinions
 	self := l.table.Keys.ID().Short()
 	for _, entry := range h.Neighbors {
 		if entry.ID == self {

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"slices"
 	"time"
 
 	"meshd/internal/proto/clock"
@@ -29,6 +30,7 @@ type Link struct {
 	born     time.Time
 	invited  time.Time // when it was last sent our greeting again
 	hears    []wire.HeardFrom
+	opinions []wire.Opinion
 	interval time.Duration // of the neighbour's hellos
 	silence  *clock.Timer
 	survey   *clock.Timer
@@ -78,13 +80,17 @@ func (l *Link) Carried(packets int) {
 	if before >= packetsPerCheck {
 		return
 	}
-	since := l.table.Clock.Since(l.answered)
-	if l.unconfirmed >= packetsPerCheck {
+	switch since := l.table.Clock.Since(l.answered); {
+	case l.radio.prompt: // a late report means a queue, which a probe would only lengthen
+		l.check.Within(idleCheck)
+	case l.unconfirmed >= packetsPerCheck:
 		l.check.Within(busyCheck - since)
-	} else {
+	default:
 		l.check.Within(max(idleCheck-since, busyCheck))
 	}
-	l.verifySize()
+	if !l.radio.retries { // a radio carries what its MTU says, unless a loss suggests otherwise
+		l.verifySize()
+	}
 }
 
 // Confirmed tells the link that the neighbour has just shown that it gets our
@@ -94,11 +100,23 @@ func (l *Link) Confirmed() {
 	l.check.Stop()
 }
 
+// How many frames in a row a radio must give up on for the link to stall. It has
+// tried each many times. At the edge of its range the neighbour has probably
+// gone; with a good signal, and more so if it is still heard, they are collisions.
+const (
+	failuresAtEdge  = 2
+	failuresInRange = 4
+	failuresIfHeard = 8
+
+	recheck = 300 * time.Millisecond
+)
+
 // Transmitted reports the radio's own count of unicast frames to the neighbour
 // that were acknowledged, and that failed after all retries. prompt says that
 // they were sent just now.
 func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
 	l.radio.retries = l.radio.retries || acknowledged+failed > 0
+	l.radio.prompt = l.radio.prompt || prompt && acknowledged+failed > 0
 	if !l.stalled {
 		l.driver.add(acknowledged, failed, unicastMemory)
 	}
@@ -109,27 +127,47 @@ func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
 	if failed == 0 || l.stalled {
 		return
 	}
-	// The radio has tried many times already. At the edge of its range, two
-	// failures in a row mean that the neighbour has gone. With a good signal they
-	// are more likely collisions, and only the probes can tell.
-	if prompt {
-		l.failures += failed
+	if !prompt {
+		l.Probe()
+		return
 	}
-	if l.failures >= 2 && l.edgeCost() > 0 {
+	if l.failures == 0 {
+		l.failing = l.table.Clock.Now()
+	}
+	limit := failuresInRange
+	switch {
+	case l.measured.After(l.failing):
+		limit = failuresIfHeard
+	case l.edgeCost() > 0:
+		limit = failuresAtEdge
+	}
+	if l.failures += failed; l.failures >= limit {
 		l.stall()
 	} else {
-		l.Probe()
+		l.check.Within(recheck) // unless more traffic settles it first
 	}
 }
 
 // Hears returns the share of another node's broadcasts that the neighbour last said it hears.
 func (l *Link) Hears(id wire.NodeID) float64 {
-	for _, entry := range l.hears {
-		if entry.ID == id.Short() {
-			return entry.Broadcast.Float()
-		}
+	if i := l.lists(id); i >= 0 {
+		return l.hears[i].Broadcast.Float()
 	}
 	return 0
+}
+
+// Onward returns how the neighbour last rated another node as its next hop, if the two have a link that works.
+func (l *Link) Onward(id wire.NodeID) (wire.Rating, bool) {
+	i := l.lists(id)
+	if i < 0 || len(l.opinions) == 0 {
+		return wire.Rating{}, false
+	}
+	return wire.Rating{Cost: l.opinions[i].Cost, Trust: l.opinions[i].Trust}, l.opinions[i].Cost < wire.Down
+}
+
+func (l *Link) lists(id wire.NodeID) int {
+	short := id.Short()
+	return slices.IndexFunc(l.hears, func(entry wire.HeardFrom) bool { return entry.ID == short })
 }
 
 // silent is called when the neighbour's hellos have stopped. On a radio, each
@@ -155,3 +193,6 @@ func (l *Link) heard() {
 	missed := 1 + min(4, int(1.5/l.broadcastsIn.share(1, 0)))
 	l.silence.Set(time.Duration(missed)*l.interval + l.interval/2 + idleCheck)
 }
+
+// Reported reports whether the radio says of each frame whether it crossed.
+func (l *Link) Reported() bool { return l.radio.prompt }

@@ -22,6 +22,7 @@ const (
 type power struct {
 	// Signal is the neighbour's strength in dBm, or 0 if the radio does not say.
 	Signal   int
+	measured time.Time
 	peak     int
 	peakAt   time.Time
 	emission wire.Power // the neighbour's
@@ -31,7 +32,7 @@ type power struct {
 // Measured takes a reading of the neighbour's signal, in dBm. The strongest of
 // late counts, since frames for other stations may be sent with less power.
 func (l *Link) Measured(signal int) {
-	l.Signal = signal
+	l.Signal, l.measured = signal, l.table.Clock.Now()
 	if signal >= l.peak || l.table.Clock.Since(l.peakAt) > peakMemory {
 		l.peak, l.peakAt = signal, l.table.Clock.Now()
 	}
@@ -56,7 +57,7 @@ func (p *power) edgeCost() wire.Cost {
 	case p.Signal == 0 || p.Signal > weakestSignal+1:
 		return 0
 	case p.Signal > weakestSignal:
-		return wire.OneHop / 2
+		return wire.OneHop / 4
 	}
-	return 2 * wire.OneHop
+	return 3 * wire.OneHop / 2
 }

@@ -108,7 +108,7 @@ func (q *quality) rate() {
 	// this one. Routes that fled from that would only take the load with them.
 	forgiven := 1.0
 	if q.retried {
-		retries, forgiven = max(0, retries-1)/4, 0.92
+		retries, forgiven = max(0, retries-1)/4, 0.85
 	}
 	common := float64(wire.OneHop) * (1 + retries/2)
 	cost := func(delivery float64) wire.Cost {

@@ -41,8 +41,9 @@ func (l *Link) verifySize() {
 }
 
 // DoubtSize measures the link's MTU again, because packets were lost on it.
+// A radio that reports on each frame would have said if it were that.
 func (l *Link) DoubtSize() {
-	if l.closed || l.sizing.Pending() || l.table.Clock.Since(l.sized) < sizeDoubt {
+	if l.closed || l.radio.prompt || l.sizing.Pending() || l.table.Clock.Since(l.sized) < sizeDoubt {
 		return
 	}
 	l.sized, l.passes, l.fails = l.table.Clock.Now(), wire.MinMTU, l.ceiling+1

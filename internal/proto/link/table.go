@@ -40,12 +40,14 @@ type Handler interface {
 	// LinkChanged says that the link stalled or recovered, or that its MTU or the neighbour's role changed.
 	LinkChanged(*Link)
 	LinkDown(*Link)
-	// Message is called once for each authentic message that is not about the link itself.
+	// Message is called once for each authentic message that is not only about the link itself.
 	Message(*Link, wire.Message)
 	// Cloned says that a station proved to hold this node's own key.
 	Cloned(output.Station)
 	// Introduce completes a hello, and may return a message to go with it.
 	Introduce(*wire.Hello) wire.Message
+	// Reputation returns what hellos are to say of a neighbour's conduct.
+	Reputation(*Link) wire.Percent
 }
 
 // Interface is one of the node's radios.
@@ -69,6 +71,8 @@ type radio struct {
 	// retries is set once the driver has reported on a unicast frame. Then the
 	// link layer repeats and acknowledges, and airtime is dear.
 	retries bool
+	// prompt is set if it reports on each frame as soon as that is sent.
+	prompt bool
 	// delay is the longest that an acknowledgement has lately taken on any link:
 	// all of them wait for the same medium.
 	delay   time.Duration
@@ -142,6 +146,12 @@ func (t *Table) Interface(id output.InterfaceID) (Interface, bool) {
 func (t *Table) OnAir() bool {
 	return slices.ContainsFunc(t.radios, func(r *radio) bool { return r.retries })
 }
+
+// Crowd is the number of neighbours above which a node has plenty.
+const Crowd = 4
+
+// Crowded reports whether the node has plenty of neighbours on a radio. Then airtime is scarce, and ways round are not.
+func (t *Table) Crowded() bool { return len(t.links) > Crowd && t.OnAir() }
 
 // All returns the links, oldest first. The caller must not change the slice.
 func (t *Table) All() []*Link { return t.links }

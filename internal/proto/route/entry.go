@@ -106,6 +106,12 @@ func (e *Entry) OfferOf(via *link.Link) *Path {
 	return nil
 }
 
+// Routes reports whether a neighbour has a route that works, and that plain packets may follow.
+func (e *Entry) Routes(via *link.Link) bool {
+	offer := e.OfferOf(via)
+	return offer != nil && offer.Usable() && e.Feasible(offer)
+}
+
 // Break marks the paths that fail, and reports whether there were any.
 func (e *Entry) Break(fails func(*Path) bool) (found bool) {
 	for _, p := range e.Paths {

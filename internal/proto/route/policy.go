@@ -10,6 +10,7 @@ import (
 // Penalties, on the scale of link costs.
 const (
 	probationPenalty = 3 * wire.OneHop / 2
+	rumourPenalty    = 12 * wire.OneHop
 	busyPenalty      = 12 * wire.OneHop
 	// These two are charged once, and exceed any sum of the others: every path
 	// of trusted relays beats an untrusted one, which beats a blacklisted one.
@@ -32,6 +33,8 @@ type Policy struct {
 	Required  wire.Percent
 	Blacklist wire.Percent // at or below it, a relay is a last resort
 	Avoid     []wire.Avoid
+	// OnAir is for radios. Movement makes many relays strangers, and a hop more to avoid one costs everybody airtime.
+	OnAir bool
 }
 
 // Score returns a path's cost plus its penalties. Lower is better.
@@ -73,8 +76,13 @@ func (p Policy) relayPenalty(hop wire.Hop) (penalty wire.Cost) {
 	if trust := p.relayTrust(hop); trust < p.Required {
 		penalty += lossCost(trust)
 	}
-	if hop.Out.Probation {
+	if hop.Out.Probation && p.OnAir {
+		penalty += probationPenalty / 3
+	} else if hop.Out.Probation {
 		penalty += probationPenalty
+	}
+	if hop.Out.Rumoured {
+		penalty += rumourPenalty
 	}
 	if hop.Out.Busy {
 		penalty += busyPenalty

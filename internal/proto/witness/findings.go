@@ -264,6 +264,9 @@ func (w *Witness) record(b trust.Blame) {
 			output.Node("from", b.From), output.Node("to", b.To),
 			slog.Int("delivered_percent", int(b.Delivery.Percent())), slog.Bool("excused", b.Excused))
 	}
+	if !b.Excused && w.links.OnAir() && b.From != w.Keys.ID() {
+		w.trust.Rumour(now, b.From.Short())
+	}
 	if w.trust.Blame(now, b); b.From != w.Keys.ID() && w.trust.ConvictByLinks(now, b.From) {
 		w.convicted(b.From, "packets are lost on several of its links")
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // collisions is the least share that a path over radios is expected to lose.
-const collisions = 0.05
+const collisions = 0.03
 
 // flow is what the witness keeps about the packets of one wire.Flow.
 type flow struct {
@@ -76,6 +76,8 @@ type item struct {
 	at      time.Time
 	lost    bool
 	altered bool
+	// crossed is when the next hop had it, for all that is known. It is zero until a radio that reports has said so.
+	crossed time.Time
 }
 
 // follow keeps the flow's course up to date. Evidence about one next hop, or
@@ -212,4 +214,10 @@ func (w *Witness) trail(from *link.Link, c *wire.Chase) leg {
 }
 
 // patience is how long a question may take to come back from that many hops away.
-func patience(hops int) time.Duration { return time.Duration(1+2*hops) * 60 * time.Millisecond }
+func (w *Witness) patience(hops int) time.Duration {
+	each := 60 * time.Millisecond
+	if w.links.OnAir() { // it may wait in a queue at each
+		each *= 3
+	}
+	return time.Duration(1+2*hops) * each
+}

@@ -50,7 +50,7 @@ func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then f
 		}
 		then(report)
 	}
-	h.timer = w.Clock.After(patience(hops), func() { h.close(nil) })
+	h.timer = w.Clock.After(w.patience(hops), func() { h.close(nil) })
 	w.hearings[key] = h
 	next.Deliver(inquiry)
 }
@@ -151,9 +151,13 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 			also(c)
 		}
 		blamed := w.blame(f, c)
-		if blamed {
+		switch {
+		case blamed || w.untried(c.via): // asking again will probably tell no more
 			f.repeats++
-		} else if f.audit != nil && f.unsolved > 0 {
+		case w.links.OnAir():
+			f.repeats = 0
+		}
+		if !blamed && f.audit != nil && f.unsolved > 0 {
 			f.audit.forget()
 		}
 		if blamed && f.split && f.audit != nil {

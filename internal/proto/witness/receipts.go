@@ -86,11 +86,17 @@ func (a *audit) schedule() {
 	if a.asked != nil || len(a.unaudited) == 0 {
 		return
 	}
-	period := slowAudit
-	if a.queried.Sub(a.f.rerouted) < quickAudit { // a new path is checked early
-		period = slowAudit / 2
+	calm := 0 // in a crowd airtime is dear, and each relay checks the next
+	if a.w.links.Crowded() {
+		if calm++; a.w.Overhears(a.f.via) {
+			calm++
+		}
 	}
-	if len(a.unaudited) >= printsPerQuery || a.f.tcp || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
+	period := slowAudit << calm
+	if a.queried.Sub(a.f.rerouted) < quickAudit { // a new path is checked early
+		period /= 2
+	}
+	if len(a.unaudited) >= printsPerQuery<<calm || a.f.tcp || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
 		period = quickAudit
 	}
 	clock := a.w.Clock
@@ -123,7 +129,7 @@ func (a *audit) tick() {
 	query.Sealed = querySecret(a.secret, query.Asker).AEAD().Seal(nil, query.Token[:], w.question(a.f, asked).Encode(), nil)
 	a.asked, a.token, w.queries[query.Token] = asked, query.Token, a
 	a.f.via.Offer(query)
-	a.timer.Set(min(patience(a.f.hops())+2*a.rtt, 3*time.Second))
+	a.timer.Set(min(w.patience(a.f.hops())+2*a.rtt, 3*time.Second))
 }
 
 func querySecret(pair identity.Secret, asker wire.PublicKey) identity.Secret {

@@ -130,24 +130,17 @@ func (w *Witness) keepReviewing() {
 
 // take samples a packet, logs the samples, and returns them until the next call.
 func (w *Witness) take(p Packet, as role, l *link.Link) (*flow, []sample.Sample) {
-	var id wire.Flow
-	if p.Data != nil {
-		id = sample.FlowOfStream(p.Data.Stream)
-	} else {
-		id = sample.FlowOf(p.IP.Src, p.IP.Dst)
-	}
+	id := p.flow()
 	f := w.flow(id)
 	rule := w.rule(f)
 	switch {
-	case p.Data != nil:
-		w.scratch = rule.Data(w.scratch[:0], p.Data)
-	case p.IP.Protocol != ip.TCP && p.IP.Length > l.MTU():
+	case p.IP != nil && p.IP.Protocol != ip.TCP && p.IP.Length > l.MTU():
 		if w.scratch = w.scratch[:0]; f != nil && as == received {
 			f.merged = w.Clock.Now()
 		}
 		w.charge(f, 1)
 	default:
-		w.scratch = rule.IP(w.scratch[:0], p.IP)
+		w.scratch = p.samples(w.scratch[:0], rule)
 	}
 	for _, s := range w.scratch {
 		w.log.add(entry{at: w.Clock.Now(), flow: id, print: s.Print, from: l, role: as, level: rule.Level})

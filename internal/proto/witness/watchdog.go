@@ -22,6 +22,12 @@ const (
 	// gather is how long the watchdog goes on collecting once it is suspicious.
 	// Asking reroutes the flow, and that ends the evidence.
 	gather = 200 * time.Millisecond
+
+	// An untried relay is asked about after two unheard forwards, however patchy overhearing is.
+	firstDoubt    trust.Evidence = 2
+	untriedChance                = 0.2
+	// alteredChance is how likely an honest relay is to seem to have altered a packet. No collision does that.
+	alteredChance = 0.02
 )
 
 // watch listens for the next hop of one flow to forward it (AOTDV, 3.2 and 4.2).
@@ -29,12 +35,16 @@ type watch struct {
 	w *Witness
 	f *flow
 
-	expected []item // oldest first; lost until heard
+	expected []item        // oldest first; lost until heard
+	last     time.Time     // of the newest
+	gap      time.Duration // before that
 	delay    time.Duration
 	timer    *clock.Timer
 
-	detector  trust.Detector
-	trail     []item // fates since the detector last stood at zero, not yet passed to the trust table
+	detector trust.Detector
+	trail    []item // fates since the detector last stood at zero, not yet passed to the trust table
+	// vanished is what the last inquiry lost track of at a relay that cannot be overheard. It counts in the next.
+	vanished  []item
 	suspected time.Time
 	// deafness is how many of this flow's forwards go unheard although they
 	// happen. The relay may send them at a rate that does not carry this far.
@@ -43,14 +53,16 @@ type watch struct {
 
 func (w *Witness) expect(f *flow, i item) {
 	if f.watch == nil {
-		f.watch = &watch{w: w, f: f}
+		f.watch = &watch{w: w, f: f, last: i.at}
 		f.watch.timer = w.Clock.NewTimer(f.watch.settle)
 	}
 	d := f.watch
-	if len(d.expected) == maxExpected {
+	if d.gap, d.last = i.at.Sub(d.last), i.at; len(d.expected) == maxExpected {
 		return
 	}
-	i.lost = true
+	if i.lost = true; !f.via.Reported() {
+		i.crossed = i.at
+	}
 	w.log.since(i.at.Add(-overtake), f.Flow, overheard, func(e *entry) {
 		if e.from == f.via && i.Print.Matches(e.print) {
 			i.lost = false
@@ -62,6 +74,15 @@ func (w *Witness) expect(f *flow, i item) {
 
 func (d *watch) wait() time.Duration { return min(leastWait+4*d.f.via.RTT()+2*d.delay, longestWait) }
 
+func (d *watch) crossed(sent wire.Print) {
+	for i := range d.expected {
+		if e := &d.expected[i]; e.crossed.IsZero() && e.Print.Matches(sent) {
+			e.crossed = d.w.Clock.Now()
+			d.timer.Within(d.wait())
+		}
+	}
+}
+
 func (d *watch) heard(seen wire.Print) {
 	for _, items := range [...][]item{d.expected, d.trail} {
 		for i := range items {
@@ -69,7 +90,9 @@ func (d *watch) heard(seen wire.Print) {
 			case !e.lost || e.Print.ID != seen.ID:
 			case e.Print.Matches(seen):
 				e.lost = false
-				d.delay = max(d.delay-d.delay/64, d.w.Clock.Since(e.at))
+				if !e.crossed.IsZero() {
+					d.delay = max(d.delay-d.delay/64, d.w.Clock.Since(e.crossed))
+				}
 				d.f.via.Confirmed()
 				d.w.trust.Overheard(d.w.Clock.Now(), d.f.via.ID, 1<<d.w.rule(d.f).Level)
 				return
@@ -85,13 +108,34 @@ func (d *watch) heard(seen wire.Print) {
 // chance is how likely an honest forward is to go unheard.
 func (d *watch) chance() float64 { return max(d.deafness, 1-d.f.via.Audibility()) }
 
-// enough is the evidence on which to ask. Where overhearing is patchy it comes
-// slowly, and an inquiry is the quicker way to know.
-func (d *watch) enough() trust.Evidence {
-	if d.w.links.OnAir() && d.deafness < 0.5 {
-		return trust.Suspicion / 2
+// innocence is how likely an item's fate is if the relay is honest.
+func (d *watch) innocence(i item) float64 {
+	chance := 1 - d.f.via.Delivery()*(1-d.chance())
+	switch {
+	case i.altered:
+		return alteredChance
+	case d.w.untried(d.f.via):
+		return max(min(chance, untriedChance), d.deafness)
 	}
-	return trust.Suspicion
+	return chance
+}
+
+// enough is the evidence on which to ask. Where overhearing is patchy it comes
+// slowly, and an inquiry is the quicker way to know, most of all about a relay that is untried.
+func (d *watch) enough() trust.Evidence {
+	switch {
+	case !d.w.links.OnAir() || d.deafness >= 0.5:
+		return trust.Suspicion
+	case d.w.untried(d.f.via):
+		return firstDoubt
+	}
+	return trust.Suspicion / 2
+}
+
+// untried reports whether a neighbour in a crowd has yet to be seen to forward.
+// There it is cheaper to leave a relay on suspicion than to lose the packets that would convict it.
+func (w *Witness) untried(l *link.Link) bool {
+	return w.links.Crowded() && !w.trust.Proven(w.Clock.Now(), l.ID)
 }
 
 // settle takes the fates that are known, and decides what to do about them.
@@ -99,35 +143,52 @@ func (d *watch) settle() {
 	w, wait := d.w, d.wait()
 	known := 0
 	for _, i := range d.expected {
-		if i.lost && w.Clock.Since(i.at) < wait {
-			d.timer.Set(wait - w.Clock.Since(i.at))
+		// Frames leave in order, so one that a later one has overtaken will not be reported any more.
+		unsent, left := i.crossed.IsZero(), wait-w.Clock.Since(i.crossed)
+		if unsent && !slices.ContainsFunc(d.expected[known:], func(later item) bool { return !later.crossed.IsZero() }) {
+			left = longestWait - w.Clock.Since(i.at)
+		}
+		if i.lost && left > 0 {
+			d.timer.Set(left)
 			break
 		}
-		known++
-		d.detector.Add(i.lost, 1-d.f.via.Delivery()*(1-d.chance()))
+		if known++; i.lost && unsent {
+			continue // the loss is this node's own
+		}
+		d.detector.Add(i.lost, d.innocence(i))
 		d.trail = append(d.trail, i)
-		if d.detector.Evidence() == 0 || len(d.trail) > 4*wire.MaxPrints {
+		if d.detector.Evidence() == 0 && !i.lost || len(d.trail) > 4*wire.MaxPrints {
 			d.credit()
 		}
 	}
 	d.expected = slices.Delete(d.expected, 0, known)
 
-	if d.detector.Evidence() < d.enough() || !w.Overhears(d.f.via) {
+	if !d.suspicious() {
 		d.suspected = time.Time{}
 		return
 	}
 	if d.suspected.IsZero() {
 		d.suspected = w.Clock.Now()
 	}
-	if (d.detector.Evidence() < trust.Proof && w.Clock.Since(d.suspected) < gather) || !w.mayInquire(d.f) {
+	patient := d.gap < gather/2 || !w.untried(d.f.via) // a slow flow would bring no proof in that time
+	if patient && d.detector.Evidence() < trust.Proof && w.Clock.Since(d.suspected) < gather || !w.mayInquire(d.f) {
 		d.timer.Within(leastWait)
 		return
 	}
-	trail := w.recent(d.trail)
-	d.trail, d.detector, d.suspected = nil, trust.Detector{}, time.Time{}
+	trail := w.recent(append(d.vanished, d.trail...))
+	d.trail, d.vanished, d.detector, d.suspected = nil, nil, trust.Detector{}, time.Time{}
 	if slices.ContainsFunc(trail, func(i item) bool { return i.lost }) { // else they were only late
 		w.inquire(d.f, trail, d.judge)
 	}
+}
+
+// suspicious reports whether there is reason to ask. An untried relay that
+// cannot be overheard is asked about in batches that grow, until it is proven.
+func (d *watch) suspicious() bool {
+	if d.w.Overhears(d.f.via) {
+		return d.detector.Evidence() >= d.enough()
+	}
+	return d.w.untried(d.f.via) && len(d.trail) >= max(2, 3*d.w.trust.Tally(d.w.Clock.Now(), d.f.via.ID, trust.Data).Forwarded)
 }
 
 // credit passes the trail's forwards to the trust table. Its few losses are put down to chance.
@@ -157,11 +218,17 @@ func (d *watch) judge(c *findings) {
 			d.deafness -= d.deafness / 64
 		case c.seenBeyond(n):
 			d.deafness += (1 - d.deafness) / 8
-		case c.neighborDropped(n):
-			if i.altered {
-				d.w.Out.Count(output.AlteredPackets)
+			if d.w.links.OnAir() { // or a relay that cannot be overheard would stay untried
+				d.w.observe(c.via, trust.Data, false, 0)
 			}
+		case !c.neighborDropped(n):
+		case i.altered:
+			d.w.Out.Count(output.AlteredPackets)
+			d.w.observe(c.via, trust.Data, true, min(chance, alteredChance))
+		case d.w.Overhears(c.via):
 			d.w.observe(c.via, trust.Data, true, chance)
+		default:
+			d.vanished = append(d.vanished, i)
 		}
 	}
 }

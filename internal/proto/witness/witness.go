@@ -76,6 +76,20 @@ type Packet struct {
 	Data *wire.Data
 }
 
+func (p Packet) flow() wire.Flow {
+	if p.Data != nil {
+		return sample.FlowOfStream(p.Data.Stream)
+	}
+	return sample.FlowOf(p.IP.Src, p.IP.Dst)
+}
+
+func (p Packet) samples(into []sample.Sample, rule sample.Rule) []sample.Sample {
+	if p.Data != nil {
+		return rule.Data(into, p.Data)
+	}
+	return rule.IP(into, p.IP)
+}
+
 // Course is where a packet that this node sends is bound.
 type Course struct {
 	Via    *link.Link
@@ -133,6 +147,16 @@ func (w *Witness) account(f *flow, course Course, packets int) {
 		to = course.Via
 	}
 	w.host.Forwarded(from, to, packets)
+}
+
+// Crossed notes that the radio got a packet to the next hop.
+func (w *Witness) Crossed(p Packet, to *link.Link) {
+	if f := w.flows[p.flow()]; f != nil && f.watch != nil && f.via == to {
+		w.scratch = p.samples(w.scratch[:0], w.rule(f))
+		for _, s := range w.scratch {
+			f.watch.crossed(s.Print)
+		}
+	}
 }
 
 // Received notes a packet that a neighbour sent to this node.

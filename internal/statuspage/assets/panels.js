@@ -57,7 +57,8 @@ function evidence(n) {
 
 function neighbour(mesh, links, name) {
   const [n] = links;
-  const standing = joined(n.probation && "on probation", !n.relaying && "does not relay", n.busy && "busy", n.refuses_us && "refuses this node",
+  const standing = joined(n.probation && "on probation", n.rumoured && "said to drop packets",
+    !n.relaying && "does not relay", n.busy && "busy", n.refuses_us && "refuses this node",
     n.foe && `foe: ${n.foe_because}`, n.refused && "refused service");
   return row(n.verdict,
     split(html("h3", {}, name(n.id)), `${n.verdict.replace("-", " ")} ${percent(n.trust)}`),
