@@ -210,6 +210,24 @@ func TestTheSendBufferIsBounded(t *testing.T) {
 	}
 }
 
+func TestOnARadioRetransmissionsAreEarned(t *testing.T) {
+	config := wifi
+	config.Settings = using(strategy.Reliable)
+	w := world(t, config, line(3))
+	flow := w.Flow(0, 2, sim.FlowOptions{Size: 100})
+	w.Run(time.Second)
+	began := w.Now()
+	w.Hosts[1].Conduct = sim.Conduct{Drop: 1}
+	w.Run(4 * time.Second)
+	flow.Stop()
+	if sent := total(w, output.Retransmissions); sent > 50 {
+		t.Errorf("200 packets with no acknowledgement were sent again %d times", sent)
+	}
+	w.Hosts[1].Conduct = sim.Conduct{}
+	w.Run(5 * time.Second)
+	wantShare(t, "once the path is back", flow.Delivered(began, w.Now()), 1)
+}
+
 func TestRASSection27EachWayOfMaintenanceRewardsAndDecays(t *testing.T) {
 	for _, way := range []trust.Maintenance{trust.BySelf, trust.ByAcks, trust.ByPassive, trust.ByLink} {
 		w := world(t, sim.Config{Settings: func(_ int, s *proto.Settings) {

@@ -16,6 +16,8 @@ const (
 	// An acknowledgement waits this long for a packet to ride on, or for this many more to cover.
 	ackDelay = 4 * time.Millisecond
 	ackEvery = 64
+	// crowdAckDelay saves airtime in a crowd, as long as packets come in order.
+	crowdAckDelay = 300 * time.Millisecond
 
 	maxReceivers = 1024
 	// receiverLifetime outlasts every retransmission.
@@ -56,9 +58,14 @@ func (s *Strategy) Arrived(in *stream.In, sequence wire.Sequence) bool {
 	r.heard = s.Clock.Now()
 	if r.unacked++; r.unacked == 1 {
 		s.owing = append(s.owing, r)
-		r.ack.Set(ackDelay)
-	} else if r.unacked >= ackEvery {
+	}
+	switch {
+	case r.unacked >= ackEvery:
 		s.acknowledge(r)
+	case s.Links.Crowded() && fresh && uint64(r.next) == highest:
+		r.ack.Within(crowdAckDelay)
+	default:
+		r.ack.Within(ackDelay)
 	}
 	return fresh
 }

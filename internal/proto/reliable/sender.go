@@ -28,6 +28,14 @@ const (
 
 	shortestTimeout = 20 * time.Millisecond
 	longestTimeout  = time.Second
+	// A radio has retried already, and its queues make round trips uneven. In a crowd, acknowledgements wait too.
+	shortestOnAir   = 200 * time.Millisecond
+	shortestInCrowd = crowdAckDelay + 2*shortestOnAir
+	// On a radio, what is lost is mostly lost to congestion, which retransmissions
+	// would feed. So they are earned: one by a timeout, and more by packets that get through.
+	creditPerAck = 2
+	mostCredit   = 64
+
 	// rest is how long a path that stopped acknowledging ranks behind the others.
 	rest = 5 * time.Second
 )
@@ -49,6 +57,7 @@ type Sender struct {
 	timer       *clock.Timer
 	rtt, spread time.Duration
 	timeouts    int // in a row, with no acknowledgement at all
+	credit      int // retransmissions that a radio may be given
 }
 
 type slot struct {
@@ -65,7 +74,7 @@ type failure struct {
 
 // NewSender returns a sender that uses no path below the minimum trust.
 func (s *Strategy) NewSender(peer strategy.Peer, params Params, minimum wire.Percent) *Sender {
-	sender := &Sender{Strategy: s, peer: peer, params: params, minimum: minimum, slots: make([]slot, 8)}
+	sender := &Sender{Strategy: s, peer: peer, params: params, minimum: minimum, slots: make([]slot, 8), credit: creditPerAck}
 	sender.timer = s.Clock.NewTimer(sender.timeout)
 	sender.open()
 	return sender
@@ -173,7 +182,8 @@ func (s *Sender) resend(before time.Time) {
 		case !t.waiting || t.last.After(before):
 		case t.tries >= mostTries || s.Clock.Since(t.first) > lifetime:
 			s.giveUp(t)
-		case len(s.paths) > 0:
+		case len(s.paths) > 0 && (s.credit > 0 || !s.Links.OnAir()):
+			s.credit = max(0, s.credit-1)
 			s.Out.Count(output.Retransmissions)
 			s.transmit(number)
 		}
@@ -200,12 +210,19 @@ func (s *Sender) patience() time.Duration {
 	if s.rtt > 0 {
 		base = max(s.rtt+4*s.spread+ackDelay, shortestTimeout)
 	}
+	switch {
+	case s.Links.Crowded():
+		base = max(base, shortestInCrowd)
+	case s.Links.OnAir():
+		base = max(base, shortestOnAir)
+	}
 	return min(base+base*time.Duration(s.timeouts)/2, max(base, longestTimeout))
 }
 
 // timeout retransmits, and after too many rounds goes on to a backup path, or to a new discovery.
 func (s *Sender) timeout() {
 	before := s.Clock.Now().Add(-s.patience() / 2)
+	s.credit = max(s.credit>>min(s.timeouts, 1), 1)
 	if s.timeouts++; len(s.paths) == 0 {
 		s.Rediscover(s.peer.ID, s)
 	} else if s.timeouts%(s.params.Retransmissions+1) == 0 {
@@ -236,6 +253,7 @@ func (s *Sender) acknowledged(p wire.Progress) {
 	for number := s.floor; uint64(number) < end; number++ {
 		i := number - p.Next
 		if t := s.slot(number); t.waiting && (number < p.Next || p.Beyond[i/8]>>(i%8)&1 == 1) {
+			s.credit = min(s.credit+creditPerAck, mostCredit)
 			if t.waiting = false; t.tries == 1 {
 				newest = t
 			}
