@@ -190,7 +190,7 @@ func (d *daemon) openHost() (err error) {
 	if err := d.startUpkeep(); err != nil {
 		return err
 	}
-	d.startTunnel()
+	d.pollTunnels()
 	// kernel.Open has the addresses. The gate of a closed mesh must be shut before a radio is added.
 	actions := d.node.Actions()
 	actions.Changed = actions.Changed&^output.Addresses | output.Neighbors

@@ -6,7 +6,6 @@ import (
 
 	"meshd/internal/control"
 	"meshd/internal/kernel"
-	"meshd/internal/proto"
 )
 
 const (
@@ -16,16 +15,8 @@ const (
 
 // tunnel is the daemon's end of mesh0, and of the TUNs for firewall marks.
 type tunnel struct {
-	packets [tunBatch][]byte
-	sizes   [tunBatch]int
-	caught  []netip.Prefix
-}
-
-func (d *daemon) startTunnel() {
-	for i := range d.packets {
-		d.packets[i] = make([]byte, proto.MTU)
-	}
-	d.pollTunnels()
+	buffer kernel.ReadBuffer
+	caught []netip.Prefix
 }
 
 func (d *daemon) pollTunnels() {
@@ -49,10 +40,7 @@ func (d *daemon) readTunnels() {
 // readPackets reports whether it has read them all.
 func (d *daemon) readPackets(tun *kernel.Tun) bool {
 	for range tunRounds {
-		n, err := tun.Read(d.packets[:], d.sizes[:])
-		for i := range n {
-			d.node.MarkedPacket(d.now, d.packets[i][:d.sizes[i]], tun.Mark())
-		}
+		n, err := tun.Read(&d.buffer, tunBatch, func(packet []byte) { d.node.MarkedPacket(d.now, packet, tun.Mark()) })
 		d.apply()
 		if n > 0 {
 			d.noteTraffic()
@@ -68,10 +56,8 @@ func (d *daemon) readPackets(tun *kernel.Tun) bool {
 }
 
 func (d *daemon) writePackets(packets [][]byte) {
-	for _, packet := range packets {
-		if err := d.host.Tun().Write(packet); err != nil {
-			d.dropped[control.TunRefused]++ // if mesh0 is gone, a read is about to say so
-		}
+	if refused := d.host.Tun().Write(packets...); refused > 0 {
+		d.dropped[control.TunRefused] += uint64(refused) // if mesh0 is gone, a read is about to say so
 	}
 }
 

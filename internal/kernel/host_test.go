@@ -92,7 +92,7 @@ func newLaptop(t *testing.T) (s *station, radio rtnl.Link) {
 	s.Address(eth, "192.0.2.2/24", "2001:db8::2/64")
 	s.Route("0.0.0.0/0", eth, "192.0.2.1")
 	rig.Must(t, s.Handle.NeighAdd(&netlink.Neigh{
-		LinkIndex: eth.Index, IP: ip("169.254.0.1").AsSlice(), HardwareAddr: radio.MAC[:], State: unix.NUD_PERMANENT,
+		LinkIndex: eth.Index, IP: address("169.254.0.1").AsSlice(), HardwareAddr: radio.MAC[:], State: unix.NUD_PERMANENT,
 	}))
 	s.set(map[sysctl.Name]int{
 		sysctl.IPv4("all", "rp_filter"): rpStrict, sysctl.IPv4("eth1", "rp_filter"): rpLoose,
@@ -189,6 +189,15 @@ func TestASecondDaemonChangesNothing(t *testing.T) {
 	s.expectUnchanged(before)
 }
 
+func TestAHalfMadeTunIsTakenOverAndRemoved(t *testing.T) {
+	s, radio := newLaptop(t)
+	before := s.snapshot()
+	rig.Must(t, makeTun(rtnl.TunName))
+	s.open(radio)
+	rig.Must(t, s.host.Close())
+	s.expectUnchanged(before)
+}
+
 // privateMounts lets the test's thread mount things that nobody else sees.
 func privateMounts(t *testing.T) {
 	rig.Must(t, unix.Unshare(unix.CLONE_NEWNS))
@@ -206,7 +215,7 @@ func TestRefusalsNameTheCauseAndChangeNothing(t *testing.T) {
 	}
 	refused(Config{MTU: 576}, "1280")
 	refused(Config{Prefixes: []netip.Prefix{cidr("::/0")}}, "::/0")
-	refused(Config{Addresses: []netip.Addr{ip("224.0.0.1")}}, "224.0.0.1")
+	refused(Config{Addresses: []netip.Addr{address("224.0.0.1")}}, "224.0.0.1")
 
 	header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
 	rig.Must(t, unix.Capget(&header, &sets[0]))

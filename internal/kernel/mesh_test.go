@@ -16,7 +16,7 @@ import (
 func TestMain(m *testing.M) { need.Main(m) }
 
 var (
-	ip           = netip.MustParseAddr
+	address      = netip.MustParseAddr
 	cidr         = netip.MustParsePrefix
 	meshPrefixes = []netip.Prefix{cidr("10.77.0.0/16"), cidr("fd77::/48")}
 )
@@ -158,13 +158,12 @@ func (f flow) deliver(text string) netip.Addr {
 // caught fails unless the next packet on mesh0 ends in text, and returns it.
 func (s *station) caught(text string) []byte {
 	s.t.Helper()
-	buffers, sizes := [][]byte{make([]byte, 2000)}, []int{0}
+	var packet []byte
 	rig.Eventually(s.t, "mesh0 catches "+text, func() bool {
-		n, err := s.host.Tun().Read(buffers, sizes)
+		n, err := s.host.Tun().Read(new(ReadBuffer), 1, func(b []byte) { packet = b })
 		rig.Must(s.t, err)
-		return n == 1 && (buffers[0][0]>>4 == 4 || buffers[0][24] != 0xff) // not MLD
+		return n == 1 && (packet[0]>>4 == 4 || packet[24] != 0xff) // not MLD
 	})
-	packet := buffers[0][:sizes[0]]
 	if string(packet[len(packet)-len(text):]) != text {
 		s.t.Fatalf("mesh0 caught %q; want %q", packet, text)
 	}
@@ -175,7 +174,7 @@ func (s *station) caught(text string) []byte {
 func (s *station) expectExit(dst, want string) {
 	s.t.Helper()
 	got := "nowhere"
-	if routes, err := s.Handle.RouteGet(ip(dst).AsSlice()); err == nil {
+	if routes, err := s.Handle.RouteGet(address(dst).AsSlice()); err == nil {
 		link, _ := s.Link(routes[0].LinkIndex)
 		got = link.Name
 	}

@@ -74,9 +74,11 @@ func Check() error {
 	return checkUnowned(conn)
 }
 
+// checkUnowned passes a persistent TUN that is down. That is what a daemon
+// leaves if it is killed while it makes mesh0, and the next takes it over.
 func checkUnowned(conn *rtnl.Conn) error {
-	_, err := conn.LinkNamed(rtnl.TunName)
-	if err == nil {
+	link, err := conn.LinkNamed(rtnl.TunName)
+	if err == nil && (link.Up || !link.Persistent) {
 		return ErrRunning
 	}
 	if errors.Is(err, rtnl.ErrNoLink) {

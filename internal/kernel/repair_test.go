@@ -34,7 +34,7 @@ func damages(m *chain) map[string]func() error {
 			return other.RuleDel(rule)
 		},
 		"neighbour entry for 169.254.0.254": func() error {
-			return other.NeighDel(&netlink.Neigh{LinkIndex: m.bc.Index, IP: ip("169.254.0.254").AsSlice()})
+			return other.NeighDel(&netlink.Neigh{LinkIndex: m.bc.Index, IP: address("169.254.0.254").AsSlice()})
 		},
 		"neighbour entry for fe80::88b5": func() error {
 			return errors.Join(other.LinkSetDown(rtnl.Device(m.bc.Index)), other.LinkSetUp(rtnl.Device(m.bc.Index)))
@@ -51,7 +51,7 @@ func damages(m *chain) map[string]func() error {
 			if err := other.LinkDel(tun()); err != nil {
 				return err
 			}
-			if _, err := m.b.host.Tun().Read([][]byte{{0}}, []int{0}); !errors.Is(err, ErrTunGone) {
+			if _, err := m.b.host.Tun().Read(new(ReadBuffer), 1, func([]byte) {}); !errors.Is(err, ErrTunGone) {
 				return errors.Join(errors.New("a read did not report the deletion"), err)
 			}
 			return nil
@@ -102,7 +102,7 @@ func TestRoutesWaitForARadioThatIsDown(t *testing.T) {
 	m := newChain(t)
 	h := m.b.host
 	m.b.SetUp(m.bc, false)
-	if err := h.SetRoute(ip("10.77.0.9"), NextHop{m.bc.Index, m.cb.MAC}, 0); !errors.Is(err, unix.ENETDOWN) {
+	if err := h.SetRoute(address("10.77.0.9"), NextHop{m.bc.Index, m.cb.MAC}, 0); !errors.Is(err, unix.ENETDOWN) {
 		t.Errorf("SetRoute: %v", err)
 	}
 	for _, exit := range []string{rtnl.TunName, "bc"} {

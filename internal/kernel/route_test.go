@@ -27,7 +27,9 @@ func TestKernelRelaysBetweenRadiosWithNoAddress(t *testing.T) {
 		f.send("held")
 		held := m.b.caught("held")
 		m.b.route(m.c, m.bc, m.cb)
-		rig.Must(t, m.b.host.Tun().Write(held))
+		if m.b.host.Tun().Write(held) > 0 {
+			t.Error("the packet was refused")
+		}
 		f.expect("held")
 	}
 	rig.Must(t, errors.Join(m.b.host.CheckForwarding(rtnl.IPv4), m.b.host.CheckForwarding(rtnl.IPv6)))
@@ -45,7 +47,9 @@ func TestDivertTakesOwnPacketsOnly(t *testing.T) {
 		own.send("diverted")
 		packet := m.b.caught("diverted")
 		transit[i].deliver("transit")
-		rig.Must(t, m.b.host.Tun().Write(packet))
+		if m.b.host.Tun().Write(packet) > 0 {
+			t.Error("the packet was refused")
+		}
 		own.expect("diverted")
 		rig.Must(t, m.b.host.Divert(own.dst, false))
 		own.deliver("after")
@@ -62,7 +66,7 @@ func TestPacketsFromALANAreCaughtDespiteARoute(t *testing.T) {
 			rig.Must(t, err)
 			return routes[0].LinkIndex
 		}
-		behind := []netip.Addr{ip("192.0.2.9"), ip("2001:db8::9")}[i]
+		behind := []netip.Addr{address("192.0.2.9"), address("2001:db8::9")}[i]
 		if exit(lan, behind) != m.b.Named(rtnl.TunName).Index {
 			t.Errorf("a packet from %v to %v does not go to mesh0", behind, dst)
 		}
@@ -98,11 +102,11 @@ func TestTunIsBatchedAndAllocatesNothing(t *testing.T) {
 	for range 40 {
 		f.send("more")
 	}
-	buffers, sizes, total := [][]byte{make([]byte, 1500), make([]byte, 1500)}, make([]int, 2), 0
+	buffer, back, total := new(ReadBuffer), make([][]byte, 1), 0
 	if allocs := testing.AllocsPerRun(9, func() {
-		n, _ := tun.Read(buffers, sizes)
+		n, _ := tun.Read(buffer, 2, func(packet []byte) { back[0] = packet })
 		total += n
-		_ = tun.Write(buffers[0][:sizes[0]])
+		tun.Write(back...)
 	}); allocs > 0 || total != 20 {
 		t.Errorf("ten reads gave %d packets, with %v allocations each", total, allocs)
 	}
@@ -143,7 +147,7 @@ func TestGatewaysAreSharedAndReleased(t *testing.T) {
 		t.Errorf("the 255th next hop: %v", err)
 	}
 	for what, err := range map[string]error{
-		"an outside address":      h.SetRoute(ip("192.0.2.1"), via(0), 0),
+		"an outside address":      h.SetRoute(address("192.0.2.1"), via(0), 0),
 		"no address":              h.Divert(netip.Addr{}, true),
 		"a former radio":          h.SetRoute(dst(0), NextHop{m.bc.Index, m.cb.MAC}, 0),
 		"a broadcast next hop":    h.SetRoute(dst(0), NextHop{m.ba.Index, wire.Broadcast}, 0),
@@ -191,7 +195,7 @@ func TestLocalRoutesAndCaughtRanges(t *testing.T) {
 		expect(rtnl.TunName, remote...)
 		expect("lan", "192.0.2.9", "2001:db8::9")
 	}
-	forwarded, err := s.Handle.RouteGetWithOptions(ip(remote[0]).AsSlice(), &netlink.RouteGetOptions{IifIndex: lan.Index, SrcAddr: ip("192.0.2.9").AsSlice()})
+	forwarded, err := s.Handle.RouteGetWithOptions(address(remote[0]).AsSlice(), &netlink.RouteGetOptions{IifIndex: lan.Index, SrcAddr: address("192.0.2.9").AsSlice()})
 	if err != nil || forwarded[0].LinkIndex != s.Named(rtnl.TunName).Index {
 		t.Errorf("a LAN host's packets take %v, %v", forwarded, err)
 	}

@@ -11,6 +11,7 @@ import (
 
 	"meshd/internal/kernel/internal/rawfd"
 	"meshd/internal/kernel/rtnl"
+	"meshd/internal/wire/ip"
 )
 
 // ErrTunGone means that someone deleted mesh0. Its descriptor polls as ready
@@ -28,6 +29,17 @@ type Tun struct {
 	name    string
 	table   uint8 // in which the mesh prefixes and the caught ranges lead to it
 	mark    uint32
+
+	// Every packet is preceded by a virtio header, which says what is left to do to it.
+	virtio  virtioHeader
+	header  [ip.LongestHeader]byte
+	vectors []unix.Iovec
+}
+
+// virtioHeader is Linux's struct virtio_net_hdr.
+type virtioHeader struct {
+	flags, gsoType                                     uint8
+	headerSize, segment, checksumStart, checksumOffset uint16
 }
 
 // Mark returns the firewall mark of the packets that are read from it; 0 for mesh0.
@@ -37,36 +49,96 @@ func (t *Tun) Mark() uint32 { return t.mark }
 // re-created, and is negative for as long as a mark's device cannot be made.
 func (t *Tun) FD() int { return t.fd }
 
-// Read puts one waiting packet into each buffer, and its length into sizes,
-// and returns their number. A buffer shorter than the MTU cuts a packet short.
-func (t *Tun) Read(buffers [][]byte, sizes []int) (int, error) {
-	for i, buffer := range buffers {
-		n, err := t.transfer(unix.SYS_READ, buffer)
+// ReadBuffer holds the largest packet that the kernel leaves to be cut up.
+type ReadBuffer [1 << 16]byte
+
+// Read calls each with the packets that wait, until it has had that many, and
+// returns their number. TCP comes many segments at a time, so it may be higher.
+// A packet is valid only during its call.
+func (t *Tun) Read(buffer *ReadBuffer, enough int, each func([]byte)) (packets int, err error) {
+	for packets < enough {
+		t.start(virtioHeader{})
+		t.point(buffer[:])
+		n, err := t.transfer(unix.SYS_READV)
 		if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) {
-			return i, nil
+			break
 		}
 		if err != nil {
-			return i, tunError(err)
+			return packets, tunError(err)
 		}
-		sizes[i] = n
+		count := func(packet []byte) { packets++; each(packet) }
+		if !t.virtio.offload().Finish(buffer[:min(n, len(buffer))], count) {
+			count(nil) // for the caller to count as malformed
+		}
 	}
-	return len(buffers), nil
+	return packets, nil
 }
 
-// Write hands the kernel a packet as if it had arrived on mesh0. Any error but
-// ErrTunGone concerns that packet only, and is a bare errno.
-func (t *Tun) Write(packet []byte) error {
-	_, err := t.transfer(unix.SYS_WRITE, packet)
-	return tunError(err)
+func (h *virtioHeader) offload() (o ip.Offload) {
+	if h.flags&unix.VIRTIO_NET_HDR_F_NEEDS_CSUM != 0 {
+		o.Start, o.Offset = int(h.checksumStart), int(h.checksumOffset)
+	}
+	if h.gsoType != unix.VIRTIO_NET_HDR_GSO_NONE {
+		o.Segment = int(h.segment)
+	}
+	return o
 }
 
-// transfer reads or writes. Neither blocks, so the runtime need not know.
-func (t *Tun) transfer(call uintptr, b []byte) (int, error) {
-	n, _, errno := unix.RawSyscall(call, uintptr(t.fd), uintptr(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b)))
+// Write hands the kernel packets as if they had arrived on mesh0, joining what
+// TCP segments it can. It returns how many were refused.
+func (t *Tun) Write(packets ...[]byte) (refused int) {
+	for len(packets) > 0 {
+		run := ip.FirstRun(packets[:min(len(packets), longestRun)], &t.header)
+		t.start(describe(run))
+		t.point(run.Header)
+		for _, packet := range run.Packets {
+			t.point(packet[len(run.Header):])
+		}
+		if _, err := t.transfer(unix.SYS_WRITEV); err != nil {
+			refused += len(run.Packets)
+		}
+		packets = packets[len(run.Packets):]
+	}
+	return refused
+}
+
+// longestRun is as many segments as the kernel itself would join.
+const longestRun = 64
+
+func describe(run ip.Run) virtioHeader {
+	if run.Header == nil {
+		return virtioHeader{}
+	}
+	h := virtioHeader{
+		flags: unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, gsoType: unix.VIRTIO_NET_HDR_GSO_TCPV4,
+		headerSize: uint16(len(run.Header)), segment: uint16(run.Segment),
+		checksumStart: uint16(run.Transport), checksumOffset: ip.TCPChecksum,
+	}
+	if run.IPv6 {
+		h.gsoType = unix.VIRTIO_NET_HDR_GSO_TCPV6
+	}
+	return h
+}
+
+// start begins the vectors of a transfer.
+func (t *Tun) start(h virtioHeader) {
+	t.virtio, t.vectors = h, t.vectors[:0]
+	t.point(unsafe.Slice((*byte)(unsafe.Pointer(&t.virtio)), unsafe.Sizeof(h)))
+}
+
+func (t *Tun) point(b []byte) {
+	vector := unix.Iovec{Base: unsafe.SliceData(b)}
+	vector.SetLen(len(b))
+	t.vectors = append(t.vectors, vector)
+}
+
+// transfer reads or writes one packet, and returns its size. Neither blocks, so the runtime need not know.
+func (t *Tun) transfer(call uintptr) (int, error) {
+	n, _, errno := unix.RawSyscall(call, uintptr(t.fd), uintptr(unsafe.Pointer(unsafe.SliceData(t.vectors))), uintptr(len(t.vectors)))
 	if errno != 0 {
 		return 0, errno
 	}
-	return int(n), nil
+	return int(n - unsafe.Sizeof(t.virtio)), nil
 }
 
 func tunError(err error) error {
@@ -100,22 +172,43 @@ func (t *Tun) create(conn *rtnl.Conn) error {
 	return err
 }
 
+// openTun makes a device. water cannot ask for virtio headers, and only the call
+// that attaches a descriptor can, so the device persists until it has been attached anew.
 func openTun(name string) (int, error) {
+	const offloads = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6
+	if err := makeTun(name); err != nil {
+		return -1, err
+	}
+	request, err := unix.NewIfreq(name)
+	if err != nil {
+		return -1, err
+	}
+	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	if err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err == nil {
+		err = errors.Join(unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 0), unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, offloads))
+	}
+	if err != nil {
+		return -1, errors.Join(err, unix.Close(fd))
+	}
+	return fd, nil
+}
+
+func makeTun(name string) error {
 	// water opens without O_CLOEXEC, so no child may start until its descriptor is closed.
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
 	device, err := water.New(water.Config{
 		DeviceType:             water.TUN,
-		PlatformSpecificParams: water.PlatformSpecificParams{Name: name},
+		PlatformSpecificParams: water.PlatformSpecificParams{Name: name, Persist: true},
 	})
 	if err != nil {
-		return -1, err
+		return err
 	}
-	file, ok := device.ReadWriteCloser.(rawfd.File)
-	if !ok {
-		return -1, errors.Join(errors.New("the TUN library gave no file"), device.Close())
-	}
-	return rawfd.Detach(file)
+	return device.Close()
 }
 
 func (t *Tun) close() error {

@@ -79,7 +79,6 @@ func listen(ifindex, protocol int, filter []bpf.Instruction) (int, error) {
 		return -1, fmt.Errorf("keep the packet socket of interface %d: %w", ifindex, err)
 	}
 	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer)
-	growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)
 	return fd, nil
 }
 

@@ -2,6 +2,8 @@ package ether
 
 import (
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -39,6 +41,8 @@ type Socket struct {
 	received []wire.Envelope
 	losses   Losses
 
+	// out only sends. On the socket that is polled, each frame that left would stir the poller.
+	out      int
 	outgoing [Batch]mmsghdr
 	slots    [Batch]sendSlot
 }
@@ -56,7 +60,13 @@ func Listen(link rtnl.Link) (*Socket, error) {
 	if err != nil {
 		return nil, err
 	}
+	out, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("open a packet socket: %w", err), unix.Close(fd))
+	}
+	growBuffer(out, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)
 	s := &Socket{
+		out:      out,
 		port:     newPort(fd, Batch, headerLen+max(link.MTU, wifiMTU)),
 		mac:      link.MAC,
 		received: make([]wire.Envelope, 0, Batch),
@@ -100,7 +110,7 @@ func (s *Socket) Write(frames []wire.Envelope) (sent int, err error) {
 		pending := s.stage(frames[:min(len(frames), Batch)])
 		frames = frames[len(pending):]
 		for len(pending) > 0 {
-			n, errno := transfer(unix.SYS_SENDMMSG, s.fd, pending)
+			n, errno := transfer(unix.SYS_SENDMMSG, s.out, pending)
 			switch errno {
 			case 0:
 				sent += n
@@ -156,7 +166,7 @@ func (s *Socket) Admit(a Admission) error {
 
 // Close releases the socket.
 func (s *Socket) Close() error {
-	fd := s.fd
-	s.fd = -1
-	return unix.Close(fd)
+	fd, out := s.fd, s.out
+	s.fd, s.out = -1, -1
+	return errors.Join(unix.Close(fd), unix.Close(out))
 }

@@ -35,6 +35,8 @@ type Link struct {
 	Up       bool // administratively
 	Carrier  bool
 	Ethernet bool // carries Ethernet frames, as Wi-Fi does outside monitor mode
+	// Persistent is set for a TUN that outlives its descriptor.
+	Persistent bool
 }
 
 func toLink(link netlink.Link) Link {
@@ -44,6 +46,9 @@ func toLink(link netlink.Link) Link {
 		Up:       attrs.RawFlags&unix.IFF_UP != 0,
 		Carrier:  attrs.RawFlags&unix.IFF_LOWER_UP != 0,
 		Ethernet: attrs.EncapType == "ether",
+	}
+	if tun, ok := link.(*netlink.Tuntap); ok {
+		l.Persistent = !tun.NonPersist
 	}
 	if len(attrs.HardwareAddr) == len(l.MAC) {
 		l.MAC = wire.MAC(attrs.HardwareAddr)

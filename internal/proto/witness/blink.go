@@ -45,7 +45,7 @@ func (w *Witness) Needed() {
 	}
 }
 
-// torrent notes that packets of a thinly sampled plain flow were relayed to a neighbour.
+// torrent notes that packets of a thinly sampled flow were relayed to a neighbour.
 func (w *Witness) torrent(via *link.Link, packets int) {
 	if w.closed > 0 {
 		return

@@ -104,11 +104,10 @@ type Course struct {
 // Sent notes a packet that left this node.
 func (w *Witness) Sent(p Packet, course Course) {
 	f, samples := w.take(p, sent, course.Via)
-	packets := 1
-	if p.IP != nil {
-		packets = min(len(samples), 1) << w.rule(f).Level
-	}
-	if packets > 0 {
+	packets := min(len(samples), 1) << w.rule(f).Level // that this one stands for
+	if p.Data != nil {
+		w.account(f, course, 1)
+	} else if packets > 0 {
 		w.account(f, course, packets)
 	}
 	if course.Key != nil {

@@ -121,13 +121,17 @@ func Build(src, dst netip.Addr, protocol Protocol, transport []byte) []byte {
 
 // Checksum returns the Internet checksum of the parts. All but the last must be of even length.
 func Checksum(parts ...[]byte) uint16 {
-	var sum uint32
+	var sum uint64
 	for _, b := range parts {
+		for ; len(b) >= 16; b = b[16:] { // wider words fold to the same sum
+			x, y := binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])
+			sum += x>>32 + x&0xffffffff + y>>32 + y&0xffffffff
+		}
 		for ; len(b) >= 2; b = b[2:] {
-			sum += uint32(binary.BigEndian.Uint16(b))
+			sum += uint64(binary.BigEndian.Uint16(b))
 		}
 		if len(b) == 1 {
-			sum += uint32(b[0]) << 8
+			sum += uint64(b[0]) << 8
 		}
 	}
 	for sum > 0xffff {
