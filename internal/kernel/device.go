@@ -40,15 +40,6 @@ func checkAddresses(addresses []netip.Addr) error {
 	return nil
 }
 
-// SetMTU changes the MTU of mesh0.
-func (h *Host) SetMTU(mtu int) error {
-	if err := checkMTU(mtu); err != nil {
-		return err
-	}
-	h.mtu = mtu
-	return h.apply(h.syncTun)
-}
-
 // SetAddresses replaces the addresses of mesh0, with no gap in the routes. The
 // first of each family is the source of this node's packets.
 func (h *Host) SetAddresses(addresses []netip.Addr) error {

@@ -113,10 +113,6 @@ func TestTunIsBatchedAndAllocatesNothing(t *testing.T) {
 	if flags, _ := unix.FcntlInt(uintptr(tun.FD()), unix.F_GETFD, 0); flags&unix.FD_CLOEXEC == 0 {
 		t.Error("a child would inherit mesh0")
 	}
-	rig.Must(t, m.b.host.SetMTU(1400))
-	if mtu := m.b.Named(rtnl.TunName).MTU; mtu != 1400 || m.b.host.SetMTU(1000) == nil {
-		t.Errorf("the MTU is %d, or 1000 was accepted", mtu)
-	}
 }
 
 func TestGatewaysAreSharedAndReleased(t *testing.T) {

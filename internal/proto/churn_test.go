@@ -12,9 +12,9 @@ import (
 
 // churn shakes a random mesh: links come and go, nodes stop, crash and start,
 // and relays turn bad. The path 0-1-2-3-4 stays up and honest throughout.
-func churn(t *testing.T, seed uint64, settings func(int, *proto.Settings)) {
+func churn(t *testing.T, seed uint64, air sim.Air, settings func(int, *proto.Settings)) {
 	const nodes, backbone = 12, 5
-	air := sim.Air{Deaf: seed%2 == 1, Reorder: time.Duration(seed%3) * time.Millisecond}
+	air.Deaf, air.Reorder = seed%2 == 1, time.Duration(seed%3)*time.Millisecond
 	w := empty(t, nodes, sim.Config{Seed: seed, Air: air, Settings: settings})
 	random := w.Rand()
 	link := func(loss float64) {
@@ -68,10 +68,14 @@ func churn(t *testing.T, seed uint64, settings func(int, *proto.Settings)) {
 
 func TestChurnNeverLoopsAndAlwaysDelivers(t *testing.T) {
 	for name, seeds := range map[strategy.Name]uint64{strategy.Trusted: 16, strategy.Reliable: 4, strategy.Priced: 4, strategy.Split: 4} {
-		for seed := range seeds {
+		for seed := range seeds + seeds/2 {
+			var air sim.Air
+			if seed >= seeds {
+				air = wifi.Air
+			}
 			t.Run(fmt.Sprint(name, seed), func(t *testing.T) {
 				t.Parallel()
-				churn(t, seed, func(node int, s *proto.Settings) {
+				churn(t, seed, air, func(node int, s *proto.Settings) {
 					if node%2 == 0 {
 						s.Default.Strategy = name
 					}

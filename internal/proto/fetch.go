@@ -101,17 +101,7 @@ func (n *Node) onward(from *link.Link, next wire.NodeID, travelled func() wire.R
 }
 
 func (n *Node) onBroken(from *link.Link, b *wire.Broken) {
-	next, ok := b.Route.Step(from.ID, n.id)
-	if !ok {
-		n.out.Drop(output.Misrouted)
-		return
-	}
-	if !next.IsZero() {
-		if l := n.links.To(next); l != nil {
-			l.Deliver(b)
-		} else {
-			n.out.Drop(output.NoRoute)
-		}
+	if !n.links.Pass(from, b.Route, output.Misrouted, func(l *link.Link) { l.Deliver(b) }) {
 		return
 	}
 	// Nobody vouches for the news but the neighbour that brought it, so it only

@@ -156,11 +156,18 @@ func (m *mimic) repeatData(frame overheardFrame, body []byte, chance float64) {
 // the script, no node may panic or loop, and traffic must recover once the mimic has gone.
 func hostile(t *testing.T, seed uint64, script []byte) {
 	names := []strategy.Name{strategy.Trusted, strategy.Reliable, strategy.Priced, strategy.Split}
-	w := empty(t, 7, sim.Config{Seed: seed, Settings: func(node int, s *proto.Settings) {
+	var air sim.Air
+	if seed%3 == 2 {
+		air = wifi.Air
+	}
+	w := empty(t, 7, sim.Config{Seed: seed, Air: air, Settings: func(node int, s *proto.Settings) {
 		s.Default.Strategy, s.Default.Split.Interval, s.Cooperation.Enforce = names[node%4], 2, true
 	}})
 	w.Link(short...)
 	w.Link(long...)
+	if air.Status { // with the mimic, nodes 1 and 5 are then in a crowd
+		w.Link(4, 1, 5, 2)
+	}
 	m := &mimic{Rogue: w.Rogue(rogueMAC, line(7)...), world: w, random: rand.New(rand.NewPCG(seed, 1))}
 	m.keys = identity.NewKeyring(m.Key, nil)
 	w.Trace = func(from *sim.Host, frame wire.Envelope) {

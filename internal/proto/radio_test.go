@@ -74,3 +74,13 @@ func TestWhatANodesOwnRadioLosesIsNotHeldAgainstTheNextHop(t *testing.T) {
 		t.Error("the relay was asked about packets that never reached it")
 	}
 }
+
+func TestADeadDaemonBehindALiveRadioIsLeft(t *testing.T) {
+	for _, overhear := range []bool{true, false} {
+		config := wifi
+		config.Air.Deaf = !overhear
+		w, flow := ring(t, config, sim.FlowOptions{Rate: 20, Size: 50})
+		w.Hosts[2].Kill()
+		wantWithin(t, "leaving it", flow.Outage(20*time.Second), 3500*time.Millisecond)
+	}
+}

@@ -73,10 +73,6 @@ func Dial() (*Conn, error) {
 	return c, nil
 }
 
-// Port returns the netlink port that notifications of this Conn's route, rule
-// and neighbour changes carry.
-func (c *Conn) Port() uint32 { return c.port }
-
 // Close releases the sockets.
 func (c *Conn) Close() {
 	c.Handle.Close()

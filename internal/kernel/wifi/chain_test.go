@@ -173,30 +173,15 @@ func (c chain) testTransmitStatus(t *testing.T) {
 func (c chain) testPower(t *testing.T) {
 	monitor := c.first.listen(t)
 	client, ifi := c.relay.client, c.relay.ifi
-	want := func(power wifi.DBm) {
-		t.Helper()
-		if got, err := client.Power(ifi); got != power || err != nil {
-			t.Errorf("the power is %d dBm, %v; want %d", got, err, power)
-		}
-		const pathLoss = 50 // hwsim's, in dB
-		c.send(t, "how loud")
-		if frame, _ := hear(t, monitor, c.relay, "how loud"); wifi.DBm(frame.Signal) != power-pathLoss {
-			t.Errorf("%d dBm is overheard at %d", power, frame.Signal)
-		}
-		guest.Await(t, "the station's signal to follow", func() bool { return c.first.station(t, c.relay).Signal == power-pathLoss })
+	const power, pathLoss = 20, 50 // hwsim's
+	if got, err := client.Power(ifi); got != power || err != nil {
+		t.Errorf("the power is %d dBm, %v; want %d", got, err, power)
 	}
-	want(20)
-	undoOuter, err := client.SetPower(ifi, 12)
-	must(t, err)
-	want(12)
-	undoInner, err := client.SetPower(ifi, 3)
-	must(t, err)
-	want(3)
-	must(t, undoInner())
-	want(12)
-	must(t, undoOuter())
-	want(20)
-
+	c.send(t, "how loud")
+	if frame, _ := hear(t, monitor, c.relay, "how loud"); frame.Signal != power-pathLoss {
+		t.Errorf("%d dBm is overheard at %d", power, frame.Signal)
+	}
+	guest.Await(t, "the station's signal", func() bool { return c.first.station(t, c.relay).Signal == power-pathLoss })
 	if _, err := client.SetStationPower(ifi, c.first.MAC, 5); !errors.Is(err, wifi.ErrRefused) {
 		t.Errorf("power for one station: got %v, want ErrRefused", err)
 	}

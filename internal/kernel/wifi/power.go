@@ -29,51 +29,6 @@ func (c *Client) Power(ifi Interface) (DBm, error) {
 	return DBm(int32(binary.NativeEndian.Uint32(value)) / mBmPerDBm), nil
 }
 
-// SetPower fixes the power of all that ifi sends, broadcasts included. The
-// kernel caps it at the regulatory limit. The error wraps ErrRefused if the
-// driver takes no such setting. After several calls, the first Undo is the one
-// that restores the original power.
-func (c *Client) SetPower(ifi Interface, power DBm) (Undo, error) {
-	before, err := c.Power(ifi)
-	if err != nil {
-		return nil, err
-	}
-	if err := c.setPower(ifi, unix.NL80211_TX_POWER_FIXED, power); err != nil {
-		return nil, err
-	}
-	return func() error {
-		if err := c.restorePower(ifi, before); !gone(err) {
-			return err
-		}
-		return nil
-	}, nil
-}
-
-// restorePower prefers the automatic setting if that gives the old power,
-// because the kernel does not tell which setting was in force.
-func (c *Client) restorePower(ifi Interface, before DBm) error {
-	if c.setPower(ifi, unix.NL80211_TX_POWER_AUTOMATIC, 0) == nil {
-		// An interface that is down shows no real power, and is left on automatic.
-		if now, err := c.Power(ifi); err == nil && now <= before {
-			return nil
-		}
-	}
-	return c.setPower(ifi, unix.NL80211_TX_POWER_FIXED, before)
-}
-
-func (c *Client) setPower(ifi Interface, setting uint32, power DBm) error {
-	err := c.conn.Set(unix.NL80211_CMD_SET_WIPHY, nl80211.On(ifi.Index, func(e *netlink.AttributeEncoder) {
-		e.Uint32(unix.NL80211_ATTR_WIPHY_TX_POWER_SETTING, setting)
-		if setting != unix.NL80211_TX_POWER_AUTOMATIC {
-			e.Int32(unix.NL80211_ATTR_WIPHY_TX_POWER_LEVEL, int32(power)*mBmPerDBm)
-		}
-	}))
-	if err != nil {
-		return fmt.Errorf("%s: set the transmit power: %w", ifi.Name, refusal(err))
-	}
-	return nil
-}
-
 // SetStationPower limits the power of frames to one station. Few drivers can;
 // for the rest the error wraps ErrRefused. The setting cannot be read, so Undo
 // makes it automatic.

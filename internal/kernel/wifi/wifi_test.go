@@ -177,8 +177,6 @@ func testMeshParams(t *testing.T) {
 		t.Errorf("after leaving: got %v, want ErrNotJoined", err)
 	}
 
-	undoPower, err := n.client.SetPower(n.ifi, 5)
-	must(t, err)
 	n.command(t, unix.NL80211_CMD_DEL_INTERFACE)
-	must(t, errors.Join(undo(), undoPower()))
+	must(t, undo())
 }

@@ -11,15 +11,23 @@ import (
 // that builds a program calls it, or its result would outlive a change to a
 // package that only the program imports. The cache notes each directory read.
 func Sources() error {
-	root, err := os.Getwd()
-	for ; err == nil; root = filepath.Dir(root) {
-		if _, missing := os.Stat(filepath.Join(root, "go.mod")); missing == nil {
-			visit := func(_ string, _ fs.DirEntry, err error) error { return err }
-			return errors.Join(filepath.WalkDir(filepath.Join(root, "cmd"), visit), filepath.WalkDir(filepath.Join(root, "internal"), visit))
+	root, err := moduleRoot()
+	if err != nil {
+		return err
+	}
+	visit := func(_ string, _ fs.DirEntry, err error) error { return err }
+	return errors.Join(filepath.WalkDir(filepath.Join(root, "cmd"), visit), filepath.WalkDir(filepath.Join(root, "internal"), visit))
+}
+
+func moduleRoot() (string, error) {
+	dir, err := os.Getwd()
+	for ; err == nil; dir = filepath.Dir(dir) {
+		if _, missing := os.Stat(filepath.Join(dir, "go.mod")); missing == nil {
+			return dir, nil
 		}
-		if root == filepath.Dir(root) {
+		if dir == filepath.Dir(dir) {
 			err = errors.New("the working directory is not in a Go module")
 		}
 	}
-	return err
+	return "", err
 }

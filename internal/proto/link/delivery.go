@@ -41,6 +41,7 @@ type delivery struct {
 	misses         int       // timeouts since the last acknowledgement
 	failures       int       // frames in a row that the radio gave up on
 	failing        time.Time // since when
+	doubted        bool      // only the daemon's own answer will do
 	stalled        bool
 	stalledAt      time.Time
 

@@ -115,6 +115,23 @@ func (l *Link) sendRecords(kind wire.Kind, records []byte) {
 	t.emit(l.Station, append(frame, tag[:]...))
 }
 
+// Pass moves a message one step along its route with send, and reports whether
+// it has arrived instead. One that did not come along the route is dropped for that reason.
+func (t *Table) Pass(from *Link, along wire.Route, stray output.Reason, send func(*Link)) (arrived bool) {
+	next, ok := along.Step(from.ID, t.Keys.ID())
+	switch l := t.To(next); {
+	case !ok:
+		t.Out.Drop(stray)
+	case next.IsZero():
+		return true
+	case l == nil:
+		t.Out.Drop(output.NoRoute)
+	default:
+		send(l)
+	}
+	return false
+}
+
 // Broadcast sends a message once on every interface that has a neighbour.
 func (t *Table) Broadcast(m wire.Message) {
 	for _, r := range t.radios {

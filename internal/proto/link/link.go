@@ -121,7 +121,9 @@ func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
 		l.driver.add(acknowledged, failed, unicastMemory)
 	}
 	if prompt && acknowledged > 0 {
-		l.failures, l.misses = 0, 0
+		if l.failures = 0; !l.doubted {
+			l.misses = 0
+		}
 		l.Confirmed()
 	}
 	if failed == 0 || l.stalled {
@@ -179,12 +181,19 @@ func (l *Link) silent() {
 	case l.radio.retries && l.table.Clock.Since(l.answered) > slowestHello:
 		l.stall()
 	default:
-		l.Probe()
+		l.Doubt()
 	}
+}
+
+// Doubt checks that the neighbour's daemon is alive. Its radio acknowledges frames without it.
+func (l *Link) Doubt() {
+	l.doubted = true
+	l.Probe()
 }
 
 // heard notes an authentic frame from the neighbour.
 func (l *Link) heard() {
+	l.doubted = false
 	if l.stalled && l.table.Clock.Since(l.waitingSince()) >= l.timeout() {
 		l.waiting = nil
 		l.Probe()

@@ -34,17 +34,7 @@ func (l *loop) signal(g *segment, along wire.Path, m wire.Signal) {
 
 // Signal passes a signal on, or acts on it if it is from this segment's other manager.
 func (s *Strategy) Signal(from *link.Link, m *wire.Signal) {
-	next, ok := m.Route.Step(from.ID, s.Keys.ID())
-	if !ok {
-		s.Out.Drop(output.NotInSegment)
-		return
-	}
-	if !next.IsZero() {
-		if via := s.Links.To(next); via != nil {
-			via.Deliver(m)
-		} else {
-			s.Out.Drop(output.NoRoute)
-		}
+	if !s.Links.Pass(from, m.Route, output.NotInSegment, func(via *link.Link) { via.Deliver(m) }) {
 		return
 	}
 	l := s.byID[m.Loop]

@@ -216,7 +216,7 @@ func (w *Witness) trail(from *link.Link, c *wire.Chase) leg {
 // patience is how long a question may take to come back from that many hops away.
 func (w *Witness) patience(hops int) time.Duration {
 	each := 60 * time.Millisecond
-	if w.links.OnAir() { // it may wait in a queue at each
+	if w.links.Crowded() { // it may wait in a queue at each
 		each *= 3
 	}
 	return time.Duration(1+2*hops) * each

@@ -51,6 +51,13 @@ func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then f
 		then(report)
 	}
 	h.timer = w.Clock.After(w.patience(hops), func() { h.close(nil) })
+	if w.links.OnAir() {
+		w.Clock.After(w.patience(min(hops, 2))-time.Millisecond, func() {
+			if w.hearings[key] == h && next.Up() {
+				next.Doubt()
+			}
+		})
+	}
 	w.hearings[key] = h
 	next.Deliver(inquiry)
 }

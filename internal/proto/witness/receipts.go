@@ -210,17 +210,7 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 }
 
 func (w *Witness) onReceipt(from *link.Link, receipt *wire.Receipt) {
-	next, ok := receipt.Route.Step(from.ID, w.Keys.ID())
-	if !ok {
-		w.Out.Drop(output.Misrouted)
-		return
-	}
-	if !next.IsZero() {
-		if l := w.links.To(next); l != nil {
-			l.Offer(receipt)
-		} else {
-			w.Out.Drop(output.NoRoute)
-		}
+	if !w.links.Pass(from, receipt.Route, output.Misrouted, func(l *link.Link) { l.Offer(receipt) }) {
 		return
 	}
 	a := w.queries[receipt.Token]
