@@ -136,6 +136,9 @@ func (d *daemon) readFrames(r *radio) {
 		}
 		// A question about packets must find them logged. Any that came
 		// before these frames are in the taps by now.
+		if slices.ContainsFunc(frames, mayAsk) {
+			d.readPackets(d.host.Tun()) // nor may it overtake them while they wait for this node to route them
+		}
 		d.drainTaps()
 		full := len(frames) == ether.Batch
 		if full {
@@ -154,6 +157,11 @@ func (d *daemon) readFrames(r *radio) {
 			return
 		}
 	}
+}
+
+func mayAsk(frame wire.Envelope) bool {
+	kind, _, _ := wire.Open(frame.Payload)
+	return kind == wire.KindWatched
 }
 
 func (d *daemon) checkOverflow(r *radio) {

@@ -190,3 +190,21 @@ func TestRepliesTakeTheWayBackWithoutAFlood(t *testing.T) {
 		t.Errorf("both directions took %d floods, want 1", got)
 	}
 }
+
+func TestADiscoveryIsGivenLongerWhileOthersFlood(t *testing.T) {
+	for _, busy := range []bool{false, true} {
+		w := world(t, sim.Config{}, line(4))
+		w.Cut(2, 3)
+		for i := 0; busy && i < 30; i++ {
+			w.After(time.Duration(i)*200*time.Millisecond, func() { w.Flow(1, 3, sim.FlowOptions{Count: 1, To: sim.Address(100 + i)}) })
+		}
+		flow := w.Flow(0, 3, sim.FlowOptions{Count: 1})
+		w.Run(3200 * time.Millisecond)
+		if refused := len(flow.Errors) > 0; refused == busy {
+			t.Errorf("others flooding: %v; the packet was refused after 3 s: %v", busy, refused)
+		}
+		if w.Run(3 * time.Second); len(flow.Errors) != 1 {
+			t.Errorf("others flooding: %v; after 6 s the sender has %d errors", busy, len(flow.Errors))
+		}
+	}
+}

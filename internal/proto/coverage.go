@@ -19,6 +19,8 @@ const (
 	enoughRepeats = 3
 	// likelyMissed is the chance from which a neighbour counts as not having had a request.
 	likelyMissed = 0.05
+	// manyFloods is how many in two seconds crowd the air.
+	manyFloods = 6
 )
 
 // jitter is the time over which the neighbours' broadcasts are spread, so that they do not collide.
@@ -108,6 +110,5 @@ func (n *Node) mustInsist(f *flood, c requestCopy, l *link.Link) bool {
 
 // crowdedAir reports whether so many floods have passed lately that one which can wait should.
 func (n *Node) crowdedAir() bool {
-	const many = 6
-	return len(n.recent) >= many && n.clock.Since(n.recent[len(n.recent)-many].began) < 2*time.Second
+	return len(n.recent) >= manyFloods && n.clock.Since(n.recent[len(n.recent)-manyFloods].began) < 2*time.Second
 }

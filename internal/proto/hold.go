@@ -53,6 +53,7 @@ type search struct {
 	attempts     int
 	rings        int       // how many of them went only part of the way
 	next         time.Time // of the next attempt
+	latest       time.Time // while many floods pass, replies are slow, and another flood would make them slower
 	wanted       time.Time
 	done, failed bool
 }
@@ -114,7 +115,7 @@ func (n *Node) retryHeld() {
 		switch {
 		case why == nil && h.search != nil:
 			h.search.done = true
-		case why != nil && n.clock.Now().Before(h.until) && !h.hopeless(why):
+		case why != nil && n.mayWait(&h) && !h.hopeless(why):
 			n.seek(&h, why)
 			kept = append(kept, h)
 			continue
@@ -133,6 +134,13 @@ func (n *Node) retryHeld() {
 	}
 }
 
+// mayWait gives a discovery twice its time while the floods of others slow it down.
+func (n *Node) mayWait(h *held) bool {
+	late := n.clock.Since(h.until)
+	return late < 0 || late < n.patience() && h.search != nil && n.crowdedAir() &&
+		slices.ContainsFunc(n.recent[len(n.recent)-manyFloods:], func(f *flood) bool { return f.Origin != n.id })
+}
+
 // seek does what may get a held packet its route.
 func (n *Node) seek(h *held, why *lack) {
 	d, now := why.destination, n.clock.Now()
@@ -148,7 +156,7 @@ func (n *Node) seek(h *held, why *lack) {
 		}
 	}
 	s := h.search
-	if s.wanted = now; now.Before(s.next) {
+	if s.wanted = now; now.Before(s.next) || now.Before(s.latest) && n.crowdedAir() {
 		return
 	}
 	n.renewPolicy()
@@ -182,10 +190,8 @@ func (n *Node) attempted(s *search, ring time.Duration) {
 	} else if s.attempts-s.rings > n.settings.Retries+1 {
 		wait = slowRetry
 	}
-	if n.crowdedAir() { // replies are slow then, and another flood would make them slower
-		wait += wait + n.env.Jitter(wait)
-	}
 	s.next = n.clock.Now().Add(wait)
+	s.latest = s.next.Add(wait + n.env.Jitter(2*wait))
 }
 
 // hopeless reports whether a packet's class refuses every path that a whole flood has found.

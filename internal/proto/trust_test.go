@@ -9,6 +9,7 @@ import (
 	"meshd/internal/proto/output"
 	"meshd/internal/sim"
 	"meshd/internal/trust"
+	"meshd/internal/wire"
 )
 
 var deaf = sim.Config{Air: sim.Air{Deaf: true}}
@@ -312,6 +313,28 @@ func TestACongestedRelayIsNotConvicted(t *testing.T) {
 	}
 	if got := total(w, output.Convictions); got != 0 {
 		t.Errorf("an overloaded relay was convicted %d times", got)
+	}
+}
+
+func TestARelayThatIsOnlyLateIsNotConvicted(t *testing.T) {
+	w := world(t, sim.Config{}, line(9))
+	flow := w.Flow(0, 8, sim.FlowOptions{Size: 50})
+	w.Run(30 * time.Second)
+	relay, hearers := w.Hosts[1], []*sim.Radio{w.Hosts[0].Radio(0), w.Hosts[2].Radio(0)}
+	for _, r := range hearers {
+		relay.Radio(0).Reach(r, 1)
+	}
+	w.Trace = func(from *sim.Host, frame wire.Envelope) { // its daemon is starved, and questions wait longest
+		delay := map[string]time.Duration{"data": 250 * time.Millisecond, "inquiry": 850 * time.Millisecond}[sim.Purpose(frame)]
+		for i := 0; i < len(hearers) && from == relay; i++ {
+			w.After(delay, func() { hearers[i].Hear(frame) })
+		}
+	}
+	w.Run(120 * time.Millisecond)
+	flow.Stop()
+	w.Run(3 * time.Second)
+	if wantBlames(t, w, 0); total(w, output.Inquiries) == 0 || total(w, output.Convictions) > 0 {
+		t.Errorf("%d inquiries led to %d convictions", total(w, output.Inquiries), total(w, output.Convictions))
 	}
 }
 

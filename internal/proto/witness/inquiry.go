@@ -86,7 +86,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	w.Needed()
 	q := inquiry.Question
 	own := wire.Testimony{
-		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker)),
+		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker), len(inquiry.Route)+l.hops),
 		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}

@@ -12,10 +12,8 @@ const (
 	logLifetime = 10 * time.Second
 	logSize     = 8192
 
-	// slack widens a question's window, since a question and its packets do
-	// not take quite the same time on their way.
-	slack = 400 * time.Millisecond
-	// lateness is how much of that is allowed for in saying how the packets were sampled.
+	// lateness widens a window in saying how the packets were sampled, since a
+	// question and its packets do not take quite the same time on their way.
 	lateness = 50 * time.Millisecond
 )
 
@@ -91,9 +89,10 @@ func (w *Witness) grain(q wire.Question) uint8 {
 }
 
 // sight answers a question from the log. destination says whether the asker is
-// the flow's source and this node its end, so that the two share a key.
-func (w *Witness) sight(q wire.Question, destination bool) wire.Sighting {
-	start := w.Clock.Now().Add(-q.Window - slack)
+// the flow's source and this node its end, so that the two share a key. On a path of
+// that many hops, the question may have been on its way for as long as the asker waits.
+func (w *Witness) sight(q wire.Question, destination bool, hops int) wire.Sighting {
+	start := w.Clock.Now().Add(-q.Window - w.patience(hops))
 	var s wire.Sighting
 	w.log.since(start, q.Flow, received, func(e *entry) {
 		for i, asked := range q.Prints {
@@ -103,7 +102,7 @@ func (w *Witness) sight(q wire.Question, destination bool) wire.Sighting {
 		}
 	})
 	f := w.flows[q.Flow]
-	start = start.Add(slack - lateness)
+	start = w.Clock.Now().Add(-q.Window - lateness)
 	if f != nil {
 		s.Level = f.thinnest(start)
 	}

@@ -196,7 +196,7 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 		return
 	}
 	w.Needed()
-	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), Sighting: w.sight(q, true)}
+	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), Sighting: w.sight(q, true, len(query.Route))}
 	if w.gapWithin(q) {
 		receipt.Level = wire.Blind
 	}

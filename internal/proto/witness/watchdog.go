@@ -60,16 +60,19 @@ func (w *Witness) expect(f *flow, i item) {
 	if d.gap, d.last = i.at.Sub(d.last), i.at; len(d.expected) == maxExpected {
 		return
 	}
-	if i.lost = true; !f.via.Reported() {
+	if i.lost = !w.forwarded(f, f.via, i); !f.via.Reported() {
 		i.crossed = i.at
 	}
-	w.log.since(i.at.Add(-overtake), f.Flow, overheard, func(e *entry) {
-		if e.from == f.via && i.Print.Matches(e.print) {
-			i.lost = false
-		}
-	})
 	d.expected = append(d.expected, i)
 	d.timer.Within(d.wait())
+}
+
+// forwarded reports whether the log has a neighbour's forward of an item.
+func (w *Witness) forwarded(f *flow, by *link.Link, i item) (heard bool) {
+	w.log.since(i.at.Add(-overtake), f.Flow, overheard, func(e *entry) {
+		heard = heard || e.from == by && i.Print.Matches(e.print)
+	})
+	return heard
 }
 
 func (d *watch) wait() time.Duration { return min(leastWait+4*d.f.via.RTT()+2*d.delay, longestWait) }
@@ -213,7 +216,7 @@ func (d *watch) judge(c *findings) {
 	}
 	for n, i := range c.items {
 		switch {
-		case !i.lost:
+		case !i.lost || d.w.forwarded(d.f, c.via, i): // it may have come while the inquiry was out
 			d.w.observe(c.via, trust.Data, false, chance)
 			d.deafness -= d.deafness / 64
 		case c.seenBeyond(n):
