@@ -15,7 +15,7 @@ import (
 func ranks(t *testing.T, overhear bool) *sim.World {
 	const width, nodes = 5, 20
 	config := wifi
-	config.Air.Deaf = !overhear
+	config.Deaf = !overhear
 	w := empty(t, nodes, config)
 	for a := range nodes {
 		for b := range a {

@@ -78,7 +78,7 @@ func TestWhatANodesOwnRadioLosesIsNotHeldAgainstTheNextHop(t *testing.T) {
 func TestADeadDaemonBehindALiveRadioIsLeft(t *testing.T) {
 	for _, overhear := range []bool{true, false} {
 		config := wifi
-		config.Air.Deaf = !overhear
+		config.Deaf = !overhear
 		w, flow := ring(t, config, sim.FlowOptions{Rate: 20, Size: 50})
 		w.Hosts[2].Kill()
 		wantWithin(t, "leaving it", flow.Outage(20*time.Second), 3500*time.Millisecond)

@@ -85,14 +85,14 @@ func wantVerdict(t *testing.T, w *sim.World, judge, judged int, want trust.Verdi
 }
 
 // wantBlames checks exactly which links a node blames.
-func wantBlames(t *testing.T, w *sim.World, node int, want ...[2]int) {
+func wantBlames(t *testing.T, w *sim.World, want ...[2]int) {
 	t.Helper()
 	var got [][2]int
-	for _, b := range w.Hosts[node].Node.Self(w.Hosts[node].Now()).Blames {
+	for _, b := range w.Hosts[0].Node.Self(w.Hosts[0].Now()).Blames {
 		got = append(got, [2]int{w.Index(b.From), w.Index(b.To)})
 	}
 	if !slices.Equal(got, want) {
-		t.Errorf("node %d blames the links %v, want %v", node, got, want)
+		t.Errorf("node 0 blames the links %v, want %v", got, want)
 	}
 }
 

@@ -91,7 +91,7 @@ func TestReceiptsLocateADropperThatNobodyOverhears(t *testing.T) {
 			}
 			wantShare(t, "after the relay turns bad", flow.Watch(20*time.Second), c.delivery)
 			wantPath(t, flow, long...)
-			wantBlames(t, w, 0, c.blamed)
+			wantBlames(t, w, c.blamed)
 			if got := total(w, output.Convictions); got != 0 {
 				t.Errorf("blame on one link convicted %d nodes", got)
 			}
@@ -112,7 +112,7 @@ func TestATorrentThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
 		trickle := w.Flow(0, 3, sim.FlowOptions{Rate: 100})
 		w.Run(3 * time.Second)
 		wantPath(t, trickle, long...)
-		wantBlames(t, w, 0, [2]int{2, 3})
+		wantBlames(t, w, [2]int{2, 3})
 	}
 }
 
@@ -134,7 +134,7 @@ func TestTwoRelaysCannotCoverForEachOther(t *testing.T) {
 	w.Hosts[2].Conduct = sim.Conduct{Drop: 1}
 	wantShare(t, "past two colluders", flow.Watch(20*time.Second), 0.975)
 	wantVerdict(t, w, 1, 2, trust.Trustworthy)
-	wantBlames(t, w, 0, [2]int{2, 3})
+	wantBlames(t, w, [2]int{2, 3})
 }
 
 // Nodes 7 and 0 both send through node 8, and node 2 drops only what node 0 sends.
@@ -333,7 +333,7 @@ func TestARelayThatIsOnlyLateIsNotConvicted(t *testing.T) {
 	w.Run(120 * time.Millisecond)
 	flow.Stop()
 	w.Run(3 * time.Second)
-	if wantBlames(t, w, 0); total(w, output.Inquiries) == 0 || total(w, output.Convictions) > 0 {
+	if wantBlames(t, w); total(w, output.Inquiries) == 0 || total(w, output.Convictions) > 0 {
 		t.Errorf("%d inquiries led to %d convictions", total(w, output.Inquiries), total(w, output.Convictions))
 	}
 }

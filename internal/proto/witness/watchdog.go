@@ -25,7 +25,7 @@ const (
 
 	// An untried relay is asked about after two unheard forwards, however patchy overhearing is.
 	firstDoubt    trust.Evidence = 2
-	untriedChance                = 0.2
+	untriedChance float64        = 0.2
 	// alteredChance is how likely an honest relay is to seem to have altered a packet. No collision does that.
 	alteredChance = 0.02
 )
