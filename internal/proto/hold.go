@@ -191,7 +191,7 @@ func (n *Node) attempted(s *search, ring time.Duration) {
 		wait = slowRetry
 	}
 	s.next = n.clock.Now().Add(wait)
-	s.latest = s.next.Add(wait + n.env.Jitter(2*wait))
+	s.latest = s.next.Add(retryStep + n.env.Jitter(2*retryStep))
 }
 
 // hopeless reports whether a packet's class refuses every path that a whole flood has found.

@@ -81,6 +81,6 @@ func TestADeadDaemonBehindALiveRadioIsLeft(t *testing.T) {
 		config.Deaf = !overhear
 		w, flow := ring(t, config, sim.FlowOptions{Rate: 20, Size: 50})
 		w.Hosts[2].Kill()
-		wantWithin(t, "leaving it", flow.Outage(20*time.Second), 3500*time.Millisecond)
+		wantWithin(t, "leaving it", flow.Outage(20*time.Second), 1500*time.Millisecond)
 	}
 }

@@ -47,6 +47,8 @@ type delivery struct {
 
 	answered    time.Time // when the neighbour last showed that it hears us
 	unconfirmed int       // data packets since then
+	spoke       time.Time // when its daemon was last heard
+	unheard     int       // data packets since then
 	check       *clock.Timer
 }
 

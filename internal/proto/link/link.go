@@ -75,6 +75,9 @@ const (
 
 // Carried tells the link that data was sent over it.
 func (l *Link) Carried(packets int) {
+	if l.unheard += packets; l.radio.prompt && !l.stalled && l.mute() {
+		l.Doubt()
+	}
 	before := l.unconfirmed
 	l.unconfirmed += packets
 	if before >= packetsPerCheck {
@@ -91,6 +94,16 @@ func (l *Link) Carried(packets int) {
 	if !l.radio.retries { // a radio carries what its MTU says, unless a loss suggests otherwise
 		l.verifySize()
 	}
+}
+
+// mute reports whether the neighbour's daemon has said nothing for longer than
+// its traffic explains. The receipts that it passes back normally speak for it.
+func (l *Link) mute() bool {
+	packets := 2 * packetsPerCheck
+	if l.table.Crowded() {
+		packets *= 4
+	}
+	return l.unheard >= packets && l.table.Clock.Since(l.spoke) > idleCheck/2
 }
 
 // Confirmed tells the link that the neighbour has just shown that it gets our
@@ -193,7 +206,7 @@ func (l *Link) Doubt() {
 
 // heard notes an authentic frame from the neighbour.
 func (l *Link) heard() {
-	l.doubted = false
+	l.doubted, l.spoke, l.unheard = false, l.table.Clock.Now(), 0
 	if l.stalled && l.table.Clock.Since(l.waitingSince()) >= l.timeout() {
 		l.waiting = nil
 		l.Probe()
