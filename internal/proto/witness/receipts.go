@@ -129,7 +129,7 @@ func (a *audit) tick() {
 	query.Sealed = querySecret(a.secret, query.Asker).AEAD().Seal(nil, query.Token[:], w.question(a.f, asked).Encode(), nil)
 	a.asked, a.token, w.queries[query.Token] = asked, query.Token, a
 	a.f.via.Offer(query)
-	a.timer.Set(min(w.patience(a.f.hops())+2*a.rtt, 3*time.Second))
+	a.timer.Set(min(w.patience(len(a.f.route)-1)+2*a.rtt, 3*time.Second))
 }
 
 func querySecret(pair identity.Secret, asker wire.PublicKey) identity.Secret {
