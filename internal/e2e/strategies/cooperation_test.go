@@ -23,10 +23,15 @@ func TestAFreeRiderIsRefusedUntilItReforms(t *testing.T) {
 	m.awaitLinks(links...)
 	own := m.flow(rider, 6, lab.FlowOptions{})
 	m.awaitDelivery(own)
+	must(t, m.Cut(3, 4)) // or on a busy machine the traffic could leave before the watchdogs have enough
 	must(t, m.Node(rider).Misbehave(lab.Conduct{Drop: 1}))
 	honest := []*lab.Flow{m.flow(0, 2, lab.FlowOptions{}), m.flow(5, 2, lab.FlowOptions{})}
 	for node, grudge := range map[int]trust.Grudge{0: trust.Dropped, 5: trust.Dropped, bystander: trust.Accused} {
 		m.await("a refusal, as "+string(grudge), func() bool { n := m.neighbor(node, rider); return n.Refused && n.FoeBecause == string(grudge) })
+	}
+	must(t, m.Mend(3, 4))
+	for _, flow := range honest {
+		m.awaitDelivery(flow)
 	}
 	if text := m.command(0, "neighbors"); !strings.Contains(text, "foe, refused: seen dropping packets") {
 		t.Errorf("the neighbours are:\n%s", text)
