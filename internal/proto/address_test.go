@@ -89,6 +89,18 @@ func TestTrafficFailsOverToAnotherGateway(t *testing.T) {
 	}
 }
 
+func TestTalkingToAGatewayDoesNotChooseIt(t *testing.T) {
+	w := gateways(t)
+	setUplink(w.Hosts[3], false)
+	w.Run(3 * time.Second)
+	setUplink(w.Hosts[3], true) // so the far one was heard of first
+	w.Flow(0, 5, sim.FlowOptions{})
+	w.Run(3 * time.Second)
+	flow := w.Flow(0, 3, sim.FlowOptions{From: lanHost, To: farHost})
+	w.Run(time.Second)
+	wantPath(t, flow, 0, 1, 2, 3)
+}
+
 func TestAnAnnouncedLANWinsOverAGateway(t *testing.T) {
 	w := gateways(t)
 	w.Hosts[4].Reconfigure(func(s *proto.Settings) { s.Announce = prefixes("172.16.1.0/24") })

@@ -28,6 +28,7 @@ type claim struct {
 	prefix     netip.Prefix
 	owners     []*destination
 	challenged time.Time
+	used       time.Time // by a packet that entered the mesh here
 }
 
 type claims struct {
@@ -144,7 +145,7 @@ func (n *Node) rankGateways(c *claim) {
 		return route.Unusable
 	}
 	first := c.owners[0]
-	if best := first.Best(n.policy, nil, nil); best != nil && n.policy.Trusted(best.Path) && n.clock.Since(first.own) < n.settings.RouteLifetime {
+	if best := first.Best(n.policy, nil, nil); best != nil && n.policy.Trusted(best.Path) && n.clock.Since(c.used) < n.settings.RouteLifetime {
 		return
 	}
 	slices.SortStableFunc(c.owners, func(a, b *destination) int { return int(score(a) - score(b)) })

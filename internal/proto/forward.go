@@ -55,7 +55,7 @@ func (n *Node) dispatch(p *ip.Packet, class *Class) *lack {
 		n.rankGateways(c)
 		d = c.owners[0]
 	}
-	class = n.classTo(d, class)
+	class, c.used = n.classTo(d, class), n.clock.Now()
 	if class == n.fallback && class.Plain() && n.holds(p.Src) && n.heldBy(d, p.Dst) {
 		n.carry(d, true)
 		if d.Active == nil && !slices.ContainsFunc(d.Paths, oneWay) {

@@ -1,6 +1,7 @@
 package strategies
 
 import (
+	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -23,16 +24,21 @@ func TestAFreeRiderIsRefusedUntilItReforms(t *testing.T) {
 	m.awaitLinks(links...)
 	own := m.flow(rider, 6, lab.FlowOptions{})
 	m.awaitDelivery(own)
-	must(t, m.Cut(3, 4)) // or on a busy machine the traffic could leave before the watchdogs have enough
+	// With another way, on a busy machine the traffic could leave before the watchdogs have enough.
+	must(t, errors.Join(m.Cut(3, 4), m.Cut(bystander, rider)))
 	must(t, m.Node(rider).Misbehave(lab.Conduct{Drop: 1}))
 	honest := []*lab.Flow{m.flow(0, 2, lab.FlowOptions{}), m.flow(5, 2, lab.FlowOptions{})}
-	for node, grudge := range map[int]trust.Grudge{0: trust.Dropped, 5: trust.Dropped, bystander: trust.Accused} {
+	awaitRefusal := func(node int, grudge trust.Grudge) {
 		m.await("a refusal, as "+string(grudge), func() bool { n := m.neighbor(node, rider); return n.Refused && n.FoeBecause == string(grudge) })
 	}
+	awaitRefusal(0, trust.Dropped)
+	awaitRefusal(5, trust.Dropped)
 	must(t, m.Mend(3, 4))
 	for _, flow := range honest {
 		m.awaitDelivery(flow)
 	}
+	must(t, m.Mend(bystander, rider))
+	awaitRefusal(bystander, trust.Accused)
 	if text := m.command(0, "neighbors"); !strings.Contains(text, "foe, refused: seen dropping packets") {
 		t.Errorf("the neighbours are:\n%s", text)
 	}
