@@ -108,7 +108,12 @@ func (n *Node) mustInsist(f *flood, c requestCopy, l *link.Link) bool {
 	return chance*own > likelyMissed && l.Reach() >= bestHeard
 }
 
-// crowdedAir reports whether so many floods have passed lately that one which can wait should.
-func (n *Node) crowdedAir() bool {
-	return len(n.recent) >= manyFloods && n.clock.Since(n.recent[len(n.recent)-manyFloods].began) < 2*time.Second
+// lateFloods returns how many floods have passed in the last two seconds.
+func (n *Node) lateFloods() int {
+	since := n.clock.Now().Add(-2 * time.Second)
+	first, _ := slices.BinarySearchFunc(n.recent, since, func(f *flood, t time.Time) int { return f.began.Compare(t) })
+	return len(n.recent) - first
 }
+
+// crowdedAir reports whether so many floods have passed lately that one which can wait should.
+func (n *Node) crowdedAir() bool { return n.lateFloods() >= manyFloods }

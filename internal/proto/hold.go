@@ -22,6 +22,9 @@ const (
 	// destination that is still wanted is asked for every slowRetry.
 	retryStep = 300 * time.Millisecond
 	slowRetry = 2 * time.Second
+	// While many floods pass, replies are slow, and another flood would make them slower.
+	leastYield   = 40 * time.Millisecond
+	longestYield = 4 * time.Second
 	// transitHold is how long a relay keeps a packet, in case its route comes back.
 	transitHold = time.Second
 	holdPeriod  = 50 * time.Millisecond
@@ -51,9 +54,9 @@ type search struct {
 	scope        netip.Prefix
 	class        *Class
 	attempts     int
-	rings        int       // how many of them went only part of the way
-	next         time.Time // of the next attempt
-	latest       time.Time // while many floods pass, replies are slow, and another flood would make them slower
+	rings        int           // how many of them went only part of the way
+	next         time.Time     // of the next attempt
+	yield        time.Duration // how much later that is for each flood that has passed lately
 	wanted       time.Time
 	done, failed bool
 }
@@ -156,7 +159,8 @@ func (n *Node) seek(h *held, why *lack) {
 		}
 	}
 	s := h.search
-	if s.wanted = now; now.Before(s.next) || now.Before(s.latest) && n.crowdedAir() {
+	if s.wanted = now; now.Before(s.next) ||
+		n.crowdedAir() && now.Sub(s.next) < min(s.yield*time.Duration(n.lateFloods()), longestYield) {
 		return
 	}
 	n.renewPolicy()
@@ -191,7 +195,7 @@ func (n *Node) attempted(s *search, ring time.Duration) {
 		wait = slowRetry
 	}
 	s.next = n.clock.Now().Add(wait)
-	s.latest = s.next.Add(retryStep + n.env.Jitter(2*retryStep))
+	s.yield = leastYield + n.env.Jitter(2*leastYield)
 }
 
 // hopeless reports whether a packet's class refuses every path that a whole flood has found.
