@@ -7,6 +7,7 @@ import (
 
 	"meshd/internal/control"
 	"meshd/internal/lab"
+	"meshd/internal/lab/labtest"
 	"meshd/internal/wire"
 )
 
@@ -32,7 +33,8 @@ func (m mesh) awaitLoop(to int, want string) {
 		return word
 	}
 	last := ""
-	m.await("the split path "+want, func() bool {
+	// A segment whose search came too early looks again after 15 s, and then after 30 more.
+	labtest.Await(m.t, 2*patience, "the split path "+want, func() bool {
 		if s := m.route(to, "default").Split; s != nil {
 			if got := fmt.Sprint(spell(s.Managers), " ", spell(s.Forward), " ", spell(s.Return), " ", s.Disjoint); got != last {
 				last = got
