@@ -60,7 +60,7 @@ func (d *daemon) turn(woken bool) {
 			d.readFrames(r)
 		}
 	}
-	d.readTunnels()
+	d.readTunnels(false)
 	if due || d.tapReady() {
 		d.drainTaps()
 	}

@@ -134,10 +134,10 @@ func (d *daemon) readFrames(r *radio) {
 		if len(frames) == 0 {
 			return
 		}
-		// A question about packets must find them logged. Any that came
-		// before these frames are in the taps by now.
+		// A question about packets must not overtake them, and must find them logged.
+		// Any that came before these frames are in the TUNs or the taps by now.
 		if slices.ContainsFunc(frames, mayAsk) {
-			d.readPackets(d.host.Tun()) // nor may it overtake them while they wait for this node to route them
+			d.readTunnels(true)
 		}
 		d.drainTaps()
 		full := len(frames) == ether.Batch

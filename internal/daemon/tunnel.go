@@ -29,9 +29,10 @@ func (d *daemon) pollTunnels() {
 
 // readTunnels takes the marks' TUNs first. A firewall may mark only the first
 // fragment of a packet, and the node must see that one before the rest.
-func (d *daemon) readTunnels() {
+// With all, it does not go by what the last wait found ready.
+func (d *daemon) readTunnels(all bool) {
 	for _, tun := range d.host.Tuns() {
-		if d.poller.Ready(tun.FD()) {
+		if all && tun.FD() >= 0 || d.poller.Ready(tun.FD()) {
 			d.readPackets(tun)
 		}
 	}
