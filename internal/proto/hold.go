@@ -144,6 +144,12 @@ func (n *Node) mayWait(h *held) bool {
 		slices.ContainsFunc(n.recent[len(n.recent)-manyFloods:], func(f *flood) bool { return f.Origin != n.id })
 }
 
+// yields reports whether an attempt that is due should wait for the floods that are passing.
+func (n *Node) yields(s *search) bool {
+	floods := n.lateFloods()
+	return floods >= manyFloods && n.clock.Since(s.next) < min(s.yield*time.Duration(floods), longestYield)
+}
+
 // seek does what may get a held packet its route.
 func (n *Node) seek(h *held, why *lack) {
 	d, now := why.destination, n.clock.Now()
@@ -159,8 +165,7 @@ func (n *Node) seek(h *held, why *lack) {
 		}
 	}
 	s := h.search
-	if s.wanted = now; now.Before(s.next) ||
-		n.crowdedAir() && now.Sub(s.next) < min(s.yield*time.Duration(n.lateFloods()), longestYield) {
+	if s.wanted = now; now.Before(s.next) || n.yields(s) {
 		return
 	}
 	n.renewPolicy()

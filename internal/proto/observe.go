@@ -84,20 +84,14 @@ func (n *Node) observeSent(via *link.Link, p *ip.Packet) {
 }
 
 func (n *Node) overhear(from *link.Link, payload []byte) {
-	if kind, frame, _ := wire.Open(payload); kind == wire.KindWatched && len(frame) >= wire.TokenOffset+4 {
+	switch kind, frame, _ := wire.Open(payload); {
+	case kind == wire.KindWatched && len(frame) >= wire.TokenOffset+4:
 		n.witness.OverheardControl(binary.BigEndian.Uint32(frame[wire.TokenOffset:]), from)
-	} else if data, ok := dataIn(payload); ok {
-		n.witness.Overheard(witness.Packet{Data: &data}, from)
+	case kind == wire.KindData:
+		if data, err := wire.ParseData(frame); err == nil {
+			n.witness.Overheard(witness.Packet{Data: &data}, from)
+		}
 	}
-}
-
-func dataIn(payload []byte) (wire.Data, bool) {
-	kind, frame, _ := wire.Open(payload)
-	if kind != wire.KindData {
-		return wire.Data{}, false
-	}
-	data, err := wire.ParseData(frame)
-	return data, err == nil
 }
 
 // CaptureLost tells the node that a tap dropped frames.
@@ -139,14 +133,19 @@ func (n *Node) Radio(now time.Time, station output.Station, r RadioReport) {
 	case r.Frame == nil:
 	case r.Failed > 0:
 		n.salvage(l, r.Frame)
-	case r.Acknowledged == 0:
-	case r.Frame.Type != wire.EtherMesh:
-		if p, ok := ip.Parse(r.Frame.Payload); ok {
-			n.witness.Crossed(witness.Packet{IP: &p}, l)
+	case r.Acknowledged > 0:
+		n.crossed(l, r.Frame)
+	}
+}
+
+func (n *Node) crossed(to *link.Link, frame *wire.Envelope) {
+	if frame.Type != wire.EtherMesh {
+		if p, ok := ip.Parse(frame.Payload); ok {
+			n.witness.Crossed(witness.Packet{IP: &p}, to)
 		}
-	default:
-		if data, ok := dataIn(r.Frame.Payload); ok {
-			n.witness.Crossed(witness.Packet{Data: &data}, l)
+	} else if kind, body, _ := wire.Open(frame.Payload); kind == wire.KindData {
+		if data, err := wire.ParseData(body); err == nil {
+			n.witness.Crossed(witness.Packet{Data: &data}, to)
 		}
 	}
 }

@@ -44,8 +44,11 @@ type Run struct {
 // FirstRun returns the longest run that packets begin with. That is at least the first, whatever it is.
 func FirstRun(packets [][]byte, room *[LongestHeader]byte) Run {
 	run := Run{Packets: packets[:1]}
+	if len(packets) == 1 {
+		return run
+	}
 	first, header, ok := segment(packets[0])
-	if !ok || len(packets) == 1 {
+	if !ok {
 		return run
 	}
 	last, size, total := first, len(first.Raw)-header, len(first.Raw)
