@@ -100,7 +100,7 @@ func (n *Node) flood(ask *wire.Ask, beyond wire.SeqNo) bool {
 func (n *Node) openFlood(s *wire.Statement) *flood {
 	n.expireFloods()
 	f := &flood{Flood: strategy.Flood{Origin: s.Key.ID(), Statement: s}, began: n.clock.Now()}
-	f.Policy.Blacklist, f.Policy.OnAir = n.policy.Blacklist, n.links.OnAir()
+	f.Policy.Blacklist, f.Policy.Medium = n.policy.Blacklist, n.links.Medium()
 	if s.Ask != nil {
 		f.Policy.Required, f.Policy.Avoid = s.Ask.Required, s.Ask.Avoid
 	}

@@ -50,7 +50,7 @@ func (n *Node) renewPolicy() {
 	n.policy = route.Policy{
 		Required:  n.settings.RequiredTrust.Percent(),
 		Blacklist: n.settings.Trust.Threshold.Percent(),
-		OnAir:     n.links.OnAir(),
+		Medium:    n.links.Medium(),
 		Avoid:     n.trust.Avoid(n.clock.Now()),
 	}
 }

@@ -16,8 +16,7 @@ const (
 	mostRepeated  = 4
 	ackWantedSize = 7
 
-	shortestTimeout = 25 * time.Millisecond
-	longestTimeout  = 500 * time.Millisecond
+	longestTimeout = 500 * time.Millisecond
 
 	// falseStall is the accepted chance that loss alone makes a link look dead.
 	falseStall = 1e-4
@@ -73,7 +72,7 @@ func (l *Link) Deliver(m wire.Message) { l.DeliverThen(m, nil) }
 
 // DeliverThen delivers a message, and calls arrived when it is acknowledged.
 func (l *Link) DeliverThen(m wire.Message, arrived func()) {
-	if !l.radio.retries || l.stalled || l.Delivery() < radioSuffices {
+	if !l.radio.medium().LinkRetries || l.stalled || l.Delivery() < radioSuffices {
 		l.deliver(wire.KindOf(m), wire.AppendMessage(nil, m), arrived)
 	} else if l.Send(m); arrived != nil {
 		arrived()
@@ -127,10 +126,7 @@ func (l *Link) try(m *unacknowledged) {
 func (l *Link) RTT() time.Duration { return l.rtt }
 
 func (l *Link) timeout() time.Duration {
-	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), shortestTimeout)
-	if l.radio.retries {
-		timeout = max(timeout, 4*shortestTimeout)
-	}
+	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), l.radio.medium().LeastAckTimeout)
 	// Beyond what a clean link needs, each further try waits longer.
 	return min(timeout+timeout*time.Duration(max(0, l.misses-4))/4, longestTimeout)
 }
@@ -149,7 +145,7 @@ func (l *Link) waitingSince() time.Time {
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
-	if l.radio.retries { // each is many attempts already
+	if l.radio.medium().LinkRetries { // each is many attempts already
 		return radioTries
 	}
 	loss := max(1-l.Quality(), 0.1, 4/(l.unicastsIn.sent+8))
@@ -212,7 +208,7 @@ func (l *Link) revive() {
 		return
 	}
 	l.abandon(func(*unacknowledged) bool { return true })
-	if l.radio.retries && (l.edgeCost() > 0 || l.misses == 0) { // it has gone, or was not in use
+	if l.radio.medium().LinkRetries && (l.edgeCost() > 0 || l.misses == 0) { // it has gone, or was not in use
 		l.retry.Set(stallLimit - stalled)
 		return
 	}

@@ -69,7 +69,7 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 		}
 	}
 	if !l.closed {
-		l.retried = l.radio.retries
+		l.retried = l.radio.medium().LinkRetries
 		l.rate()
 		l.heard()
 	}

@@ -227,7 +227,7 @@ func (t *Table) establish(r *radio, s output.Station, g wire.Greeting, next *ses
 	}
 	l.rate()
 	t.add(l)
-	if !r.retries { // else hellos are not what measures the link
+	if !r.medium().LinkRetries { // else hellos are not what measures the link
 		r.hurry(newLinkHello)
 	}
 	t.handler.LinkUp(l)

@@ -11,28 +11,23 @@ import (
 // Hellos start quickly and back off while nothing changes.
 const (
 	quickestHello = 50 * time.Millisecond
-	// helloPerLink keeps a crowd that starts together from filling the air.
+	// helloPerLink keeps many nodes that start together from filling the air.
 	helloPerLink = 60 * time.Millisecond
 	newLinkHello = 500 * time.Millisecond
-	// lossyHello is the slowest that hellos get while a link is young and
-	// lossy: they are what measures it.
-	lossyHello   = time.Second
+
 	slowestHello = 4 * time.Second
 )
 
 func (t *Table) sayHello(r *radio) {
 	limit := slowestHello
 	if slices.ContainsFunc(r.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
-		limit = lossyHello
-		if r.retries {
-			limit *= 2
-		}
+		limit = r.medium().LossyHello
 	}
 	r.interval = min(max(r.interval*5/4, quickestHello, time.Duration(len(r.links))*helloPerLink), limit)
 	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Emission: cmp.Or(r.Emission, DefaultEmission)}
 	for _, l := range r.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
-		if r.retries {
+		if r.medium().Mobile {
 			hello.Opinions = append(hello.Opinions, wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)})
 		}
 	}

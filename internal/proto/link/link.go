@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"meshd/internal/proto/clock"
+	"meshd/internal/proto/medium"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
 )
@@ -55,6 +56,9 @@ func (l *Link) close() {
 	}
 }
 
+// Medium returns the settings for the link's kind.
+func (l *Link) Medium() *medium.Profile { return l.table.Medium() }
+
 // InterfaceName returns the name of the interface that the link is on.
 func (l *Link) InterfaceName() string { return l.radio.Name }
 
@@ -91,7 +95,7 @@ func (l *Link) Carried(packets int) {
 	default:
 		l.check.Within(max(idleCheck-since, busyCheck))
 	}
-	if !l.radio.retries { // a radio carries what its MTU says, unless a loss suggests otherwise
+	if !l.radio.medium().LinkRetries { // a radio carries what its MTU says, unless a loss suggests otherwise
 		l.verifySize()
 	}
 }
@@ -99,11 +103,7 @@ func (l *Link) Carried(packets int) {
 // mute reports whether the neighbour's daemon has said nothing for longer than
 // its traffic explains. The receipts that it passes back normally speak for it.
 func (l *Link) mute() bool {
-	packets := 2 * packetsPerCheck
-	if l.table.Crowded() {
-		packets *= 4
-	}
-	return l.unheard >= packets && l.table.Clock.Since(l.spoke) > idleCheck/2
+	return l.unheard >= l.Medium().SilentPackets && l.table.Clock.Since(l.spoke) > idleCheck/2
 }
 
 // Confirmed tells the link that the neighbour has just shown that it gets our
@@ -128,7 +128,7 @@ const (
 // that were acknowledged, and that failed after all retries. prompt says that
 // they were sent just now.
 func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
-	l.radio.retries = l.radio.retries || acknowledged+failed > 0
+	l.radio.reports = l.radio.reports || acknowledged+failed > 0
 	l.radio.prompt = l.radio.prompt || prompt && acknowledged+failed > 0
 	if !l.stalled {
 		l.driver.add(acknowledged, failed, unicastMemory)
@@ -191,7 +191,7 @@ func (l *Link) lists(id wire.NodeID) int {
 func (l *Link) silent() {
 	switch {
 	case l.stalled:
-	case l.radio.retries && l.table.Clock.Since(l.answered) > slowestHello:
+	case l.radio.medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
 		l.stall()
 	default:
 		l.Doubt()

@@ -143,7 +143,7 @@ var surveyRate = clock.Rate{PerSecond: 10, Burst: 40}
 func (l *Link) measure() {
 	next := surveySlow
 	switch {
-	case l.stalled || l.radio.retries: // a radio that retries counts its own failures
+	case l.stalled || l.radio.medium().LinkRetries: // a radio that retries counts its own failures
 	case (l.unicastsIn.sent < framesAtBirth || !l.Clean()) && !l.radio.surveys.Allow(l.table.Clock.Now(), surveyRate):
 		next = surveyQuick
 	case l.unicastsIn.sent < framesAtBirth:

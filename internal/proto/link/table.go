@@ -10,6 +10,7 @@ import (
 
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
+	"meshd/internal/proto/medium"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
 )
@@ -68,9 +69,8 @@ type radio struct {
 	broadcasts uint64 // the next counter
 	hello      *clock.Timer
 	interval   time.Duration
-	// retries is set once the driver has reported on a unicast frame. Then the
-	// link layer repeats and acknowledges, and airtime is dear.
-	retries bool
+	// reports is set once the driver has reported on a unicast frame, which only a radio's does.
+	reports bool
 	// prompt is set if it reports on each frame as soon as that is sent.
 	prompt bool
 	// delay is the longest that an acknowledgement has lately taken on any link:
@@ -79,6 +79,8 @@ type radio struct {
 	delayAt time.Time
 	surveys clock.Bucket
 }
+
+func (r *radio) medium() *medium.Profile { return medium.Of(r.reports, len(r.links)) }
 
 // Table is all of a node's links.
 type Table struct {
@@ -144,8 +146,11 @@ func (t *Table) Interface(id output.InterfaceID) (Interface, bool) {
 
 // OnAir reports whether any interface is a radio that reports on its frames.
 func (t *Table) OnAir() bool {
-	return slices.ContainsFunc(t.radios, func(r *radio) bool { return r.retries })
+	return slices.ContainsFunc(t.radios, func(r *radio) bool { return r.reports })
 }
+
+// Medium returns the settings for the node's links.
+func (t *Table) Medium() *medium.Profile { return medium.Of(t.OnAir(), len(t.links)) }
 
 // Crowd is the number of neighbours above which a node has plenty.
 const Crowd = 4

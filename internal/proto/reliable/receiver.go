@@ -16,8 +16,6 @@ const (
 	// An acknowledgement waits this long for a packet to ride on, or for this many more to cover.
 	ackDelay = 4 * time.Millisecond
 	ackEvery = 64
-	// crowdAckDelay saves airtime in a crowd, as long as packets come in order.
-	crowdAckDelay = 300 * time.Millisecond
 
 	maxReceivers = 1024
 	// receiverLifetime outlasts every retransmission.
@@ -62,8 +60,8 @@ func (s *Strategy) Arrived(in *stream.In, sequence wire.Sequence) bool {
 	switch {
 	case r.unacked >= ackEvery:
 		s.acknowledge(r)
-	case s.Links.Crowded() && fresh && uint64(r.next) == highest:
-		r.ack.Within(crowdAckDelay)
+	case fresh && uint64(r.next) == highest:
+		r.ack.Within(in.Via().Medium().InOrderAckDelay)
 	default:
 		r.ack.Within(ackDelay)
 	}

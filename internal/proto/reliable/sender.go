@@ -7,6 +7,7 @@ import (
 
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
+	"meshd/internal/proto/medium"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/strategy"
@@ -28,9 +29,6 @@ const (
 
 	shortestTimeout = 20 * time.Millisecond
 	longestTimeout  = time.Second
-	// A radio has retried already, and its queues make round trips uneven. In a crowd, acknowledgements wait too.
-	shortestOnAir   = 200 * time.Millisecond
-	shortestInCrowd = crowdAckDelay + 2*shortestOnAir
 	// On a radio, what is lost is mostly lost to congestion, which retransmissions
 	// would feed. So they are earned: one by a timeout, and more by packets that get through.
 	creditPerAck = 2
@@ -138,6 +136,8 @@ func (s *Sender) Paths() ([]*route.Path, int) { return s.paths, min(len(s.paths)
 // Waiting returns how many packets may still need to be sent again.
 func (s *Sender) Waiting() int { return int(s.next - s.floor) }
 
+func (s *Sender) medium() *medium.Profile { return s.Links.Medium() }
+
 func (s *Sender) slot(number uint32) *slot { return &s.slots[number&uint32(len(s.slots)-1)] }
 
 // Send implements strategy.Sender.
@@ -182,7 +182,7 @@ func (s *Sender) resend(before time.Time) {
 		case !t.waiting || t.last.After(before):
 		case t.tries >= mostTries || s.Clock.Since(t.first) > lifetime:
 			s.giveUp(t)
-		case len(s.paths) > 0 && (s.credit > 0 || !s.Links.OnAir()):
+		case len(s.paths) > 0 && (s.credit > 0 || !s.medium().RationRetransmissions):
 			s.credit = max(0, s.credit-1)
 			s.Out.Count(output.Retransmissions)
 			s.transmit(number)
@@ -210,12 +210,7 @@ func (s *Sender) patience() time.Duration {
 	if s.rtt > 0 {
 		base = max(s.rtt+4*s.spread+ackDelay, shortestTimeout)
 	}
-	switch {
-	case s.Links.Crowded():
-		base = max(base, shortestInCrowd)
-	case s.Links.OnAir():
-		base = max(base, shortestOnAir)
-	}
+	base = max(base, s.medium().LeastRetransmitTimeout)
 	return min(base+base*time.Duration(s.timeouts)/2, max(base, longestTimeout))
 }
 

@@ -1,17 +1,18 @@
 package route
 
 import (
+	"cmp"
 	"math"
 
 	"meshd/internal/proto/link"
+	"meshd/internal/proto/medium"
 	"meshd/internal/wire"
 )
 
 // Penalties, on the scale of link costs.
 const (
-	probationPenalty = 3 * wire.OneHop / 2
-	rumourPenalty    = 12 * wire.OneHop
-	busyPenalty      = 12 * wire.OneHop
+	rumourPenalty = 12 * wire.OneHop
+	busyPenalty   = 12 * wire.OneHop
 	// These two are charged once, and exceed any sum of the others: every path
 	// of trusted relays beats an untrusted one, which beats a blacklisted one.
 	untrustedPenalty wire.Cost = 1 << 16
@@ -33,8 +34,8 @@ type Policy struct {
 	Required  wire.Percent
 	Blacklist wire.Percent // at or below it, a relay is a last resort
 	Avoid     []wire.Avoid
-	// OnAir is for radios. Movement makes many relays strangers, and a hop more to avoid one costs everybody airtime.
-	OnAir bool
+	// Medium is that of the link on which the paths leave or reach this node; nil stands for a cable.
+	Medium *medium.Profile
 }
 
 // Score returns a path's cost plus its penalties. Lower is better.
@@ -76,10 +77,8 @@ func (p Policy) relayPenalty(hop wire.Hop) (penalty wire.Cost) {
 	if trust := p.relayTrust(hop); trust < p.Required {
 		penalty += lossCost(trust)
 	}
-	if hop.Out.Probation && p.OnAir {
-		penalty += probationPenalty / 3
-	} else if hop.Out.Probation {
-		penalty += probationPenalty
+	if hop.Out.Probation {
+		penalty += cmp.Or(p.Medium, medium.Wired).ProbationPenalty
 	}
 	if hop.Out.Rumoured {
 		penalty += rumourPenalty

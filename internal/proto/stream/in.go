@@ -29,6 +29,9 @@ type In struct {
 	answer *Out
 }
 
+// Via returns the link on which the last frame came.
+func (in *In) Via() *link.Link { return in.via }
+
 // Inbox holds the streams from one origin. The zero Inbox is empty.
 type Inbox struct{ streams []*In }
 

@@ -169,7 +169,7 @@ func (c *findings) locate() (at int, delivery float64) {
 }
 
 // evidence weighs the packets that vanished after a position against chance.
-func (c *findings) evidence(at int, onAir bool) trust.Evidence {
+func (c *findings) evidence(at int) trust.Evidence {
 	shares, byCount := c.shares()
 	if byCount {
 		return significant
@@ -178,10 +178,7 @@ func (c *findings) evidence(at int, onAir bool) trust.Evidence {
 	if at > 0 {
 		cost = wire.Cost(c.chain[at-1].Onward)
 	}
-	chance := 1 - link.LeastDelivery(min(cost, poorLink), 1)
-	if onAir {
-		chance = max(chance, collisions)
-	}
+	chance := max(1-link.LeastDelivery(min(cost, poorLink), 1), c.via.Medium().LeastLoss)
 	var d trust.Detector
 	for range int(math.Round((shares[at] - shares[at+1]) * float64(len(c.items)))) {
 		d.Add(true, chance)
@@ -222,13 +219,13 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 	if !f.split {
 		strayed = c.strayed(at + 1)
 	}
-	thin := at >= 0 && c.evidence(at, w.links.OnAir()) < significant
-	if thin && (!f.stalled || c.evidence(at, w.links.OnAir()) < hint) {
+	thin := at >= 0 && c.evidence(at) < significant
+	if thin && (!f.stalled || c.evidence(at) < hint) {
 		return false
 	}
 	// On a radio, an answer that is missing may be merely late.
 	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) || c.coarse(at) ||
-		!c.complete && at == len(c.chain) && w.links.OnAir()
+		!c.complete && at == len(c.chain) && c.via.Medium().LateAnswers
 	gap := !c.complete && w.Clock.Since(w.gapAt) <= w.Clock.Since(c.items[0].at) // this node may have missed the answer
 	if f.unsolved++; (unsure || gap) && f.unsolved < mostUnsolved {
 		return false // routes changed under the packets, or a capture had gaps
@@ -238,7 +235,7 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 		// The loss is real, and cannot be placed: every link takes its part.
 		part := math.Pow(max(1-c.unarrived(), 0.02), 1/float64(len(c.route)-1))
 		for i := range len(c.route) - 1 {
-			w.record(trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
+			w.record(c.via, trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
 		}
 		return true
 	}
@@ -246,17 +243,17 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 		delivery = max(delivery, min(c.counted(c.chain[len(c.chain)-1]), tolerated))
 	}
 	if strayed > 0 { // avoiding a link that is not on our path would not move us
-		w.record(trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})
+		w.record(c.via, trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})
 	}
 	excused := unsure || at == 0 && c.congested || at > 0 && c.chain[at-1].Congested
-	w.record(trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused, Thin: thin})
+	w.record(c.via, trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused, Thin: thin})
 	if at == 0 {
 		c.via.DoubtSize()
 	}
 	return true
 }
 
-func (w *Witness) record(b trust.Blame) {
+func (w *Witness) record(via *link.Link, b trust.Blame) {
 	now := w.Clock.Now()
 	w.Out.Count(output.Blames)
 	if !slices.ContainsFunc(w.trust.Blames(now), func(old trust.Blame) bool { return old.From == b.From && old.To == b.To }) {
@@ -264,7 +261,7 @@ func (w *Witness) record(b trust.Blame) {
 			output.Node("from", b.From), output.Node("to", b.To),
 			slog.Int("delivered_percent", int(b.Delivery.Percent())), slog.Bool("excused", b.Excused))
 	}
-	if !b.Excused && w.links.OnAir() && b.From != w.Keys.ID() {
+	if !b.Excused && via.Medium().Mobile && b.From != w.Keys.ID() {
 		w.trust.Rumour(now, b.From.Short())
 	}
 	if w.trust.Blame(now, b); b.From != w.Keys.ID() && w.trust.ConvictByLinks(now, b.From) {

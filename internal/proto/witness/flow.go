@@ -11,9 +11,6 @@ import (
 	"meshd/internal/wire/sample"
 )
 
-// collisions is the least share that a path over radios is expected to lose.
-const collisions = 0.03
-
 // flow is what the witness keeps about the packets of one wire.Flow.
 type flow struct {
 	dial
@@ -87,10 +84,7 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	node := func(i int) wire.NodeID { return course.Path.Node(i) }
 	if course.Path != nil {
 		hops = len(course.Path.Hops)
-		f.loss = 1 - link.LeastDelivery(route.Cost(*course.Path), hops)
-		if w.links.OnAir() {
-			f.loss = max(f.loss, collisions)
-		}
+		f.loss = max(1-link.LeastDelivery(route.Cost(*course.Path), hops), course.Via.Medium().LeastLoss)
 	} else {
 		start = p.Data.Index(w.Keys.ID())
 		hops, node = p.Data.Hops()-start, p.Data.Node
@@ -214,10 +208,6 @@ func (w *Witness) trail(from *link.Link, c *wire.Chase) leg {
 }
 
 // patience is how long a question may take to come back from that many hops away.
-func (w *Witness) patience(hops int) time.Duration {
-	each := 60 * time.Millisecond
-	if w.links.Crowded() { // it may wait in a queue at each
-		each *= 3
-	}
-	return time.Duration(1+2*hops) * each
+func patience(via *link.Link, hops int) time.Duration {
+	return time.Duration(1+2*hops) * via.Medium().HopPatience
 }

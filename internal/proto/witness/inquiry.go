@@ -50,9 +50,9 @@ func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then f
 		}
 		then(report)
 	}
-	h.timer = w.Clock.After(w.patience(hops), func() { h.close(nil) })
-	if w.links.OnAir() {
-		w.Clock.After(w.patience(min(hops, 2))-time.Millisecond, func() {
+	h.timer = w.Clock.After(patience(next, hops), func() { h.close(nil) })
+	if next.Medium().LinkRetries { // its radio acknowledges the inquiry even if its daemon is dead
+		w.Clock.After(patience(next, min(hops, 2))-time.Millisecond, func() {
 			if w.hearings[key] == h && next.Up() {
 				next.Doubt()
 			}
@@ -86,7 +86,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	w.Needed()
 	q := inquiry.Question
 	own := wire.Testimony{
-		Witness: w.Keys.Public(), Sighting: w.sight(q, l.arrived && w.audits(q.Flow, inquiry.Asker), len(inquiry.Route)+l.hops),
+		Witness: w.Keys.Public(), Sighting: w.sight(q, from, l.arrived && w.audits(q.Flow, inquiry.Asker), len(inquiry.Route)+l.hops),
 		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
@@ -161,7 +161,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		switch {
 		case blamed || w.untried(c.via): // asking again will probably tell no more
 			f.repeats++
-		case w.links.OnAir():
+		case c.via.Medium().PatchyOverhearing:
 			f.repeats = 0
 		}
 		if !blamed && f.audit != nil && f.unsolved > 0 {

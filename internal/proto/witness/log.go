@@ -91,8 +91,8 @@ func (w *Witness) grain(q wire.Question) uint8 {
 // sight answers a question from the log. destination says whether the asker is
 // the flow's source and this node its end, so that the two share a key. On a path of
 // that many hops, the question may have been on its way for as long as the asker waits.
-func (w *Witness) sight(q wire.Question, destination bool, hops int) wire.Sighting {
-	start := w.Clock.Now().Add(-q.Window - w.patience(hops))
+func (w *Witness) sight(q wire.Question, from *link.Link, destination bool, hops int) wire.Sighting {
+	start := w.Clock.Now().Add(-q.Window - patience(from, hops))
 	var s wire.Sighting
 	w.log.since(start, q.Flow, received, func(e *entry) {
 		for i, asked := range q.Prints {

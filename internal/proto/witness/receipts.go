@@ -86,8 +86,8 @@ func (a *audit) schedule() {
 	if a.asked != nil || len(a.unaudited) == 0 {
 		return
 	}
-	calm := 0 // in a crowd airtime is dear, and each relay checks the next
-	if a.w.links.Crowded() {
+	calm := 0
+	if a.f.via.Medium().SparseReceipts {
 		if calm++; a.w.Overhears(a.f.via) {
 			calm++
 		}
@@ -108,7 +108,7 @@ func (a *audit) headStart() time.Duration { return headStart + a.rtt/2 }
 func (a *audit) tick() {
 	if a.asked != nil { // no receipt came
 		var none wire.Sighting
-		if a.unanswered++; a.unanswered == 1 && a.w.links.OnAir() {
+		if a.unanswered++; a.unanswered == 1 && a.f.via.Medium().LateAnswers {
 			none.Level = wire.Blind // one lost receipt is to be expected there
 		}
 		a.conclude(none)
@@ -129,7 +129,7 @@ func (a *audit) tick() {
 	query.Sealed = querySecret(a.secret, query.Asker).AEAD().Seal(nil, query.Token[:], w.question(a.f, asked).Encode(), nil)
 	a.asked, a.token, w.queries[query.Token] = asked, query.Token, a
 	a.f.via.Offer(query)
-	a.timer.Set(min(w.patience(len(a.f.route)-1)+2*a.rtt, 3*time.Second))
+	a.timer.Set(min(patience(a.f.via, len(a.f.route)-1)+2*a.rtt, 3*time.Second))
 }
 
 func querySecret(pair identity.Secret, asker wire.PublicKey) identity.Secret {
@@ -196,7 +196,7 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 		return
 	}
 	w.Needed()
-	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), Sighting: w.sight(q, true, len(query.Route))}
+	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), Sighting: w.sight(q, from, true, len(query.Route))}
 	if w.gapWithin(q) {
 		receipt.Level = wire.Blind
 	}

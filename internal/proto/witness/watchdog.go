@@ -127,7 +127,7 @@ func (d *watch) innocence(i item) float64 {
 // slowly, and an inquiry is the quicker way to know, most of all about a relay that is untried.
 func (d *watch) enough() trust.Evidence {
 	switch {
-	case !d.w.links.OnAir() || d.deafness >= 0.5:
+	case !d.f.via.Medium().PatchyOverhearing || d.deafness >= 0.5:
 		return trust.Suspicion
 	case d.w.untried(d.f.via):
 		return firstDoubt
@@ -135,10 +135,9 @@ func (d *watch) enough() trust.Evidence {
 	return trust.Suspicion / 2
 }
 
-// untried reports whether a neighbour in a crowd has yet to be seen to forward.
-// There it is cheaper to leave a relay on suspicion than to lose the packets that would convict it.
+// untried reports whether a neighbour has yet to be seen to forward, on a medium where suspicion is then enough to leave it.
 func (w *Witness) untried(l *link.Link) bool {
-	return w.links.Crowded() && !w.trust.Proven(w.Clock.Now(), l.ID)
+	return l.Medium().LeaveUntried && !w.trust.Proven(w.Clock.Now(), l.ID)
 }
 
 // settle takes the fates that are known, and decides what to do about them.
@@ -221,7 +220,7 @@ func (d *watch) judge(c *findings) {
 			d.deafness -= d.deafness / 64
 		case c.seenBeyond(n):
 			d.deafness += (1 - d.deafness) / 8
-			if d.w.links.OnAir() { // or a relay that cannot be overheard would stay untried
+			if c.via.Medium().PatchyOverhearing { // or a relay that cannot be overheard would stay untried
 				d.w.observe(c.via, trust.Data, false, 0)
 			}
 		case !c.neighborDropped(n):

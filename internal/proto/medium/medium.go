@@ -1,0 +1,145 @@
+// Package medium is the table of everything that the protocol does differently
+// on each kind of link. No other package asks whether a link is a radio, or
+// counts neighbours to choose a behaviour: it reads a named value from here.
+package medium
+
+import (
+	"time"
+
+	"meshd/internal/wire"
+)
+
+// Profile is one row of the table. It is shared, and must not be changed.
+type Profile struct {
+	// Links.
+
+	// LinkRetries says that the link layer repeats and acknowledges unicast
+	// frames itself, so that meshd need neither repeat messages nor survey the link.
+	LinkRetries bool
+	// LeastAckTimeout is the shortest wait for a neighbour's acknowledgement.
+	LeastAckTimeout time.Duration
+	// LossyHello is the slowest that hellos get while a young link is lossy.
+	LossyHello time.Duration
+	// SilentPackets is how many packets a neighbour may be sent without a word from its daemon, before it is probed.
+	SilentPackets int
+	// LeastLoss is the share of packets that even a good path is expected to lose, to collisions.
+	LeastLoss float64
+
+	// Floods.
+
+	// SuppressFloods lets a node keep a request to itself if its neighbours have probably had it.
+	SuppressFloods bool
+	// A copy of a request waits WaitPerCost for each unit that its last hop cost
+	// beyond a clean one, up to LongestWait, so that the best copy tends to go first.
+	WaitPerCost, LongestWait time.Duration
+	// RelayMargin is by how much a later copy must beat an earlier one to be passed on too.
+	RelayMargin wire.Cost
+	// RelayMoreTrusted passes on a later copy that is more trusted, even if it is no shorter.
+	RelayMoreTrusted bool
+	// MostReplies is how many copies of a request its target answers, unless the config says fewer.
+	MostReplies int
+	// ForkReplies lets a relay send a reply back along a second path, to give the source a spare.
+	ForkReplies bool
+
+	// Routes.
+
+	// LocalRepair replaces a broken or distrusted path by one guessed from hellos, before anything is flooded.
+	LocalRepair bool
+	// RefreshSpares keeps the spare paths of plain traffic checked. Where it is off, local repair takes less airtime.
+	RefreshSpares bool
+	// ProbationPenalty is what a relay costs extra while it is a stranger.
+	ProbationPenalty wire.Cost
+	// A source floods again Rescue after it finds that its best path is distrusted. In case a better
+	// path has appeared, it floods after ImproveLossy or ImproveClean, by the path that it has.
+	Rescue, ImproveLossy, ImproveClean time.Duration
+
+	// Trust.
+
+	// Mobile says that neighbours come and go all the time. Hellos then carry ratings, which spare each
+	// new pair of neighbours learning by lost packets, and a change of friends alone is not urgent news.
+	Mobile bool
+	// Plenty is the number of neighbours above which a node is in no hurry to try an offender again.
+	Plenty int
+	// LateAnswers says that receipts and hop reports are often lost or late through nobody's fault.
+	LateAnswers bool
+	// HopPatience is how long a probe may take over each hop.
+	HopPatience time.Duration
+	// SparseReceipts asks for receipts less often, since airtime is dear and each relay watches the next.
+	SparseReceipts bool
+	// PatchyOverhearing says that many forwards go unheard, so that an inquiry is the quicker way to know.
+	PatchyOverhearing bool
+	// LeaveUntried leaves a relay on suspicion if it has yet to be seen to
+	// forward. That is cheaper than losing the packets that would convict it.
+	LeaveUntried bool
+
+	// End-to-end acknowledgements.
+
+	// InOrderAckDelay is how long the acknowledgement of packets that came in order may be held back.
+	InOrderAckDelay time.Duration
+	// LeastRetransmitTimeout is the shortest wait before a packet is sent again.
+	LeastRetransmitTimeout time.Duration
+	// RationRetransmissions is for media on which loss is mostly congestion, which retransmissions would feed.
+	RationRetransmissions bool
+}
+
+// The rows. Each starts from the one that it is most like.
+var (
+	// Wired is Ethernet, and any link whose driver says nothing of single frames.
+	Wired = &Profile{
+		LeastAckTimeout: 25 * time.Millisecond, LossyHello: time.Second, SilentPackets: 8,
+		WaitPerCost: time.Millisecond, LongestWait: 120 * time.Millisecond, RelayMargin: wire.OneHop / 2,
+		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true,
+		RefreshSpares: true, ProbationPenalty: 3 * wire.OneHop / 2,
+		Rescue: time.Second, ImproveLossy: 3 * time.Second, ImproveClean: 20 * time.Second,
+		Plenty: 8, HopPatience: 60 * time.Millisecond,
+		InOrderAckDelay: 4 * time.Millisecond,
+	}
+
+	// DenseWired is a switch with many nodes on it.
+	DenseWired = Wired.with(func(p *Profile) { p.SuppressFloods = true })
+
+	// Radio is a link layer that retries and reports. Airtime is shared, and nodes move.
+	Radio = Wired.with(func(p *Profile) {
+		p.LinkRetries, p.LeastAckTimeout, p.LossyHello, p.LeastLoss = true, 100*time.Millisecond, 2*time.Second, 0.03
+		p.LocalRepair, p.ProbationPenalty = true, wire.OneHop/2
+		p.Rescue, p.ImproveLossy = 2*time.Second, 20*time.Second
+		p.Mobile, p.Plenty, p.LateAnswers, p.PatchyOverhearing = true, sparse, true, true
+		p.LeastRetransmitTimeout, p.RationRetransmissions = 200*time.Millisecond, true
+	})
+
+	// DenseRadio is a radio in a dense neighbourhood: airtime is scarce, and ways round are not.
+	DenseRadio = Radio.with(func(p *Profile) {
+		p.SilentPackets = 32
+		p.SuppressFloods, p.WaitPerCost, p.LongestWait = true, 4*time.Millisecond, 200*time.Millisecond
+		p.RelayMargin, p.RelayMoreTrusted, p.MostReplies, p.ForkReplies = 6*wire.OneHop, false, 2, false
+		p.RefreshSpares, p.ImproveLossy, p.ImproveClean = false, time.Minute, time.Minute
+		p.HopPatience, p.SparseReceipts, p.LeaveUntried = 180*time.Millisecond, true, true
+		p.InOrderAckDelay, p.LeastRetransmitTimeout = 300*time.Millisecond, 700*time.Millisecond
+	})
+)
+
+func (p Profile) with(change func(*Profile)) *Profile {
+	change(&p)
+	return &p
+}
+
+// sparse is the most neighbours that do not make a dense neighbourhood.
+const sparse = 4
+
+// Of returns the row for a radio or a cable with that many neighbours on it.
+func Of(radio bool, neighbors int) *Profile {
+	switch dense := neighbors > sparse; {
+	case radio && dense:
+		return DenseRadio
+	case radio:
+		return Radio
+	case dense:
+		return DenseWired
+	}
+	return Wired
+}
+
+// Jitter returns the time over which that many neighbours spread their broadcasts, so that they do not collide.
+func Jitter(neighbors int) time.Duration {
+	return time.Duration(1+neighbors+5*max(0, neighbors-sparse)) * time.Millisecond
+}
