@@ -36,7 +36,7 @@ func shapeOf(payload []byte) string {
 	if kind == wire.KindData {
 		data, _ := wire.ParseData(frame)
 		c, _ := wire.ParseContent(data.Content)
-		return fmt.Sprint(shape, data.Loop != 0, c.Size()-len(c.Packet))
+		return fmt.Sprint(shape, data.Pair != 0, c.Size()-len(c.Packet))
 	}
 	if control, err := wire.ParseControl(frame); err == nil && kind != wire.KindGreeting {
 		messages, _ := wire.ParseMessages(control.Records)

@@ -12,9 +12,21 @@ meshd.experts = { malformed, unknown }
 
 local fields = {}
 
--- define registers meshd.NAME, and labels it with the last part of the name.
+-- Filter names never change, since saved filters use them. These fields are
+-- labelled with the words of docs/wire-format.md instead of their own names.
+local labels = {
+  ["doubt"] = "Neighbor rating",
+  ["request.doubts"] = "Degraded",
+  ["loop"] = "Path pair",
+  ["data.loop"] = "Path pair",
+  ["print"] = "Packet digest",
+  ["question.prints"] = "Digests",
+  ["testimony"] = "Hop report",
+}
+
+-- define registers meshd.NAME. Its label is the last part of the name, unless labels has one.
 local function define(constructor, name, ...)
-  local label = name:match("[^.]+$"):gsub("_", " "):gsub("^%l", string.upper)
+  local label = labels[name] or name:match("[^.]+$"):gsub("_", " "):gsub("^%l", string.upper)
   fields[#fields + 1] = ProtoField[constructor]("meshd." .. name, label, ...)
   return fields[#fields]
 end
@@ -232,6 +244,7 @@ local coin = sequence(u32 "coin.index", block "coin.preimage")
 
 -- Control messages
 
+-- A filter can match these strings, so they keep "Loop" where the docs say "Pair".
 local signals = { "ReplyAck", "LoopInfo", "LoopAck", "KeepAlive", "ReturnError", "LoopError", "LoopBusy" }
 
 messages = records("message", {

@@ -16,7 +16,7 @@ var reservedClasses = []string{proto.DefaultClass, "meshd"}
 var classSchema = schema[proto.Class]{keys: slices.Concat(
 	[]key[proto.Class]{define("name", className, func(c *proto.Class) *string { return &c.Name })},
 	inside(matchKeys, func(c *proto.Class) *proto.Match { return &c.Match }),
-	inside(carriageKeys, func(c *proto.Class) *proto.Carriage { return &c.Carriage }),
+	inside(carriageKeys, func(c *proto.Class) *proto.ForwardingPolicy { return &c.ForwardingPolicy }),
 )}
 
 var classKeys = []key[Config]{
@@ -44,11 +44,11 @@ func completeClasses(c *Config, top *scope) {
 		if !table.inner.setting("name").isGiven() {
 			class.Name = fmt.Sprintf("class%d", i+1)
 		}
-		class.Carriage = c.Node.Default
+		class.ForwardingPolicy = c.Node.Default
 		class.Strategy, class.MinTrust, class.Spread = strategy.Trusted, 0, false
 		for _, k := range carriageKeys {
 			if s := table.inner.setting(k.name); s.isGiven() && !s.rejected {
-				k.set(&class.Carriage, s)
+				k.set(&class.ForwardingPolicy, s)
 			}
 		}
 	}
@@ -83,7 +83,7 @@ func checkClasses(c *Config, top *scope) {
 	rules := 0
 	for i, table := range list {
 		class := listedClass{c.Node.Classes[i], table.inner}
-		checkCarriage(class.Carriage, class.scope, &c.Node, top)
+		checkCarriage(class.ForwardingPolicy, class.scope, &c.Node, top)
 		class.checkParameters()
 		if class.sound("name") {
 			class.checkName(named)

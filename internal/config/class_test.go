@@ -48,13 +48,13 @@ func TestEveryClassKeyReachesItsField(t *testing.T) {
 	ping.Spread = true
 	marked.Strategy, marked.Split.Interval = strategy.Split, 3
 	want.Node.Classes = []proto.Class{
-		{Name: "Telemetry", Carriage: telemetry, Match: proto.Match{
+		{Name: "Telemetry", ForwardingPolicy: telemetry, Match: proto.Match{
 			Destinations: []netip.Prefix{prefix("10.77.0.9/32"), prefix("192.168.1.0/24"), prefix("fd6d:6573:6864::9/128")},
 			Ports:        []proto.PortRange{{First: 5683, Last: 5683}, {First: 6000, Last: 6010}, {First: 53, Last: 53}},
 			Protocol:     ip.UDP, Mark: 0xffffffff, DSCP: []uint8{46, 34, 8, 0},
 		}},
-		{Name: "class2", Carriage: ping, Match: proto.Match{Protocol: ip.ICMP}},
-		{Name: "class3", Carriage: marked, Match: proto.Match{Mark: 16}},
+		{Name: "class2", ForwardingPolicy: ping, Match: proto.Match{Protocol: ip.ICMP}},
+		{Name: "class3", ForwardingPolicy: marked, Match: proto.Match{Mark: 16}},
 	}
 	enter(t)
 	for _, save := range editors {
@@ -71,7 +71,7 @@ func TestSetReplacesTheClasses(t *testing.T) {
 	same(t, load(t, source), want)
 
 	source.Set = []string{`class=[{dscp = "le"}]`, "strategy=split"}
-	want.Node.Classes = []proto.Class{{Name: "class1", Match: proto.Match{DSCP: []uint8{1}}, Carriage: want.Node.Default}}
+	want.Node.Classes = []proto.Class{{Name: "class1", Match: proto.Match{DSCP: []uint8{1}}, ForwardingPolicy: want.Node.Default}}
 	want.Node.Default.Strategy = strategy.Split
 	same(t, load(t, source), want)
 

@@ -17,22 +17,22 @@ var strategies = words(strategy.Trusted, strategy.Reliable, strategy.Priced, str
 
 // carriageKeys are read at the top level, for the default class, and again in
 // each [[class]]. A dotted one is a parameter of the strategy that it starts with.
-var carriageKeys = []key[proto.Carriage]{
-	define("strategy", oneOf(strategies), func(c *proto.Carriage) *strategy.Name { return &c.Strategy }),
-	define("min_trust", fraction[trust.Trust], func(c *proto.Carriage) *trust.Trust { return &c.MinTrust }),
-	define("spread", boolean, func(c *proto.Carriage) *bool { return &c.Spread }),
-	define("reliable.min_factor", factor, func(c *proto.Carriage) *wire.Factor { return &c.Reliable.MinFactor }),
-	define("reliable.max_next_hops", integer(0, wire.MaxNeighbors), func(c *proto.Carriage) *int { return &c.Reliable.MaxNextHops }),
-	define("reliable.backup_paths", integer(0, reliable.MaxBackups), func(c *proto.Carriage) *int { return &c.Reliable.BackupPaths }),
-	define("reliable.retransmissions", integer(0, 16), func(c *proto.Carriage) *int { return &c.Reliable.Retransmissions }),
+var carriageKeys = []key[proto.ForwardingPolicy]{
+	define("strategy", oneOf(strategies), func(c *proto.ForwardingPolicy) *strategy.Name { return &c.Strategy }),
+	define("min_trust", fraction[trust.Trust], func(c *proto.ForwardingPolicy) *trust.Trust { return &c.MinTrust }),
+	define("spread", boolean, func(c *proto.ForwardingPolicy) *bool { return &c.Spread }),
+	define("reliable.min_factor", factor, func(c *proto.ForwardingPolicy) *wire.Factor { return &c.Reliable.MinFactor }),
+	define("reliable.max_next_hops", integer(0, wire.MaxNeighbors), func(c *proto.ForwardingPolicy) *int { return &c.Reliable.MaxNextHops }),
+	define("reliable.backup_paths", integer(0, reliable.MaxBackups), func(c *proto.ForwardingPolicy) *int { return &c.Reliable.BackupPaths }),
+	define("reliable.retransmissions", integer(0, 16), func(c *proto.ForwardingPolicy) *int { return &c.Reliable.Retransmissions }),
 	define("reliable.ack_timeout", duration(10*time.Millisecond, 4*time.Second),
-		func(c *proto.Carriage) *time.Duration { return &c.Reliable.AckTimeout }),
-	define("priced.reserve", integer(1, wire.MaxReserve), func(c *proto.Carriage) *wire.Money { return &c.Priced.Reserve }),
-	define("split.interval", integer(1, wire.MaxHops), func(c *proto.Carriage) *int { return &c.Split.Interval }),
+		func(c *proto.ForwardingPolicy) *time.Duration { return &c.Reliable.AckTimeout }),
+	define("priced.reserve", integer(1, wire.MaxReserve), func(c *proto.ForwardingPolicy) *wire.Money { return &c.Priced.Reserve }),
+	define("split.interval", integer(1, wire.MaxHops), func(c *proto.ForwardingPolicy) *int { return &c.Split.Interval }),
 }
 
 var strategyKeys = slices.Concat(
-	inside(carriageKeys, func(c *Config) *proto.Carriage { return &c.Node.Default }),
+	inside(carriageKeys, func(c *Config) *proto.ForwardingPolicy { return &c.Node.Default }),
 	inside(factorKeys, func(c *Config) *trust.FactorSettings { return &c.Node.Trust.Factors }),
 	paymentKeys,
 )
@@ -57,7 +57,7 @@ var paymentKeys = []key[Config]{
 func checkDefaultClass(c *Config, in *scope) { checkCarriage(c.Node.Default, in, &c.Node, in) }
 
 // checkCarriage finds terms that no path can meet. They were read in the scope in, and the node's in top.
-func checkCarriage(c proto.Carriage, in *scope, node *proto.Settings, top *scope) {
+func checkCarriage(c proto.ForwardingPolicy, in *scope, node *proto.Settings, top *scope) {
 	if !in.sound("strategy") {
 		return
 	}
@@ -91,9 +91,9 @@ func checkCarriage(c proto.Carriage, in *scope, node *proto.Settings, top *scope
 // other ways of maintenance, it can earn from traffic that is not this node's.
 func canReach(wanted wire.Factor, node *proto.Settings) bool {
 	factors := node.Trust.Factors
-	triesNewcomers := func(c proto.Carriage) bool {
+	triesNewcomers := func(c proto.ForwardingPolicy) bool {
 		return c.Strategy == strategy.Reliable && c.Reliable.MinFactor <= factors.Initial
 	}
 	return wanted <= factors.Initial || factors.Maintenance != trust.ByLink || triesNewcomers(node.Default) ||
-		slices.ContainsFunc(node.Classes, func(c proto.Class) bool { return triesNewcomers(c.Carriage) })
+		slices.ContainsFunc(node.Classes, func(c proto.Class) bool { return triesNewcomers(c.ForwardingPolicy) })
 }

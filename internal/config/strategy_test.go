@@ -50,7 +50,7 @@ func TestEveryStrategyKeyReachesItsField(t *testing.T) {
 	enter(t)
 	want := Default()
 	want.PowerControl, want.ServeBank, want.LowBattery, want.Node.Leaf = true, true, 15, true
-	want.Node.Default = proto.Carriage{
+	want.Node.Default = proto.ForwardingPolicy{
 		Strategy: strategy.Priced, MinTrust: 0.75, Priced: priced.Params{Reserve: wire.MaxReserve},
 		Reliable: reliable.Params{MinFactor: 5, BackupPaths: 7, Retransmissions: 1, AckTimeout: time.Second},
 	}

@@ -59,7 +59,7 @@ func describeRoute(r proto.Route, name Directory) Route {
 	if r.Strategy == strategy.Priced {
 		route.Price = &Price{Cost: r.Weight, Ceiling: r.Ceiling}
 	}
-	if l := r.Loop; l != nil {
+	if l := r.PathPair; l != nil {
 		route.Split = &Split{Managers: name.peers(l.Managers), Forward: name.peers(l.Forward), Return: name.peers(l.Return), Disjoint: l.Disjoint}
 	}
 	if r.Destination.IsSingleIP() {

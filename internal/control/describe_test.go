@@ -72,12 +72,12 @@ func TestTheWidestTablesFit(t *testing.T) {
 func TestRoutesSayWhatEachStrategyKnows(t *testing.T) {
 	names := func(id wire.NodeID) wire.Name { return map[byte]wire.Name{1: "attic", 3: "shed"}[id[0]] }
 	path := []proto.Path{{Nodes: wire.Route{{1}, {3}}, Trust: 1, Active: true, Reliability: 12, PRF: 12}}
-	loop := &split.Loop{Managers: wire.Route{{9}, {3}}, Forward: wire.Route{{9}, {1}, {3}}, Return: wire.Route{{3}, {2}, {9}}, Disjoint: true}
+	loop := &split.PathPair{Managers: wire.Route{{9}, {3}}, Forward: wire.Route{{9}, {1}, {3}}, Return: wire.Route{{3}, {2}, {9}}, Disjoint: true}
 	var s Snapshot
 	for _, r := range []proto.Route{
 		{Class: "alarm", Strategy: strategy.Reliable, Waiting: 4},
 		{Class: "paid", Strategy: strategy.Priced, Weight: 17, Ceiling: 28},
-		{Class: "bulk", Strategy: strategy.Split, Loop: loop},
+		{Class: "bulk", Strategy: strategy.Split, PathPair: loop},
 	} {
 		r.Destination, r.Wrapped, r.Paths = netip.MustParsePrefix("10.77.0.3/32"), true, path
 		s.Routes = append(s.Routes, describeRoute(r, names))

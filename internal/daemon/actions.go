@@ -64,7 +64,7 @@ func (d *daemon) applyChanges(changed output.Change) {
 		d.log.failure("cannot change the addresses", d.host.SetAddresses(d.node.Addresses()))
 		d.notifyStatusSoon()
 	}
-	if changed&output.Caught != 0 {
+	if changed&output.TunPrefixes != 0 {
 		d.catchRanges()
 	}
 	if changed&output.State != 0 {
@@ -74,7 +74,7 @@ func (d *daemon) applyChanges(changed output.Change) {
 
 // catchRanges spares the kernel a change that changes nothing, since each takes a dump of all routes.
 func (d *daemon) catchRanges() {
-	if caught := d.node.Caught(); !slices.Equal(caught, d.caught) {
+	if caught := d.node.TunPrefixes(); !slices.Equal(caught, d.caught) {
 		d.caught = caught
 		d.log.failure("cannot route the accepted ranges into the mesh", d.host.SetCaught(caught))
 	}

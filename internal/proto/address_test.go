@@ -113,7 +113,7 @@ func TestAnAnnouncedLANWinsOverAGateway(t *testing.T) {
 	if got := flow.Datagrams[0].Trail; !slices.Equal(got, line(5)) {
 		t.Errorf("the first packet for the LAN went %v", got)
 	}
-	if got, want := w.Hosts[0].Node.Caught(), prefixes("0.0.0.0/0", "172.16.1.0/24"); !slices.Equal(got, want) {
+	if got, want := w.Hosts[0].Node.TunPrefixes(), prefixes("0.0.0.0/0", "172.16.1.0/24"); !slices.Equal(got, want) {
 		t.Errorf("node 0 catches %v, want %v", got, want)
 	}
 }

@@ -139,7 +139,7 @@ func TestARelayMakesALongerSpareFeasibleWithoutAFlood(t *testing.T) {
 	}
 }
 
-func TestAMendedLinkIsUsedAgain(t *testing.T) {
+func TestARestoredLinkIsUsedAgain(t *testing.T) {
 	w, flow := ring(t, sim.Config{}, sim.FlowOptions{})
 	w.Cut(1, 2)
 	w.Run(10 * time.Second)

@@ -89,7 +89,7 @@ func (n *Node) stake(p netip.Prefix, d *destination) {
 			}
 			n.networks = append(n.networks, c)
 			slices.SortStableFunc(n.networks, func(a, b *claim) int { return b.prefix.Bits() - a.prefix.Bits() })
-			n.out.Changed |= output.Caught
+			n.out.Changed |= output.TunPrefixes
 		}
 		n.byPrefix[p] = c
 	}
@@ -110,7 +110,7 @@ func (n *Node) withdraw(c *claim, d *destination) {
 	delete(n.byPrefix, c.prefix)
 	if i := slices.Index(n.networks, c); i >= 0 {
 		n.networks = slices.Delete(n.networks, i, i+1)
-		n.out.Changed |= output.Caught
+		n.out.Changed |= output.TunPrefixes
 	}
 }
 
@@ -179,9 +179,9 @@ func (n *Node) challenge(c *claim) {
 	round(challengeFloods)
 }
 
-// Caught returns the ranges outside the mesh whose packets should reach the TUN:
+// TunPrefixes returns the ranges outside the mesh whose packets should reach the TUN:
 // what is accepted, and within an accepted default route, what has been announced.
-func (n *Node) Caught() []netip.Prefix {
+func (n *Node) TunPrefixes() []netip.Prefix {
 	caught := slices.DeleteFunc(slices.Clone(n.settings.Accept), func(p netip.Prefix) bool {
 		return Within(p, n.settings.Prefix4) || Within(p, n.settings.Prefix6)
 	})

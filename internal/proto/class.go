@@ -25,7 +25,7 @@ const MaxClasses = 16
 type Class struct {
 	Name string
 	Match
-	Carriage
+	ForwardingPolicy
 }
 
 // Match picks packets. A field that is empty matches everything; all the others must match.
@@ -40,8 +40,8 @@ type Match struct {
 // PortRange includes both its ends.
 type PortRange struct{ First, Last uint16 }
 
-// Carriage is a strategy with its parameters. Only those of that strategy count.
-type Carriage struct {
+// ForwardingPolicy is a strategy with its parameters. Only those of that strategy count.
+type ForwardingPolicy struct {
 	Strategy strategy.Name
 	// MinTrust, if not zero, refuses packets rather than send them on a less trusted path.
 	MinTrust trust.Trust
@@ -54,7 +54,9 @@ type Carriage struct {
 }
 
 // Plain reports whether packets so carried can be left to the kernel, if they are of the default class.
-func (c Carriage) Plain() bool { return c.Strategy == strategy.Trusted && c.MinTrust == 0 && !c.Spread }
+func (c ForwardingPolicy) Plain() bool {
+	return c.Strategy == strategy.Trusted && c.MinTrust == 0 && !c.Spread
+}
 
 // Matches reports whether a packet with that firewall mark is picked.
 func (m *Match) Matches(p *ip.Packet, mark uint32) bool {
@@ -85,7 +87,7 @@ type classes struct {
 func (n *Node) setClasses() {
 	keep := func(c Class) *Class {
 		for _, old := range append(slices.Clone(n.listed), n.fallback) {
-			if old != nil && old.Name == c.Name && old.Carriage == c.Carriage {
+			if old != nil && old.Name == c.Name && old.ForwardingPolicy == c.ForwardingPolicy {
 				old.Match = c.Match
 				return old
 			}
@@ -96,10 +98,10 @@ func (n *Node) setClasses() {
 	for _, c := range n.settings.Classes {
 		listed = append(listed, keep(c))
 	}
-	n.listed, n.fallback, n.fragmentClass = listed, keep(Class{Name: DefaultClass, Carriage: n.settings.Default}), nil
+	n.listed, n.fallback, n.fragmentClass = listed, keep(Class{Name: DefaultClass, ForwardingPolicy: n.settings.Default}), nil
 	if n.daemon == nil {
-		n.daemon = &Class{Name: "meshd", Carriage: Carriage{Strategy: strategy.Trusted}}
-		n.returned = &Class{Name: DefaultClass, Carriage: Carriage{Strategy: strategy.Split, Split: split.DefaultParams()}}
+		n.daemon = &Class{Name: "meshd", ForwardingPolicy: ForwardingPolicy{Strategy: strategy.Trusted}}
+		n.returned = &Class{Name: DefaultClass, ForwardingPolicy: ForwardingPolicy{Strategy: strategy.Split, Split: split.DefaultParams()}}
 	}
 }
 

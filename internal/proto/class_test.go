@@ -28,7 +28,7 @@ func using(name strategy.Name) func(int, *proto.Settings) {
 }
 
 func portClass(s *proto.Settings, name string, port uint16, minimum trust.Trust) {
-	class := proto.Class{Name: name, Carriage: s.Default}
+	class := proto.Class{Name: name, ForwardingPolicy: s.Default}
 	class.Protocol, class.Ports, class.MinTrust = ip.UDP, []proto.PortRange{{First: port, Last: port}}, minimum
 	s.Classes = append(s.Classes, class)
 }
@@ -73,7 +73,7 @@ func TestOnlyMatchingPacketsAreWrapped(t *testing.T) {
 		Protocol:     ip.UDP, Ports: []proto.PortRange{{First: 10, Last: 20}}, DSCP: []uint8{46}, Mark: 7,
 	}
 	w := world(t, sim.Config{Settings: atSource(func(s *proto.Settings) {
-		s.Classes = []proto.Class{{Name: "all four", Match: match, Carriage: s.Default}}
+		s.Classes = []proto.Class{{Name: "all four", Match: match, ForwardingPolicy: s.Default}}
 	})}, line(3))
 	for i, options := range []sim.FlowOptions{
 		{Port: 20, DSCP: 46, Mark: 7},

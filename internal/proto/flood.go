@@ -131,7 +131,7 @@ func (n *Node) onRequest(from *link.Link, r *wire.Request) {
 	}
 	c := requestCopy{Copy: strategy.Copy{From: from, Request: r, Score: route.Unusable}, beyond: r.Beyond, theirs: f.Policy.ScoreSoFar(r.Path)}
 	if r.Path.Index(n.id) < 0 && len(r.Path.Hops) < wire.MaxHops {
-		c.Path = r.Path.Then(n.hopFrom(from, r.Doubts))
+		c.Path = r.Path.Then(n.hopFrom(from, r.Degraded))
 		c.Score = f.Policy.ScoreSoFar(c.Path)
 		if ask := f.Statement.Ask; ask != nil && n.named(ask) { // how it would treat packets in transit does not matter
 			c.Score = f.Policy.Score(c.Path)
@@ -290,7 +290,7 @@ func (c requestCopy) trust() wire.Percent {
 }
 
 func (n *Node) spread(f *flood, c requestCopy) {
-	request, score := &wire.Request{Origin: f.Statement, Path: c.Path, Beyond: c.beyond, Doubts: n.doubts()}, c.Score
+	request, score := &wire.Request{Origin: f.Statement, Path: c.Path, Beyond: c.beyond, Degraded: n.doubts()}, c.Score
 	best := !slices.ContainsFunc(f.passed, func(old requestCopy) bool { return cmp.Or(f.compare(old, c), int(old.Score-score)) <= 0 })
 	if f.passed = append(f.passed, c); f.Discovery != nil && !f.Discovery.Extend(&c.Copy, request) {
 		return
@@ -317,7 +317,7 @@ func (n *Node) catchUp(l *link.Link) {
 	for _, f := range n.recent[max(0, len(n.recent)-most):] {
 		if f.sent != nil && n.clock.Since(f.began) < catchUpWindow && f.sent.Path.Index(l.ID) < 0 {
 			request := *f.sent
-			request.Doubts = n.doubts()
+			request.Degraded = n.doubts()
 			l.Deliver(&request)
 		}
 	}

@@ -156,7 +156,7 @@ func (n *Node) seek(h *held, why *lack) {
 	if why.claim != nil {
 		n.challenge(why.claim)
 	}
-	if why.transit || why.readiness == strategy.Mending || d != nil && n.fetching(d) {
+	if why.transit || why.readiness == strategy.Repairing || d != nil && n.fetching(d) {
 		return
 	}
 	if h.search == nil || h.search.done {

@@ -165,7 +165,7 @@ func hostile(t *testing.T, seed uint64, script []byte) {
 	}})
 	w.Link(short...)
 	w.Link(long...)
-	if air.Status { // with the mimic, nodes 1 and 5 are then in a crowd
+	if air.Status { // with the mimic, nodes 1 and 5 are then in a dense neighbourhood
 		w.Link(4, 1, 5, 2)
 	}
 	m := &mimic{Rogue: w.Rogue(rogueMAC, line(7)...), world: w, random: rand.New(rand.NewPCG(seed, 1))}
@@ -201,7 +201,7 @@ func hostile(t *testing.T, seed uint64, script []byte) {
 	}
 	for from, flow := range flows {
 		recovered := false
-		for i := 0; i < 60 && !recovered; i++ { // a sentence may have to run out
+		for i := 0; i < 60 && !recovered; i++ { // a hold-down may have to run out
 			recovered = flow.Watch(time.Second) == 1
 		}
 		if !recovered {

@@ -161,7 +161,7 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 		for _, d := range n.destinations {
 			n.updateClaims(d)
 		}
-		n.out.Changed |= output.Caught
+		n.out.Changed |= output.TunPrefixes
 	}
 	n.community.Settings = s.Cooperation
 	n.checkCertificate()

@@ -25,7 +25,7 @@ const (
 // Sampling returns which frames the taps should capture. They may capture more.
 func (n *Node) Sampling() sample.Policy {
 	rules, fallback := n.witness.Rules()
-	return sample.Policy{Prefix4: n.settings.Prefix4, Prefix6: n.settings.Prefix6, Rules: rules, Default: fallback, Paused: n.witness.Blinking()}
+	return sample.Policy{Prefix4: n.settings.Prefix4, Prefix6: n.settings.Prefix6, Rules: rules, Default: fallback, Paused: n.witness.TapsPaused()}
 }
 
 // Observe handles a frame that a tap captured. It is the node's only sight of

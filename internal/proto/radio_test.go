@@ -23,7 +23,7 @@ func TestAPacketThatTheRadioGivesUpOnIsSentAgain(t *testing.T) {
 	}
 }
 
-func TestAFloodInACrowdIsPrunedAndNeedsNoUnicast(t *testing.T) {
+func TestAFloodInADenseNeighborhoodIsPrunedAndNeedsNoUnicast(t *testing.T) {
 	const nodes, floods = 30, 10
 	w := empty(t, nodes, wifi)
 	w.Scatter(sim.Field{Side: 450, Range: 250, Loss: 0.2})
@@ -37,7 +37,7 @@ func TestAFloodInACrowdIsPrunedAndNeedsNoUnicast(t *testing.T) {
 		}
 	}
 	for from := range floods {
-		wantShare(t, "in a crowd", w.Flow(from, nodes-1-from, sim.FlowOptions{Count: 1}).Watch(2*time.Second), 1)
+		wantShare(t, "in a dense neighbourhood", w.Flow(from, nodes-1-from, sim.FlowOptions{Count: 1}).Watch(2*time.Second), 1)
 	}
 	if each := requests / total(w, output.Floods); each >= nodes*3/4 {
 		t.Errorf("a flood among %d nodes takes %d frames", nodes, each)

@@ -24,7 +24,7 @@ func (n *Node) hopTo(l *link.Link, back wire.Rating) wire.Hop {
 }
 
 // hopFrom returns the hop from a neighbour to this node, with what the neighbour says that it thinks of us.
-func (n *Node) hopFrom(l *link.Link, doubts []wire.Doubt) wire.Hop {
+func (n *Node) hopFrom(l *link.Link, doubts []wire.NeighborRating) wire.Hop {
 	out := wire.Rating{Cost: l.CostBack(), Trust: wire.FullTrust, Quality: wire.ShareOf(l.Quality() / l.Delivery())}
 	for _, doubt := range doubts {
 		if doubt.ID == n.id.Short() {
@@ -34,11 +34,11 @@ func (n *Node) hopFrom(l *link.Link, doubts []wire.Doubt) wire.Hop {
 	return wire.Hop{To: n.id, Out: out, Back: n.rate(l), MTU: uint16(l.MTU())}
 }
 
-func (n *Node) doubts() (doubts []wire.Doubt) {
+func (n *Node) doubts() (doubts []wire.NeighborRating) {
 	for _, l := range n.links.All() {
 		rating := n.rate(n.links.To(l.ID))
 		if (rating.Trust < wire.FullTrust || rating.Probation || rating.Rumoured || rating.Busy || rating.Refuses || rating.Cost == wire.Down) && len(doubts) < wire.MaxNeighbors {
-			doubts = append(doubts, wire.Doubt{ID: l.ID.Short(), Rating: rating})
+			doubts = append(doubts, wire.NeighborRating{ID: l.ID.Short(), Rating: rating})
 		}
 	}
 	return doubts
@@ -46,7 +46,7 @@ func (n *Node) doubts() (doubts []wire.Doubt) {
 
 // renewPolicy takes the trust table's present view into route selection.
 func (n *Node) renewPolicy() {
-	n.trust.Choosy = len(n.links.All()) > 2*crowd || n.links.Crowded()
+	n.trust.LongHoldDown = len(n.links.All()) > 2*crowd || n.links.Crowded()
 	n.policy = route.Policy{
 		Required:  n.settings.RequiredTrust.Percent(),
 		Blacklist: n.settings.Trust.Threshold.Percent(),

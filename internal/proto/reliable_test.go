@@ -276,7 +276,7 @@ func TestRASAttack2MisdirectedRequestsHideNoHonestPath(t *testing.T) {
 	w.Run(500 * time.Millisecond)
 	rogue.Heard = func(_ *link.Link, m wire.Message) {
 		if r, ok := m.(*wire.Request); ok && len(r.Path.Hops) == 0 {
-			r.Path, r.Next = r.Path.Then(cleanHop(rogue.Key.ID())), []wire.Doubt{{ID: w.Hosts[4].ID().Short(), Rating: cleanHop(wire.NodeID{}).Out}}
+			r.Path, r.Next = r.Path.Then(cleanHop(rogue.Key.ID())), []wire.NeighborRating{{ID: w.Hosts[4].ID().Short(), Rating: cleanHop(wire.NodeID{}).Out}}
 			r.Path.Hops[0].Out.Factor, r.Next[0].Rating.Factor = 255, 255
 			w.After(0, func() { rogue.Say(r) })
 		}

@@ -38,7 +38,7 @@ type Settings struct {
 	RequiredTrust trust.Trust
 
 	// Default carries the packets that none of Classes matches. Of those, the first that matches counts.
-	Default Carriage
+	Default ForwardingPolicy
 	Classes []Class
 	Priced  priced.Settings
 
@@ -57,7 +57,7 @@ func DefaultSettings() Settings {
 		RouteLifetime: time.Minute,
 		Trust:         trust.DefaultSettings(),
 		RequiredTrust: 0.85,
-		Default: Carriage{
+		Default: ForwardingPolicy{
 			Strategy: strategy.Trusted, Reliable: reliable.DefaultParams(), Priced: priced.DefaultParams(), Split: split.DefaultParams(),
 		},
 		Priced: priced.Settings{EnergyCost: 1},

@@ -19,26 +19,26 @@ func splitEvery(interval int) func(int, *proto.Settings) {
 	return atSource(func(s *proto.Settings) { s.Default.Strategy, s.Default.Split.Interval = strategy.Split, interval })
 }
 
-func loopOf(h *sim.Host) *split.Loop {
+func pathPairOf(h *sim.Host) *split.PathPair {
 	for _, r := range h.Node.Routes(h.Now()) {
-		if r.Loop != nil {
-			return r.Loop
+		if r.PathPair != nil {
+			return r.PathPair
 		}
 	}
 	return nil
 }
 
-func describeLoop(w *sim.World, node int) string {
-	l := loopOf(w.Hosts[node])
+func describePathPair(w *sim.World, node int) string {
+	l := pathPairOf(w.Hosts[node])
 	if l == nil {
 		return "none"
 	}
 	return fmt.Sprint(letters(w, l.Managers...), " ", letters(w, l.Forward...), " ", letters(w, l.Return...), " ", l.Disjoint)
 }
 
-func wantLoop(t *testing.T, w *sim.World, want string) {
+func wantPathPair(t *testing.T, w *sim.World, want string) {
 	t.Helper()
-	if got := describeLoop(w, 0); got != want {
+	if got := describePathPair(w, 0); got != want {
 		t.Errorf("the source's managers, two paths and disjointness are %q, want %q", got, want)
 	}
 }
@@ -58,7 +58,7 @@ func splitExample(t *testing.T, air sim.Air) (w *sim.World, there *sim.Flow) {
 	w.Link(lettered("EQF")...)
 	w.Link(lettered("NRM")...)
 	w.Run(5 * time.Second)
-	wantLoop(t, w, "ADGJ ABCDEFGHIJ JPOGNMDLKA true")
+	wantPathPair(t, w, "ADGJ ABCDEFGHIJ JPOGNMDLKA true")
 	return w, there
 }
 
@@ -90,7 +90,7 @@ func TestSplitFigure5ForwardRepair(t *testing.T) {
 	w.Cut('E'-'A', 'F'-'A')
 	wantWithin(t, "the repair", there.Outage(5*time.Second), 400*time.Millisecond)
 	w.Run(3 * time.Second)
-	wantLoop(t, w, "ADGJ ABCDEQFGHIJ JPOGNMDLKA true")
+	wantPathPair(t, w, "ADGJ ABCDEQFGHIJ JPOGNMDLKA true")
 	if w.Hosts[0].Count(output.Floods) != floods || w.Hosts['D'-'A'].Count(output.ForwardRepairs) != 1 {
 		t.Error("the repair was not D's alone")
 	}
@@ -117,7 +117,7 @@ func TestSplitFigure6ReturnRepair(t *testing.T) {
 		floods := total(w, output.Floods)
 		w.Cut('N'-'A', 'M'-'A')
 		wantShare(t, "forwards meanwhile", there.Watch(5*time.Second), 1)
-		wantLoop(t, w, "ADGJ ABCDEFGHIJ JPOGNRMDLKA true")
+		wantPathPair(t, w, "ADGJ ABCDEFGHIJ JPOGNRMDLKA true")
 		// KeepAlive from D has kept A from asking for a repair of its own.
 		if got := total(w, output.Floods) - floods; got != 1 || w.Hosts['G'-'A'].Count(output.ReturnRepairs) != 1 {
 			t.Errorf("the repair took %d floods, want G's one", got)
@@ -141,13 +141,13 @@ func TestOnAChainSplitWorksBothWaysAndStaysQuiet(t *testing.T) {
 	floods := total(w, output.Floods)
 	wantShare(t, "there", there.Watch(5*time.Minute), 1)
 	wantShare(t, "back", back.Watch(time.Second), 1)
-	wantLoop(t, w, "ABEH ABCDEFGH HGFEDCBA false")
+	wantPathPair(t, w, "ABEH ABCDEFGH HGFEDCBA false")
 	if got := total(w, output.Floods) - floods; got > 12 {
 		t.Errorf("five minutes took %d floods", got)
 	}
 }
 
-func TestBothEndsOpeningAtOnceEndWithOneLoop(t *testing.T) {
+func TestBothEndsOpeningAtOnceEndWithOnePathPair(t *testing.T) {
 	for seed := range uint64(8) {
 		w := letteredWorld(t, sim.Config{Seed: seed, Settings: func(_ int, s *proto.Settings) { splitEvery(3)(0, s) }}, "ABCDEFG GHIDJKA")
 		there, back := w.Flow(0, 6, sim.FlowOptions{}), w.Flow(6, 0, sim.FlowOptions{})
@@ -156,8 +156,8 @@ func TestBothEndsOpeningAtOnceEndWithOneLoop(t *testing.T) {
 		floods := total(w, output.Floods)
 		wantShare(t, "there", there.Watch(time.Minute), 1)
 		wantShare(t, "back", back.Delivered(start, start.Add(time.Minute)), 1)
-		if a, b := loopOf(w.Hosts[0]), loopOf(w.Hosts[6]); a.Source != b.Source || total(w, output.Floods) != floods {
-			t.Errorf("seed %d: the ends use %q and %q, and flooded %d more times", seed, describeLoop(w, 0), describeLoop(w, 6), total(w, output.Floods)-floods)
+		if a, b := pathPairOf(w.Hosts[0]), pathPairOf(w.Hosts[6]); a.Source != b.Source || total(w, output.Floods) != floods {
+			t.Errorf("seed %d: the ends use %q and %q, and flooded %d more times", seed, describePathPair(w, 0), describePathPair(w, 6), total(w, output.Floods)-floods)
 		}
 	}
 }
@@ -177,11 +177,11 @@ func TestADropperOnTheReturnPathIsAvoided(t *testing.T) {
 func TestAnOutsiderCannotTouchASegment(t *testing.T) {
 	w, there := splitExample(t, sim.Air{})
 	manager := w.Hosts['D'-'A']
-	var loop wire.LoopID
+	var pair wire.PairID
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
 		for _, m := range sim.Messages(frame) {
 			if signal, ok := m.(*wire.Signal); ok {
-				loop = signal.Loop
+				pair = signal.Pair
 			}
 		}
 	}
@@ -191,14 +191,14 @@ func TestAnOutsiderCannotTouchASegment(t *testing.T) {
 	sent := 0
 	rogue.Do(func(links *link.Table) {
 		to := links.To(manager.ID())
-		for kind := wire.ReplyAck; kind <= wire.LoopBusy; kind++ {
+		for kind := wire.ReplyAck; kind <= wire.PairBusy; kind++ {
 			for _, sender := range []wire.PublicKey{rogue.Key.Public(), w.Hosts['G'-'A'].Key.Public()} {
-				to.Deliver(&wire.Signal{Route: wire.Route{self, manager.ID()}, Kind: kind, Loop: loop, Sender: sender, Serial: 999})
+				to.Deliver(&wire.Signal{Route: wire.Route{self, manager.ID()}, Kind: kind, Pair: pair, Sender: sender, Serial: 999})
 				sent++
 			}
 		}
 		for i, isReturn := range []bool{false, true} {
-			ask := &wire.Ask{Node: manager.ID(), Split: &wire.SplitTerms{Interval: 3, Loop: loop, Return: isReturn}}
+			ask := &wire.Ask{Node: manager.ID(), Split: &wire.SplitTerms{Interval: 3, Pair: pair, Return: isReturn}}
 			to.Deliver(&wire.Request{Origin: rogue.Key.State(wire.Statement{Seq: wire.SeqNo(1 + i), Ask: ask}), Path: wire.Path{From: self}})
 			sent++
 		}
@@ -206,7 +206,7 @@ func TestAnOutsiderCannotTouchASegment(t *testing.T) {
 		sent++
 	})
 	wantShare(t, "meanwhile", there.Watch(2*time.Second), 1)
-	wantLoop(t, w, "ADGJ ABCDEFGHIJ JPOGNMDLKA true")
+	wantPathPair(t, w, "ADGJ ABCDEFGHIJ JPOGNMDLKA true")
 	if got := manager.Dropped(output.NotInSegment); got != sent || total(w, output.Floods) != floods {
 		t.Errorf("%d of %d messages were counted, and they caused %d floods", got, sent, total(w, output.Floods)-floods)
 	}
@@ -239,7 +239,7 @@ func TestASettledSplitPathIsAsDisjointAsItSays(t *testing.T) {
 			w.Run(5 * time.Second)
 			wantShare(t, fmt.Sprint("there, seed ", seed), there.Watch(time.Second), 1)
 			wantShare(t, fmt.Sprint("back, seed ", seed), back.Watch(time.Second), 1)
-			if l := loopOf(w.Hosts[0]); l != nil && l.Disjoint {
+			if l := pathPairOf(w.Hosts[0]); l != nil && l.Disjoint {
 				disjoint++
 				wantDisjointSegments(t, w, l.Managers, there.Path(), back.Path())
 			}

@@ -32,7 +32,7 @@ func TestTheWatchdogConvictsARelayThatItOverhears(t *testing.T) {
 	}
 }
 
-func TestARelayThatWillNotTestifyIsAvoided(t *testing.T) {
+func TestARelayThatWithholdsHopReportsIsAvoided(t *testing.T) {
 	w, flow := ring(t, sim.Config{}, sim.FlowOptions{})
 	w.Hosts[2].Conduct = sim.Conduct{Drop: 1, Mute: true}
 	wantShare(t, "after the relay turns bad", flow.Watch(20*time.Second), 0.95)
@@ -99,16 +99,16 @@ func TestReceiptsLocateADropperThatNobodyOverhears(t *testing.T) {
 	}
 }
 
-// TCP does this. The relays still sample as for the torrent, and see nothing of the trickle.
-func TestATorrentThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
+// TCP does this. The relays still sample as for the bulk flow, and see nothing of the trickle.
+func TestABulkFlowThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
 	for seed := range uint64(12) {
 		config := deaf
 		config.Seed = seed
 		w := world(t, config, short, long)
-		torrent := w.Flow(0, 3, sim.FlowOptions{Rate: 12000, Size: 10})
+		bulk := w.Flow(0, 3, sim.FlowOptions{Rate: 12000, Size: 10})
 		w.Run(500*time.Millisecond + time.Duration(seed)*21*time.Millisecond)
 		w.Hosts[2].Conduct = sim.Conduct{Drop: 1}
-		torrent.Stop()
+		bulk.Stop()
 		trickle := w.Flow(0, 3, sim.FlowOptions{Rate: 100})
 		w.Run(3 * time.Second)
 		wantPath(t, trickle, long...)
@@ -207,7 +207,7 @@ func TestTheOnlyPathIsUsedHoweverBad(t *testing.T) {
 	}
 }
 
-func TestARelayThatMendsItsWaysIsUsedAgain(t *testing.T) {
+func TestARelayThatStopsDroppingIsUsedAgain(t *testing.T) {
 	for _, config := range []sim.Config{{}, deaf} {
 		w, flow := ring(t, config, sim.FlowOptions{})
 		w.Hosts[2].Conduct = sim.Conduct{Drop: 1}
@@ -338,7 +338,7 @@ func TestARelayThatIsOnlyLateIsNotConvicted(t *testing.T) {
 	}
 }
 
-func TestARelayDoesNotBlinkAtARadiosRate(t *testing.T) {
+func TestARelayDoesNotPauseItsTapsAtARadiosRate(t *testing.T) {
 	for seed := range uint64(5) {
 		w := world(t, sim.Config{Seed: seed}, short)
 		w.Flow(0, 3, sim.FlowOptions{Rate: 4000, Size: 10})
@@ -348,7 +348,7 @@ func TestARelayDoesNotBlinkAtARadiosRate(t *testing.T) {
 	}
 }
 
-func TestARelayOfATorrentBlinksAndIsStillFoundOut(t *testing.T) {
+func TestARelayOfABulkFlowPausesItsTapsAndIsStillFoundOut(t *testing.T) {
 	for name, fault := range map[string]func(*sim.World){
 		"a black hole": func(w *sim.World) { w.Hosts[2].Conduct = sim.Conduct{Drop: 1} },
 		"a cut":        func(w *sim.World) { w.Cut(1, 2) },

@@ -63,7 +63,7 @@ func (n *Node) onData(station output.Station, frame []byte) {
 	case i < data.Hops():
 		n.relayData(from, &data, i, frame)
 		return
-	case data.Loop != 0 && (data.Target != n.id && handler{n}.Refuses(from) || !n.split.Arrived(&data, frame)):
+	case data.Pair != 0 && (data.Target != n.id && handler{n}.Refuses(from) || !n.split.Arrived(&data, frame)):
 		// The manager before must repair the segment, and will find that it cannot.
 		n.onward(from, wire.NodeID{}, func() wire.Route { return data.Route(i) })
 	}
@@ -84,7 +84,7 @@ func (n *Node) relayData(from *link.Link, data *wire.Data, i int, frame []byte) 
 	}
 	n.out.SendCopy(next.Station, wire.EtherMesh, frame)
 	n.out.Count(output.WrappedRelayed)
-	if data.Loop != 0 && next.ID != data.Target && (handler{n}).Busy(next.ID) && n.complaints.Allow(n.clock.Now(), data.Stream, busyRate) {
+	if data.Pair != 0 && next.ID != data.Target && (handler{n}).Busy(next.ID) && n.complaints.Allow(n.clock.Now(), data.Stream, busyRate) {
 		from.Deliver(&wire.Broken{Route: data.Route(i).Reversed(), Next: next.ID, Busy: true}) // its managers see no ratings
 	}
 	n.reliable.Relayed(data, from.ID, next.ID)
@@ -168,7 +168,7 @@ func (n *Node) awaitOrigin(from *link.Link, data *wire.Data, frame []byte) {
 		return
 	}
 	now := n.clock.Now()
-	if data.Loop == 0 && n.introductions.Allow(now, data.Origin, introductionRate) && n.newStreams.Allow(now, from, newStreamRate) {
+	if data.Pair == 0 && n.introductions.Allow(now, data.Origin, introductionRate) && n.newStreams.Allow(now, from, newStreamRate) {
 		n.fetch(from, wire.Fetch{Route: data.Route(data.Hops()).Reversed()})
 	}
 	if len(n.unclaimed) == 0 {

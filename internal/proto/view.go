@@ -67,7 +67,7 @@ type Route struct {
 	Waiting int
 	// Weight is a priced path's cost, and Ceiling the most that the source has agreed to pay for a packet.
 	Weight, Ceiling wire.Money
-	Loop            *split.Loop // of a split path
+	PathPair        *split.PathPair // of a split path
 }
 
 // Path describes one path of a Route.
@@ -183,14 +183,14 @@ func (n *Node) describeSender(d *destination, s *sender) Route {
 	case *priced.Sender:
 		r.Weight, r.Ceiling = sender.Price()
 	case *split.Sender:
-		if r.Loop = n.split.Describe(d.id); r.Loop != nil {
-			way := r.Loop.Forward
-			if r.Loop.Source != n.id {
-				way = r.Loop.Return
+		if r.PathPair = n.split.Describe(d.id); r.PathPair != nil {
+			way := r.PathPair.Forward
+			if r.PathPair.Source != n.id {
+				way = r.PathPair.Return
 			}
-			path := describePath(policy, r.Loop.Found, n.links.To(way[1]), true)
-			if path.Nodes = way[1:]; r.Loop.Source != n.id { // beyond its own segment, the target knows only the forward path
-				path.Nodes = slices.Concat(way[1:], r.Loop.Found.Route()[r.Loop.Found.Index(way[len(way)-1])+1:])
+			path := describePath(policy, r.PathPair.Found, n.links.To(way[1]), true)
+			if path.Nodes = way[1:]; r.PathPair.Source != n.id { // beyond its own segment, the target knows only the forward path
+				path.Nodes = slices.Concat(way[1:], r.PathPair.Found.Route()[r.PathPair.Found.Index(way[len(way)-1])+1:])
 			}
 			r.Paths = []Path{path}
 		}

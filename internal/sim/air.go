@@ -157,7 +157,8 @@ func (e *ether) Transmit(from *Radio, frame wire.Envelope) {
 	var hearers []*Radio
 	for _, r := range from.reaches {
 		addressed := frame.To == r.to.MAC
-		if addressed && tries.arrived || !addressed && (frame.To.IsGroup() || !air.Deaf) && e.crosses(r, frame) {
+		audible := frame.To.IsGroup() || !air.Deaf // to a station that the frame does not name
+		if addressed && tries.arrived || !addressed && audible && e.crosses(r, frame) {
 			hearers = append(hearers, r.to)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 )
 
 // Conduct is how a host treats the data of others. The zero Conduct is honest.
-// Its daemon knows nothing of it, and so testifies that it forwarded everything.
+// Its daemon knows nothing of it, and so reports that it forwarded everything.
 type Conduct struct {
 	Drop  float64 // the share that it drops
 	Alter float64 // the share that it alters
@@ -17,9 +17,9 @@ type Conduct struct {
 	Victim *Host
 	// Burst and Pause, if set, make it misbehave and behave by turns.
 	Burst, Pause time.Duration
-	// Denies makes it drop before its own tap, so that it testifies to having received nothing.
+	// Denies makes it drop before its own tap, so that it reports having received nothing.
 	Denies bool
-	// Mute makes it drop receipts and testimony too.
+	// Mute makes it drop receipts and hop reports too.
 	Mute bool
 	// Covers makes it look away from what its neighbours do.
 	Covers bool
@@ -79,7 +79,7 @@ func (h *Host) drops(frame wire.Envelope) bool {
 
 // misbehave returns what the host really transmits, if anything.
 func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
-	if h.Conduct.Mute && testifies(frame) || !h.Conduct.Denies && h.drops(frame) {
+	if h.Conduct.Mute && carriesEvidence(frame) || !h.Conduct.Denies && h.drops(frame) {
 		return frame, false
 	}
 	if h.harms(frame) && h.world.rand.Float64() < h.Conduct.Alter {
@@ -90,7 +90,7 @@ func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
 	return frame, true
 }
 
-func testifies(frame wire.Envelope) bool {
+func carriesEvidence(frame wire.Envelope) bool {
 	return slices.ContainsFunc(Messages(frame), func(m wire.Message) bool {
 		switch m.(type) {
 		case *wire.Query, *wire.Receipt, *wire.Inquiry, *wire.Report:

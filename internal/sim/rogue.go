@@ -33,7 +33,8 @@ func (w *World) Rogue(mac wire.MAC, near ...int) *Rogue {
 	r.timer = w.clock.NewTimer(func() { r.Do(func(t *link.Table) { t.Clock.Fire() }) })
 	r.Radio = w.Station(mac, func(frame wire.Envelope) {
 		kind, body, err := wire.Open(frame.Payload)
-		if err == nil && frame.Type == wire.EtherMesh && kind != wire.KindData && (frame.To == mac || frame.To.IsGroup()) {
+		isControl := err == nil && frame.Type == wire.EtherMesh && kind != wire.KindData
+		if isControl && (frame.To == mac || frame.To.IsGroup()) {
 			r.Do(func(t *link.Table) { t.Receive(output.Station{Interface: r.ID, MAC: frame.From}, kind, body) })
 		}
 	})

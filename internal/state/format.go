@@ -80,7 +80,7 @@ func encodeState(saved proto.Saved) ([]byte, error) {
 			ID: s.ID, MAC: s.MAC, Trust: float64(s.Trust),
 			Control:  tallyJSON{s.Control.Forwarded, s.Control.Dropped},
 			Data:     tallyJSON{s.Data.Forwarded, s.Data.Dropped},
-			Sentence: waitJSON(s.Sentence), Strikes: s.Strikes, Probation: waitJSON(s.Probation),
+			Sentence: waitJSON(s.HoldDown), Strikes: s.Strikes, Probation: waitJSON(s.Probation),
 		}.bounded())
 	}
 	if err := file.check(); err != nil {
@@ -108,7 +108,7 @@ func decodeState(data []byte) (proto.Saved, error) {
 			ID: r.ID, MAC: r.MAC, Trust: trust.Trust(r.Trust),
 			Control:  trust.Tally{Forwarded: r.Control.Forwarded, Dropped: r.Control.Dropped},
 			Data:     trust.Tally{Forwarded: r.Data.Forwarded, Dropped: r.Data.Dropped},
-			Sentence: time.Duration(r.Sentence), Strikes: r.Strikes, Probation: time.Duration(r.Probation),
+			HoldDown: time.Duration(r.Sentence), Strikes: r.Strikes, Probation: time.Duration(r.Probation),
 		})
 	}
 	return saved, nil

@@ -21,7 +21,7 @@ func golden() proto.Saved {
 		{
 			ID: wire.NodeID{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}, MAC: wire.MAC{2, 0, 0, 0, 0, 1},
 			Control: trust.Tally{Forwarded: 12, Dropped: 1}, Data: trust.Tally{Forwarded: 3, Dropped: 40},
-			Trust: 0.155, Sentence: 90500 * time.Millisecond, Strikes: 3, Probation: 14 * time.Minute,
+			Trust: 0.155, HoldDown: 90500 * time.Millisecond, Strikes: 3, Probation: 14 * time.Minute,
 		},
 		{ID: wire.NodeID{0xff}, Data: trust.Tally{Forwarded: 900}, Trust: 1},
 	}}

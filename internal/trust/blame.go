@@ -11,8 +11,8 @@ import (
 const (
 	maxBlames = 256
 
-	// excusedSentence is the first sentence of a link whose loss has an innocent explanation.
-	excusedSentence = 5 * time.Second
+	// excusedHoldDown is the first hold-down of a link whose loss has an innocent explanation.
+	excusedHoldDown = 5 * time.Second
 
 	// linksToConvict is how many of a node's links must lose packets, without
 	// excuse, to convict it on second-hand evidence. With two, a pair of liars
@@ -34,8 +34,8 @@ type Blame struct {
 
 type blame struct {
 	Blame
-	sentence
-	lenient bool // the sentence is the short one
+	holdDown
+	lenient bool // the hold-down is the short one
 }
 
 // Blame records second-hand evidence.
@@ -50,7 +50,7 @@ func (t *Table) Blame(now time.Time, b Blame) {
 	}
 	entry := t.blames[i]
 	if entry.running(now) && entry.lenient && !b.Excused {
-		entry.until, entry.strikes = now, entry.strikes-1 // it is sentenced again, in full
+		entry.until, entry.strikes = now, entry.strikes-1 // it is held down again, in full
 	}
 	if entry.Blame = b; !entry.running(now) {
 		entry.lenient = b.Excused
@@ -58,9 +58,9 @@ func (t *Table) Blame(now time.Time, b Blame) {
 	switch {
 	case entry.running(now):
 	case b.Excused:
-		entry.impose(now, excusedSentence)
+		entry.impose(now, excusedHoldDown)
 	default:
-		entry.impose(now, t.firstSentence())
+		entry.impose(now, t.firstHoldDown())
 	}
 }
 
@@ -71,7 +71,8 @@ func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	for _, b := range running {
 		// A link proves nothing against id if its other end is blamed elsewhere too.
 		otherEnd := func(o Blame) bool { return o.From != id && (o.From == b.To || o.To == b.To) }
-		if b.From == id && !b.Excused && !b.Thin && b.Delivery <= t.Settings.Threshold && !slices.ContainsFunc(running, otherEnd) {
+		incriminating := !b.Excused && !b.Thin && b.Delivery <= t.Settings.Threshold
+		if b.From == id && incriminating && !slices.ContainsFunc(running, otherEnd) {
 			links, worst = links+1, min(worst, b.Delivery)
 		}
 	}
@@ -80,7 +81,7 @@ func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	}
 	r := t.record(now, id)
 	r.history = [2]history{} // only what it forwards from now on can redeem it
-	r.convict(now, worst, t.firstSentence())
+	r.convict(now, worst, t.firstHoldDown())
 	return true
 }
 

@@ -69,7 +69,7 @@ func TestConvictionByLinksTakesTheWorstOfThem(t *testing.T) {
 		t.Fatal("the conviction was not reported exactly once")
 	}
 	c.wantStanding(t, relay, 0.05, Malicious)
-	c.wantSentence(t, relay, firstSentence)
+	c.wantHoldDown(t, relay, firstHoldDown)
 	if c.ConvictByLinks(c.now, relay) {
 		t.Error("convicted on blame that has expired")
 	}
@@ -106,7 +106,7 @@ func TestDistantNodeIsConvictedAgain(t *testing.T) {
 		if !c.ConvictByLinks(c.now, relay) {
 			t.Fatalf("not convicted in round %d", round)
 		}
-		c.wait(firstSentence)
+		c.wait(firstHoldDown)
 	}
 }
 

@@ -47,8 +47,8 @@ func (g Grudge) selfish() bool { return g == Dropped || g == Accused || g == Idl
 
 const (
 	maxMembers = 512
-	// deadbeat is how long a neighbour must be gone for all that is held against it to be forgotten.
-	deadbeat = 2 * time.Minute
+	// forgetAfter is how long a neighbour must be gone for all that is held against it to be forgotten.
+	forgetAfter = 2 * time.Minute
 
 	// Credits halve in creditMemory: long enough to reward past service, and a debtor is not cut off for ever.
 	creditMemory = time.Hour
@@ -84,7 +84,8 @@ type member struct {
 
 	grudge   Grudge
 	relieved time.Time // since when it has been asked to go another way
-	// owned: it has admitted to being our foe, as the first of the two messages of a confession.
+	// A dropper is readmitted after two messages. owned is set by the first, which names
+	// this node as a foe, and confessed by the second, which names it as a friend again.
 	owned, confessed bool
 	paroles          int
 	paroled          time.Time
@@ -98,7 +99,8 @@ func NewCommunity(self wire.NodeID, table *Table, s CommunitySettings) *Communit
 // Arrive notes that id is a neighbour. What it said before no longer counts, since it may have restarted.
 func (c *Community) Arrive(now time.Time, id wire.NodeID) {
 	c.members = slices.DeleteFunc(c.members, func(m *member) bool {
-		gone := !m.present && (now.Sub(m.left) >= deadbeat || len(c.byID) >= maxMembers && m.grudge == NoGrudge || len(c.byID) >= 2*maxMembers)
+		needRoom := len(c.byID) >= maxMembers && m.grudge == NoGrudge || len(c.byID) >= 2*maxMembers
+		gone := !m.present && (now.Sub(m.left) >= forgetAfter || needRoom)
 		if gone {
 			delete(c.byID, m.id)
 		}

@@ -36,7 +36,7 @@ type record struct {
 	updated    time.Time
 	convicted  bool
 	unreported bool
-	sentence
+	holdDown
 }
 
 func (r *record) observe(now time.Time, s Settings, traffic Traffic, lost bool, chance float64) {
@@ -83,7 +83,7 @@ func (r *record) update(now time.Time, t *Table) {
 	case r.detector.Evidence() < Proof:
 		r.value = s.Threshold + 0.01 // too few packets to be sure
 	default:
-		r.convict(now, value, t.firstSentence())
+		r.convict(now, value, t.firstHoldDown())
 		r.unreported = true
 	}
 }
@@ -93,7 +93,8 @@ func (r *record) convict(now time.Time, value Trust, first time.Duration) {
 	r.impose(now, first)
 }
 
-// release gives a clean record, but half the evidence for the next conviction stands.
+// release ends a conviction and clears the history. The detector restarts halfway
+// to proof, so that a repeat offender is convicted sooner.
 func (r *record) release() {
 	r.history, r.recent, r.value, r.convicted, r.unreported = [2]history{}, Tally{}, 1, false, false
 	r.detector = Detector{sums: [...]Evidence{Proof / 2, Proof / 2}}

@@ -43,10 +43,11 @@ func (c *Community) shed(now time.Time) {
 		}
 	}
 	rate, limit := float64(load)/elapsed.Seconds(), float64(c.Settings.LoadLimit)
+	lightlyLoaded := limit == 0 || rate < limit/2
 	switch {
 	case limit > 0 && rate > limit && heaviest != nil:
 		heaviest.relieved = now
-	case oldest != nil && now.Sub(oldest.relieved) >= reliefLasts && (limit == 0 || rate < limit/2):
+	case oldest != nil && now.Sub(oldest.relieved) >= reliefLasts && lightlyLoaded:
 		oldest.relieved = time.Time{}
 	}
 	for _, m := range c.members {

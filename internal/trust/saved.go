@@ -13,7 +13,7 @@ type Saved struct {
 	MAC           wire.MAC
 	Control, Data Tally
 	Trust         Trust // of a convict; anyone else's follows from the tallies
-	Sentence      time.Duration
+	HoldDown      time.Duration
 	Strikes       int
 	Probation     time.Duration
 }
@@ -27,7 +27,7 @@ func (t *Table) Save(now time.Time) []Saved {
 		saved[i] = Saved{
 			ID: r.id, MAC: r.mac, Trust: r.value,
 			Control: t.Tally(now, r.id, Control).unexplained(), Data: t.Tally(now, r.id, Data).unexplained(),
-			Sentence: left(r.until), Probation: left(r.probation),
+			HoldDown: left(r.until), Probation: left(r.probation),
 		}
 		if now.Sub(r.until) <= pardon {
 			saved[i].Strikes = r.strikes
@@ -50,7 +50,7 @@ func (t *Table) Restore(now time.Time, saved []Saved) {
 		r.mac, r.probation = s.MAC, now.Add(min(s.Probation, repeatProbation))
 		r.history[Control].restart(now, s.Control)
 		r.history[Data].restart(now, s.Data)
-		r.sentence = sentence{until: now.Add(min(s.Sentence, longestSentence)), strikes: s.Strikes}
+		r.holdDown = holdDown{until: now.Add(min(s.HoldDown, longestHoldDown)), strikes: s.Strikes}
 		if r.running(now) {
 			r.value, r.convicted = s.Trust, true
 		}

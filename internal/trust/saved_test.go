@@ -34,20 +34,20 @@ func TestRestartKeepsOpinionsAndWhatIsLeftToRun(t *testing.T) {
 	c.wantStanding(t, relay, 0.1, Malicious)
 	c.wantStanding(t, careless, 0.932, LessTrustworthy)
 	c.Meet(c.now, node(4), wire.MAC{1}, false)
-	c.wantSentence(t, relay, 20*time.Second)
+	c.wantHoldDown(t, relay, 20*time.Second)
 	c.wantProbation(t, stranger, 30*time.Second)
 	c.wantProbation(t, node(4), repeatProbation-50*time.Second)
 }
 
 func TestRestartKeepsStrikesUntilPardon(t *testing.T) {
-	for clean, want := range map[time.Duration]time.Duration{time.Minute: 2 * firstSentence, 2 * pardon: firstSentence} {
+	for clean, want := range map[time.Duration]time.Duration{time.Minute: 2 * firstHoldDown, 2 * pardon: firstHoldDown} {
 		c := newCourt(DefaultSettings())
 		c.convict(t, relay)
 		c.wait(clean)
 		c = c.restarted()
 		c.wantStanding(t, relay, 1, Trustworthy)
 		c.convict(t, relay)
-		c.wantSentence(t, relay, want)
+		c.wantHoldDown(t, relay, want)
 	}
 }
 
@@ -65,7 +65,7 @@ func TestRestartDoesNotTurnLinkLossIntoMalice(t *testing.T) {
 
 func TestRestoreCapsWhatItIsGiven(t *testing.T) {
 	c := newCourt(DefaultSettings())
-	saved := []Saved{{ID: relay, Sentence: 1000 * time.Hour, Probation: 1000 * time.Hour}}
+	saved := []Saved{{ID: relay, HoldDown: 1000 * time.Hour, Probation: 1000 * time.Hour}}
 	for n := range 2 * maxRecords {
 		saved = append(saved, Saved{ID: node(2 + n)})
 	}
@@ -74,5 +74,5 @@ func TestRestoreCapsWhatItIsGiven(t *testing.T) {
 		t.Errorf("%d records, want %d", len(c.records), maxRecords)
 	}
 	c.wantProbation(t, relay, repeatProbation)
-	c.wantSentence(t, relay, longestSentence-repeatProbation)
+	c.wantHoldDown(t, relay, longestHoldDown-repeatProbation)
 }

@@ -73,7 +73,8 @@ func (m *member) mentions(id wire.NodeID) bool {
 // say they know q. So invented friends count for nothing, and a node that q leaves out is a foe.
 func (c *Community) crossCheck(now time.Time, q *member) (friends, foes, accusers int) {
 	count := func(id wire.NodeID) {
-		if (q.state == nil || slices.Contains(q.state.Friends, id) && !q.declaresFoe(id)) && !slices.Contains(q.liedTo, id) {
+		claimsToServe := q.state == nil || slices.Contains(q.state.Friends, id) && !q.declaresFoe(id)
+		if claimsToServe && !slices.Contains(q.liedTo, id) {
 			friends++
 		} else {
 			foes++
@@ -121,6 +122,7 @@ func (c *Community) judge(now time.Time, m *member) Grudge {
 	m.confessed = m.confessed && convicted
 	friends, foes, accusers := c.crossCheck(now, m)
 	limit := c.limit(now, m)
+	servesNobody := friends == 0 && foes > leastAccusers
 	switch {
 	case c.exempt(m):
 		return NoGrudge
@@ -128,7 +130,7 @@ func (c *Community) judge(now time.Time, m *member) Grudge {
 		return Dropped
 	case accusers >= leastAccusers && float64(friends) <= leastServed*float64(friends+foes):
 		return Accused
-	case friends == 0 && foes > leastAccusers && m.credits > 0 && !c.onlyBusy(m):
+	case servesNobody && m.credits > 0 && !c.onlyBusy(m):
 		return Idle
 	case limit > 0 && m.credits > float64(limit):
 		return InDebt

@@ -19,14 +19,14 @@ const (
 // Table is all that one node holds for and against the others.
 type Table struct {
 	Settings Settings
-	// Choosy is for a node with many neighbours. It is in no hurry to try an
-	// offender again, so its first sentences are eight times as long.
-	Choosy  bool
-	byID    map[wire.NodeID]*record
-	records []*record // in the order that they were made
-	blames  []*blame
-	rumours map[wire.ShortID]time.Time // when each was last heard
-	own     factor
+	// LongHoldDown makes first hold-downs eight times as long. It is for a node
+	// with many neighbours, which is in no hurry to try an offender again.
+	LongHoldDown bool
+	byID         map[wire.NodeID]*record
+	records      []*record // in the order that they were made
+	blames       []*blame
+	rumours      map[wire.ShortID]time.Time // when each was last heard
+	own          factor
 }
 
 // NewTable returns a table that trusts everyone.
@@ -34,11 +34,11 @@ func NewTable(s Settings) *Table {
 	return &Table{Settings: s, byID: map[wire.NodeID]*record{}, rumours: map[wire.ShortID]time.Time{}}
 }
 
-func (t *Table) firstSentence() time.Duration {
-	if t.Choosy {
-		return 8 * firstSentence
+func (t *Table) firstHoldDown() time.Duration {
+	if t.LongHoldDown {
+		return 8 * firstHoldDown
 	}
-	return firstSentence
+	return firstHoldDown
 }
 
 // record returns id's record, and makes one if need be. A full table forgets

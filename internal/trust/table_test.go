@@ -26,9 +26,9 @@ func (c *court) wantFor(t *testing.T, what string, d time.Duration, holds func()
 	}
 }
 
-func (c *court) wantSentence(t *testing.T, id wire.NodeID, d time.Duration) {
+func (c *court) wantHoldDown(t *testing.T, id wire.NodeID, d time.Duration) {
 	t.Helper()
-	c.wantFor(t, "the sentence", d, func() bool { return c.standing(id).Verdict == Malicious })
+	c.wantFor(t, "the hold-down", d, func() bool { return c.standing(id).Verdict == Malicious })
 }
 
 func (c *court) wantProbation(t *testing.T, id wire.NodeID, d time.Duration) {
@@ -44,19 +44,19 @@ func TestUnknownNodeIsTrustedAndTakesNoRoom(t *testing.T) {
 	}
 }
 
-func TestSentencesDoubleUpToALimitUntilPardon(t *testing.T) {
+func TestHoldDownsDoubleUpToALimitUntilPardon(t *testing.T) {
 	c := newCourt(DefaultSettings())
 	for strike := range 80 { // enough to overflow a careless shift
 		c.convict(t, relay)
-		c.wantSentence(t, relay, 30*time.Second<<min(strike, 6))
+		c.wantHoldDown(t, relay, 30*time.Second<<min(strike, 6))
 		c.wantStanding(t, relay, 1, Trustworthy)
 	}
 	c.wait(time.Hour)
 	c.convict(t, relay)
-	c.wantSentence(t, relay, 32*time.Minute)
+	c.wantHoldDown(t, relay, 32*time.Minute)
 	c.wait(time.Hour + 1)
 	c.convict(t, relay)
-	c.wantSentence(t, relay, 30*time.Second)
+	c.wantHoldDown(t, relay, 30*time.Second)
 }
 
 func TestConvictionIsReportedOnceAndNotProlonged(t *testing.T) {
@@ -66,14 +66,14 @@ func TestConvictionIsReportedOnceAndNotProlonged(t *testing.T) {
 	if c.watch(relay, Data, 100, 0) != 0 {
 		t.Error("convicted twice")
 	}
-	c.wantSentence(t, relay, 20*time.Second)
+	c.wantHoldDown(t, relay, 20*time.Second)
 }
 
 func TestReleasedNodeIsTriedCautiously(t *testing.T) {
 	for forwards, want := range map[int]int{0: 2, 100: 4} {
 		c := newCourt(DefaultSettings())
 		c.convict(t, relay)
-		c.wantSentence(t, relay, firstSentence)
+		c.wantHoldDown(t, relay, firstHoldDown)
 		c.watch(relay, Data, forwards, 100)
 		if got := c.watch(relay, Data, 10, 0); got != want {
 			t.Errorf("after %d forwards it took %d losses to convict again, want %d", forwards, got, want)
@@ -157,5 +157,5 @@ func TestAvoidListsTheWorstFirstWhileItLasts(t *testing.T) {
 	if got := c.Avoid(c.now); !slices.Equal(got, want) {
 		t.Errorf("avoids %v, want %v", got, want)
 	}
-	c.wantFor(t, "avoidance", firstSentence, func() bool { return len(c.Avoid(c.now)) > 0 })
+	c.wantFor(t, "avoidance", firstHoldDown, func() bool { return len(c.Avoid(c.now)) > 0 })
 }

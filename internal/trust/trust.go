@@ -65,26 +65,27 @@ func (s Settings) Verdict(t Trust) Verdict {
 	return Trustworthy
 }
 
-// Sentences start short, so that a mistake costs little, and double with each
+// Hold-downs start short, so that a mistake costs little, and double with each
 // repeat, so that a dropper gains less and less from being tried again.
 const (
-	firstSentence   = 30 * time.Second
-	longestSentence = 32 * time.Minute
-	// pardon is how long after its last sentence an offender counts as a first offender again.
+	firstHoldDown   = 30 * time.Second
+	longestHoldDown = 32 * time.Minute
+	// pardon is how long after its last hold-down an offender counts as a first offender again.
 	pardon = time.Hour
 )
 
-type sentence struct {
+// holdDown is the time for which a convicted node or a blamed link is avoided.
+type holdDown struct {
 	until   time.Time
 	strikes int
 }
 
-func (s *sentence) running(now time.Time) bool { return now.Before(s.until) }
+func (s *holdDown) running(now time.Time) bool { return now.Before(s.until) }
 
-func (s *sentence) impose(now time.Time, first time.Duration) {
+func (s *holdDown) impose(now time.Time, first time.Duration) {
 	if now.Sub(s.until) > pardon {
 		s.strikes = 0
 	}
-	s.until = now.Add(min(first<<min(s.strikes, 16), longestSentence))
+	s.until = now.Add(min(first<<min(s.strikes, 16), longestHoldDown))
 	s.strikes++
 }

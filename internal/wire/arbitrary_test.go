@@ -119,7 +119,7 @@ func (f *filler) fill(v reflect.Value) {
 		}
 	case *Route:
 		f.fillSlice(v, 1)
-	case *Chase:
+	case *ProbeHeader:
 		f.fillByKind(v)
 		if p.Route[0] = p.Asker.ID(); p.Trail == 0 {
 			p.Hops = 0

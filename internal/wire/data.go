@@ -16,14 +16,14 @@ const (
 	relaysOffset = countOffset + 1
 
 	idSize   = len(NodeID{})
-	loopSize = 8
+	pairSize = 8
 	// SealSize is the size of the end-to-end tag that ends a data frame.
 	SealSize = 16
 )
 
-// Segment says which loop of the split strategy a data frame travels, and which way.
+// Segment says which path pair of the split strategy a data frame travels, and which way.
 type Segment struct {
-	Loop   SeqNo // of the request that opened it; zero for a frame that is not on a loop
+	Pair   SeqNo // of the request that opened it; zero for a frame that is not on a path pair
 	Return bool
 }
 
@@ -56,7 +56,7 @@ func ParseData(frame []byte) (Data, error) {
 	routeEnd, seal := relaysOffset+idSize*int(form&^(segmented|returning)), len(frame)-SealSize
 	content := routeEnd
 	if form&segmented != 0 {
-		content += loopSize
+		content += pairSize
 	}
 	if content > seal {
 		return Data{}, ErrMalformed
@@ -72,7 +72,7 @@ func ParseData(frame []byte) (Data, error) {
 	}
 	if form&segmented != 0 {
 		d.Segment = Segment{SeqNo(binary.BigEndian.Uint64(frame[routeEnd:])), form&returning != 0}
-		if d.Loop == 0 || len(d.route) < 2*idSize {
+		if d.Pair == 0 || len(d.route) < 2*idSize {
 			return Data{}, ErrMalformed
 		}
 	}
@@ -81,7 +81,7 @@ func ParseData(frame []byte) (Data, error) {
 
 // Hops returns the length of the source route.
 func (d *Data) Hops() int {
-	if d.Loop != 0 {
+	if d.Pair != 0 {
 		return len(d.route)/idSize - 1
 	}
 	return len(d.route)/idSize + 1
@@ -90,7 +90,7 @@ func (d *Data) Hops() int {
 // Node returns the node that i hops of the source route reach.
 func (d *Data) Node(i int) NodeID {
 	switch {
-	case d.Loop != 0:
+	case d.Pair != 0:
 		return NodeID(d.route[i*idSize:])
 	case i == 0:
 		return d.Origin
@@ -134,8 +134,8 @@ func (d *Data) Route(hops int) Route {
 
 // Overhead returns what a data frame adds to its content on a route of that many hops.
 func (s Segment) Overhead(hops int) int {
-	if s.Loop != 0 {
-		return relaysOffset + idSize*(hops+1) + loopSize + SealSize
+	if s.Pair != 0 {
+		return relaysOffset + idSize*(hops+1) + pairSize + SealSize
 	}
 	return relaysOffset + idSize*(hops-1) + SealSize
 }
@@ -149,7 +149,7 @@ func AppendData(b []byte, d *Data, route *Path) []byte {
 	b = binary.BigEndian.AppendUint32(b, d.Number)
 	b = append(append(b, d.Origin[:]...), d.Target[:]...)
 	first, last, form := 1, hops-1, byte(0)
-	if d.Loop != 0 {
+	if d.Pair != 0 {
 		if first, last, form = 0, hops, segmented; d.Return {
 			form |= returning
 		}
@@ -159,8 +159,8 @@ func AppendData(b []byte, d *Data, route *Path) []byte {
 		id := route.Node(i)
 		b = append(b, id[:]...)
 	}
-	if d.Loop != 0 {
-		b = binary.BigEndian.AppendUint64(b, uint64(d.Loop))
+	if d.Pair != 0 {
+		b = binary.BigEndian.AppendUint64(b, uint64(d.Pair))
 	}
 	return append(b, d.Content...)
 }

@@ -33,9 +33,9 @@ func TestDataFrameSurvivesTheWire(t *testing.T) {
 			Stream: arbitrary[StreamID]().Draw(t, "stream"), Number: rapid.Uint32().Draw(t, "number"),
 			Origin: node(0), Target: node(hops), Content: someBytes.Draw(t, "content"), Seal: seal,
 		}
-		if rapid.Bool().Draw(t, "on a loop") {
+		if rapid.Bool().Draw(t, "on a path pair") {
 			want.Origin, want.Target, want.Segment = node(100), node(101), arbitrary[Segment]().Draw(t, "segment")
-			want.Loop = max(want.Loop, 1)
+			want.Pair = max(want.Pair, 1)
 		}
 		frame := receive(t, append(AppendData(nil, &want, &path), seal...), KindData)
 		wantSame(t, len(frame), want.Overhead(hops)+len(want.Content))
@@ -61,13 +61,13 @@ func TestDataFrameSurvivesTheWire(t *testing.T) {
 }
 
 func segmentFrame(path Path) []byte {
-	return append(AppendData(nil, &Data{Segment: Segment{Loop: 1}}, &path), seal...)
+	return append(AppendData(nil, &Data{Segment: Segment{Pair: 1}}, &path), seal...)
 }
 
-func TestSegmentNeedsAHopAndALoop(t *testing.T) {
-	noLoop := segmentFrame(chain(1))
-	noLoop[len(noLoop)-SealSize-1] = 0
-	for _, frame := range [][]byte{segmentFrame(chain(0)), noLoop} {
+func TestSegmentNeedsAHopAndAPathPair(t *testing.T) {
+	noPair := segmentFrame(chain(1))
+	noPair[len(noPair)-SealSize-1] = 0
+	for _, frame := range [][]byte{segmentFrame(chain(0)), noPair} {
 		if _, err := ParseData(frame); !errors.Is(err, ErrMalformed) {
 			t.Errorf("%x: error %v", frame, err)
 		}

@@ -11,22 +11,22 @@ type Request struct {
 	// Beyond is the paper's DestSequenceNo: some node on the path can only use
 	// a reply with a higher sequence number. Zero asks for nothing.
 	Beyond SeqNo
-	// Doubts are the neighbours that the sender does not fully trust. A
+	// Degraded rates the neighbours that the sender does not fully trust. A
 	// broadcast has no one next hop, so the receiver rates its own hop from them.
-	Doubts []Doubt
+	Degraded []NeighborRating
 	// Next is RAS's NH list: in a reliable request, who may pass it on.
-	Next []Doubt
+	Next []NeighborRating
 	// Bid is present in a priced request.
 	Bid *Bid
 }
 
-// Doubt is the sender's opinion of one neighbour.
-type Doubt struct {
+// NeighborRating is the sender's opinion of one neighbour.
+type NeighborRating struct {
 	ID     ShortID
 	Rating Rating
 }
 
-func (d *Doubt) code(c *coder) {
+func (d *NeighborRating) code(c *coder) {
 	d.ID.code(c)
 	d.Rating.code(c)
 }
@@ -37,7 +37,7 @@ func (r *Request) code(c *coder) {
 	c.statement(&r.Origin)
 	r.Path.code(c)
 	u64(c, &r.Beyond)
-	list(c, &r.Doubts, MaxNeighbors)
+	list(c, &r.Degraded, MaxNeighbors)
 	list(c, &r.Next, MaxNeighbors)
 	optional(c, &r.Bid)
 	c.require(r.Origin != nil && r.Origin.Key.ID() == r.Path.From)

@@ -68,16 +68,16 @@ func (m member) tagFrame(frame []byte, receivers ...member) []byte {
 var (
 	source, relay, target = newMember(1), newMember(2), newMember(3)
 
-	doubted = wire.Rating{Cost: 6, Trust: 70, Factor: 9, Quality: 230, Probation: true, Refuses: true, Rumoured: true}
-	clean   = wire.Rating{Cost: 4, Trust: 100, Factor: 10, Quality: 255, Busy: true}
-	whole   = wire.Path{From: source.ID(), Hops: []wire.Hop{
-		{To: relay.ID(), Out: doubted, Back: clean, MTU: 1500},
-		{To: target.ID(), Out: clean, Back: doubted, MTU: 1400},
+	poor  = wire.Rating{Cost: 6, Trust: 70, Factor: 9, Quality: 230, Probation: true, Refuses: true, Rumoured: true}
+	clean = wire.Rating{Cost: 4, Trust: 100, Factor: 10, Quality: 255, Busy: true}
+	whole = wire.Path{From: source.ID(), Hops: []wire.Hop{
+		{To: relay.ID(), Out: poor, Back: clean, MTU: 1500},
+		{To: target.ID(), Out: clean, Back: poor, MTU: 1400},
 	}}
-	start   = wire.Path{From: source.ID()}
-	avoided = []wire.Avoid{{From: relay.ID(), To: target.ID(), Trust: 25}}
-	loop    = wire.LoopID{Source: source.ID(), Seq: 41}
-	doubts  = []wire.Doubt{{ID: relay.ID().Short(), Rating: doubted}}
+	start    = wire.Path{From: source.ID()}
+	avoided  = []wire.Avoid{{From: relay.ID(), To: target.ID(), Trust: 25}}
+	pair     = wire.PairID{Source: source.ID(), Seq: 41}
+	degraded = []wire.NeighborRating{{ID: relay.ID().Short(), Rating: poor}}
 
 	announcement = target.State(wire.Statement{
 		Seq: 77, Settled: true, Name: "target",
@@ -170,23 +170,23 @@ func discoveryExamples() []example {
 	managed := *reply
 	managed.Manager = &manager
 	signal := &wire.Signal{
-		Route: whole.Route(), Kind: wire.LoopInfo, Loop: loop, Sender: source.Public(), Serial: 2, Path: whole.Reversed(), Avoid: avoided,
+		Route: whole.Route(), Kind: wire.PairInfo, Pair: pair, Sender: source.Public(), Serial: 2, Path: whole.Reversed(), Avoid: avoided,
 		Outline: &wire.Outline{Forward: []wire.NodeID{relay.ID(), target.ID()}, Return: []wire.NodeID{target.ID()}, Disjoint: true},
 	}
 	signal.Tag = source.tag(target, "meshd signal", signal.Covered())
 	return []example{
-		broadcast("request", &wire.Request{Path: start, Beyond: 75, Doubts: doubts, Origin: asking(wire.Ask{
+		broadcast("request", &wire.Request{Path: start, Beyond: 75, Degraded: degraded, Origin: asking(wire.Ask{
 			Address: netip.MustParseAddr("10.77.0.3"), Direct: true, Required: 75, Avoid: avoided, Radius: 6, Exclude: []wire.ShortID{{4}},
 		})}),
 		broadcast("request-carrying", &wire.Request{Path: start, Origin: asking(wire.Ask{Carried: wire.AppendMessage(nil, reply)})}),
-		broadcast("request-reliable", &wire.Request{Path: start, Next: doubts, Origin: asking(wire.Ask{
+		broadcast("request-reliable", &wire.Request{Path: start, Next: degraded, Origin: asking(wire.Ask{
 			Reliable: &wire.ReliableTerms{MinFactor: 4, MaxNext: 3, Backups: 2},
 		})}),
 		broadcast("request-priced", &wire.Request{
 			Path: start, Origin: asking(wire.Ask{Priced: &wire.PricedTerms{Excluded: []wire.NodeID{relay.ID()}}}),
 			Bid: &wire.Bid{Weight: 14, EnergyCost: 3, Powers: []wire.LinkPower{{ID: relay.ID().Short(), Power: 7}}},
 		}),
-		broadcast("request-split", &wire.Request{Path: start, Origin: asking(wire.Ask{Split: &wire.SplitTerms{Interval: 5, Loop: loop, Return: true}})}),
+		broadcast("request-split", &wire.Request{Path: start, Origin: asking(wire.Ask{Split: &wire.SplitTerms{Interval: 5, Pair: pair, Return: true}})}),
 		unicast("reply", reply),
 		unicast("reply-priced", &quoted),
 		unicast("reply-split", &managed),
@@ -201,20 +201,20 @@ func discoveryExamples() []example {
 
 func evidenceExamples() []example {
 	token, asker := wire.Token{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12}, source.Public()
-	question := wire.Question{Flow: 0xf10, Window: 750 * time.Millisecond, Salt: 0x5a17, Prints: []wire.Print{{ID: 5, Shape: wire.ShapeRigid, Body: 0xb0d1}}}
+	question := wire.Question{Flow: 0xf10, Window: 750 * time.Millisecond, Salt: 0x5a17, Digests: []wire.PacketDigest{{ID: 5, Shape: wire.ShapeRigid, Body: 0xb0d1}}}
 	sealed := source.derive(target, "meshd query", asker[:]).AEAD().Seal(nil, token[:], question.Encode(), nil)
-	receipt := &wire.Receipt{Token: token, Route: whole.Route().Reversed(), Sighting: wire.Sighting{Seen: 1, Level: 2}}
+	receipt := &wire.Receipt{Token: token, Route: whole.Route().Reversed(), ReceiptBitmap: wire.ReceiptBitmap{Seen: 1, Level: 2}}
 	receipt.Tag = source.tag(target, "meshd receipt", receipt.Covered())
-	report := &wire.Report{Token: token, Silent: wire.NodeID{4}, Chain: []wire.Testimony{
-		{Witness: relay.Public(), Sighting: wire.Sighting{Seen: 1}, Count: 37, Grain: 2, Onward: 4, Congested: true},
-		{Witness: target.Public(), Sighting: wire.Sighting{Level: wire.Blind}, Onward: 255, Unsure: true, Aside: true},
+	report := &wire.Report{Token: token, Silent: wire.NodeID{4}, Chain: []wire.HopReport{
+		{Witness: relay.Public(), ReceiptBitmap: wire.ReceiptBitmap{Seen: 1}, Count: 37, Grain: 2, Onward: 4, Congested: true},
+		{Witness: target.Public(), ReceiptBitmap: wire.ReceiptBitmap{Level: wire.Blind}, Onward: 255, Unsure: true, Aside: true},
 	}}
 	report.Chain[1].Tag = source.tag(target, "meshd testimony", report.Covered(question, 1))
 	report.Chain[0].Tag = source.tag(relay, "meshd testimony", report.Covered(question, 0))
 	return []example{
-		unicast("query", &wire.Query{Sealed: sealed, Chase: wire.Chase{Token: token, Asker: asker, Target: target.ID(), Route: whole.Route(), Pinned: true}}),
+		unicast("query", &wire.Query{Sealed: sealed, ProbeHeader: wire.ProbeHeader{Token: token, Asker: asker, Target: target.ID(), Route: whole.Route(), Pinned: true}}),
 		unicast("receipt", receipt),
-		unicast("inquiry", &wire.Inquiry{Question: question, Chase: wire.Chase{Token: token, Asker: asker, Target: target.ID(), Route: start.Route(), Trail: 0xf10, Hops: 9}}),
+		unicast("inquiry", &wire.Inquiry{Question: question, ProbeHeader: wire.ProbeHeader{Token: token, Asker: asker, Target: target.ID(), Route: start.Route(), Trail: 0xf10, Hops: 9}}),
 		unicast("report", report),
 	}
 }
@@ -228,7 +228,7 @@ func dataExamples() []example {
 	var plain wire.Segment
 	return []example{
 		wrapped("data-ipv4", plain, wire.Content{Packet: packet4}),
-		wrapped("data-ipv6-segment", wire.Segment{Loop: 41, Return: true}, wire.Content{Packet: packet6}),
+		wrapped("data-ipv6-segment", wire.Segment{Pair: 41, Return: true}, wire.Content{Packet: packet6}),
 		wrapped("data-half", plain, wire.Content{Packet: packet4[:16], Half: wire.Half{Part: 1, ID: 300}}),
 		wrapped("data-reliable", plain, wire.Content{
 			Packet: packet4, Sequence: wire.Sequence{Number: 9, Floor: 7},

@@ -13,7 +13,9 @@ type Name string
 // CleanName makes a name of any text, replacing what is not allowed.
 func CleanName(text string) Name {
 	text = strings.Map(func(r rune) rune {
-		if r >= 'a' && r <= 'z' || r >= 'A' && r <= 'Z' || r >= '0' && r <= '9' || r == '-' || r == '.' {
+		letter := r >= 'a' && r <= 'z' || r >= 'A' && r <= 'Z'
+		digit := r >= '0' && r <= '9'
+		if letter || digit || r == '-' || r == '.' {
 			return r
 		}
 		return '_'

@@ -223,7 +223,9 @@ func ParseConsent(b []byte) (*Consent, error) {
 	for _, r := range k.Relays {
 		relayed, route = relayed+r.Weight, append(route, r.Relay)
 	}
-	c.require(k.ID != 0 && k.Coins <= MaxCoins && relayed <= k.Weight && k.Weight <= k.Reserve && k.Reserve <= MaxReserve && !route.Loops())
+	withinReserve := relayed <= k.Weight && k.Weight <= k.Reserve && k.Reserve <= MaxReserve
+	c.require(k.ID != 0 && k.Coins <= MaxCoins)
+	c.require(withinReserve && !route.Loops())
 	if c.err != nil {
 		return nil, c.err
 	}

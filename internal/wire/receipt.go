@@ -2,14 +2,14 @@ package wire
 
 import "time"
 
-// MaxPrints is the most packets that one question may name.
-const MaxPrints = 32
+// MaxDigests is the most packets that one question may name.
+const MaxDigests = 32
 
 // Flow names the packets between two addresses, or those of one wrapped stream.
 type Flow uint32
 
-// Print recognises one packet at every node that it passes.
-type Print struct {
+// PacketDigest recognises one packet at every node that it passes.
+type PacketDigest struct {
 	ID uint32
 	// Shape tells how the packet was cut into segments or fragments, which
 	// honest nodes may change. Bodies are only compared within one shape.
@@ -24,12 +24,12 @@ const (
 )
 
 // Matches reports whether seen is the packet that p was sent as, unaltered.
-func (p Print) Matches(seen Print) bool {
+func (p PacketDigest) Matches(seen PacketDigest) bool {
 	recut := p.Shape == ShapeUnknown || p.Shape != ShapeRigid && p.Shape != seen.Shape
 	return p.ID == seen.ID && (recut || p.Body == seen.Body)
 }
 
-func (p *Print) code(c *coder) {
+func (p *PacketDigest) code(c *coder) {
 	u32(c, &p.ID)
 	u16(c, &p.Shape)
 	u32(c, &p.Body)
@@ -37,17 +37,17 @@ func (p *Print) code(c *coder) {
 
 // Question asks which of some packets of a flow arrived.
 type Question struct {
-	Flow   Flow
-	Window time.Duration // the packets were sent no longer ago than this
-	Salt   uint32        // picks the key with which both ends sample the flow
-	Prints []Print
+	Flow    Flow
+	Window  time.Duration // the packets were sent no longer ago than this
+	Salt    uint32        // picks the key with which both ends sample the flow
+	Digests []PacketDigest
 }
 
 func (q *Question) code(c *coder) {
 	u32(c, &q.Flow)
 	c.millis(&q.Window)
 	u32(c, &q.Salt)
-	list(c, &q.Prints, MaxPrints)
+	list(c, &q.Digests, MaxDigests)
 }
 
 // Encode returns the question's bytes, for sealing or tagging.
@@ -67,8 +67,8 @@ func ParseQuestion(b []byte) (q Question, err error) {
 // Token ties an answer to its question, and is the nonce that seals a Query.
 type Token [12]byte
 
-// Chase is how a question follows the packets that it asks about.
-type Chase struct {
+// ProbeHeader routes a Query or an Inquiry along the path of the packets that it asks about.
+type ProbeHeader struct {
 	Token  Token
 	Asker  PublicKey
 	Target NodeID
@@ -82,7 +82,7 @@ type Chase struct {
 	Hops  uint8
 }
 
-func (h *Chase) code(c *coder) {
+func (h *ProbeHeader) code(c *coder) {
 	c.fixed(h.Token[:])
 	c.fixed(h.Asker[:])
 	h.Target.code(c)
@@ -97,29 +97,29 @@ func (h *Chase) code(c *coder) {
 // Query asks a flow's destination for a Receipt. Its Question is encrypted, so
 // that relays do not learn which packets are sampled.
 type Query struct {
-	Chase
+	ProbeHeader
 	Sealed []byte
 }
 
 func (*Query) recordType() RecordType { return typeQuery }
 
 func (q *Query) code(c *coder) {
-	q.Chase.code(c)
+	q.ProbeHeader.code(c)
 	c.blob(&q.Sealed)
 }
 
 // Blind is the Level of a witness whose sample says nothing about single packets.
 const Blind = 0xff
 
-// Sighting is a witness's answer to a Question.
-type Sighting struct {
-	Seen uint32 // bit i is set if print i arrived
+// ReceiptBitmap says which of a Question's packets a witness saw.
+type ReceiptBitmap struct {
+	Seen uint32 // bit i is set if digest i arrived
 	// Level is 0 if the witness saw every packet of the flow, n if it saw the
 	// one in 2^n that the shared key picks, or Blind.
 	Level uint8
 }
 
-func (s *Sighting) code(c *coder) {
+func (s *ReceiptBitmap) code(c *coder) {
 	u32(c, &s.Seen)
 	u8(c, &s.Level)
 }
@@ -128,7 +128,7 @@ func (s *Sighting) code(c *coder) {
 type Receipt struct {
 	Token Token
 	Route Route // from the destination back to the asker
-	Sighting
+	ReceiptBitmap
 	Tag Tag
 }
 
@@ -136,7 +136,7 @@ type Receipt struct {
 func (r *Receipt) Covered() []byte {
 	var c coder
 	c.fixed(r.Token[:])
-	r.Sighting.code(&c)
+	r.ReceiptBitmap.code(&c)
 	return c.buf
 }
 
@@ -145,27 +145,27 @@ func (*Receipt) recordType() RecordType { return typeReceipt }
 func (r *Receipt) code(c *coder) {
 	c.fixed(r.Token[:])
 	r.Route.code(c)
-	r.Sighting.code(c)
+	r.ReceiptBitmap.code(c)
 	c.fixed(r.Tag[:])
 }
 
 // Inquiry puts a Question to every node on the way, to find where packets vanish.
 type Inquiry struct {
-	Chase
+	ProbeHeader
 	Question
 }
 
 func (*Inquiry) recordType() RecordType { return typeInquiry }
 
 func (i *Inquiry) code(c *coder) {
-	i.Chase.code(c)
+	i.ProbeHeader.code(c)
 	i.Question.code(c)
 }
 
-// Testimony is one node's answer to an Inquiry.
-type Testimony struct {
+// HopReport is one node's answer to an Inquiry.
+type HopReport struct {
 	Witness PublicKey
-	Sighting
+	ReceiptBitmap
 	// Count estimates how much of the flow arrived within the window.
 	Count uint32
 	// Grain says how coarse Count is: one sample stood for up to 2^Grain packets.
@@ -181,29 +181,29 @@ type Testimony struct {
 	// Aside: the witness forwards this flow on another interface.
 	Aside bool
 	// Tag is made with the key that the witness shares with the asker. It also
-	// covers all testimony from further on, so a relay cannot remove a distant
+	// covers all hop reports from further on, so a relay cannot remove a distant
 	// witness without implicating itself.
 	Tag Tag
 }
 
-func (t *Testimony) codeCovered(c *coder) {
+func (t *HopReport) codeCovered(c *coder) {
 	c.fixed(t.Witness[:])
-	t.Sighting.code(c)
+	t.ReceiptBitmap.code(c)
 	u32(c, &t.Count)
 	u8(c, &t.Grain)
 	u8(c, &t.Onward)
 	c.flags(&t.Unsure, &t.Congested, &t.Aside, &t.Turned)
 }
 
-func (t *Testimony) code(c *coder) {
+func (t *HopReport) code(c *coder) {
 	t.codeCovered(c)
 	c.fixed(t.Tag[:])
 }
 
-// Report carries testimony back, hop by hop, to whoever sent an Inquiry.
+// Report carries hop reports back, hop by hop, to whoever sent an Inquiry.
 type Report struct {
 	Token Token
-	Chain []Testimony // the nearest witness first
+	Chain []HopReport // the nearest witness first
 	// Silent is the next hop of the last witness, if that did not answer.
 	Silent NodeID
 }

@@ -40,8 +40,8 @@ func TestBodiesAreComparedUnlessThePacketMayHaveBeenRecut(t *testing.T) {
 		{ShapeUnknown, ShapeUnknown, false},
 		{ShapeUnknown, cut, false},
 	} {
-		sent := Print{ID: 1, Shape: c.sent, Body: 5}
-		same, altered, other := Print{1, c.seen, 5}, Print{1, c.seen, 6}, Print{2, c.seen, 5}
+		sent := PacketDigest{ID: 1, Shape: c.sent, Body: 5}
+		same, altered, other := PacketDigest{1, c.seen, 5}, PacketDigest{1, c.seen, 6}, PacketDigest{2, c.seen, 5}
 		if !sent.Matches(same) || sent.Matches(other) || sent.Matches(altered) == c.compared {
 			t.Errorf("%+v: matches itself %t, another packet %t, another body %t", c, sent.Matches(same), sent.Matches(other), sent.Matches(altered))
 		}
@@ -50,7 +50,7 @@ func TestBodiesAreComparedUnlessThePacketMayHaveBeenRecut(t *testing.T) {
 
 func TestReceiptTagCoversTheAnswerAndItsQuestion(t *testing.T) {
 	blank := new(Receipt).Covered()
-	for _, r := range []Receipt{{Token: Token{11: 1}}, {Sighting: Sighting{Seen: 1}}, {Sighting: Sighting{Level: 1}}} {
+	for _, r := range []Receipt{{Token: Token{11: 1}}, {ReceiptBitmap: ReceiptBitmap{Seen: 1}}, {ReceiptBitmap: ReceiptBitmap{Level: 1}}} {
 		if bytes.Equal(r.Covered(), blank) {
 			t.Errorf("%+v can pass for a blank receipt", r)
 		}
@@ -58,22 +58,22 @@ func TestReceiptTagCoversTheAnswerAndItsQuestion(t *testing.T) {
 	wantSame(t, (&Receipt{Tag: Tag{1}}).Covered(), blank)
 }
 
-func TestTestimonyTagCoversAllThatLiesFurtherOn(t *testing.T) {
+func TestHopReportTagCoversAllThatLiesFurtherOn(t *testing.T) {
 	for name, c := range map[string]struct {
 		change  func(*Report, *Question)
 		covered bool
 	}{
 		"token":           {func(r *Report, _ *Question) { r.Token[0]++ }, true},
-		"question":        {func(_ *Report, q *Question) { q.Prints = []Print{{}} }, true},
+		"question":        {func(_ *Report, q *Question) { q.Digests = []PacketDigest{{}} }, true},
 		"silent node":     {func(r *Report, _ *Question) { r.Silent[0]++ }, true},
-		"own testimony":   {func(r *Report, _ *Question) { r.Chain[1].Congested = true }, true},
+		"own hop report":  {func(r *Report, _ *Question) { r.Chain[1].Congested = true }, true},
 		"further witness": {func(r *Report, _ *Question) { r.Chain[3].Seen++ }, true},
 		"further tag":     {func(r *Report, _ *Question) { r.Chain[2].Tag[0]++ }, true},
 		"removed witness": {func(r *Report, _ *Question) { r.Chain = r.Chain[:3] }, true},
 		"own tag":         {func(r *Report, _ *Question) { r.Chain[1].Tag[0]++ }, false},
 		"nearer witness":  {func(r *Report, _ *Question) { r.Chain[0].Seen++ }, false},
 	} {
-		report, question := Report{Chain: make([]Testimony, 4)}, Question{}
+		report, question := Report{Chain: make([]HopReport, 4)}, Question{}
 		before := report.Covered(question, 1)
 		c.change(&report, &question)
 		if covered := !bytes.Equal(report.Covered(question, 1), before); covered != c.covered {

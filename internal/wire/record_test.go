@@ -126,20 +126,22 @@ func TestDurationsRoundUpAndSaturate(t *testing.T) {
 
 func TestListsStopAtTheirLimits(t *testing.T) {
 	origin := present(new(*Statement))
-	chase := Chase{Route: Route{PublicKey{}.ID()}}
+	header := ProbeHeader{Route: Route{PublicKey{}.ID()}}
 	for name, c := range map[string]struct {
 		limit int
 		with  func(n int) Message
 	}{
 		"neighbours": {MaxNeighbors, func(n int) Message { return &Hello{Neighbors: make([]HeardFrom, n)} }},
-		"doubts": {MaxNeighbors, func(n int) Message {
-			doubts := slices.Repeat([]Doubt{{Rating: Rating{Cost: OneHop}}}, n)
-			return &Request{Origin: origin, Path: Path{From: origin.Key.ID()}, Doubts: doubts}
+		"degraded": {MaxNeighbors, func(n int) Message {
+			degraded := slices.Repeat([]NeighborRating{{Rating: Rating{Cost: OneHop}}}, n)
+			return &Request{Origin: origin, Path: Path{From: origin.Key.ID()}, Degraded: degraded}
 		}},
-		"prints":    {MaxPrints, func(n int) Message { return &Inquiry{Chase: chase, Question: Question{Prints: make([]Print, n)}} }},
-		"testimony": {MaxHops, func(n int) Message { return &Report{Chain: make([]Testimony, n)} }},
-		"path":      {MaxHops, func(n int) Message { return &Fetch{Route: chase.Route, Path: chain(n)} }},
-		"route":     {MaxHops, func(n int) Message { return &Broken{Route: chain(n).Route()} }},
+		"digests": {MaxDigests, func(n int) Message {
+			return &Inquiry{ProbeHeader: header, Question: Question{Digests: make([]PacketDigest, n)}}
+		}},
+		"hop reports": {MaxHops, func(n int) Message { return &Report{Chain: make([]HopReport, n)} }},
+		"path":        {MaxHops, func(n int) Message { return &Fetch{Route: header.Route, Path: chain(n)} }},
+		"route":       {MaxHops, func(n int) Message { return &Broken{Route: chain(n).Route()} }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			wantMessages(t, encode(c.with(c.limit)), c.with(c.limit))
@@ -159,7 +161,7 @@ func TestMessageThatContradictsItselfIsRefused(t *testing.T) {
 		"reply fresher than is signed":  &Reply{Target: s, Path: own, Distance: Distance{Seq: s.Seq + 1}},
 		"update that leads elsewhere":   &Update{Target: s, Path: other},
 		"update fresher than is signed": &Update{Target: s, Path: own, Distance: Distance{Seq: s.Seq + 1}},
-		"query from another node":       &Query{Chase: Chase{Route: other.Route()}},
+		"query from another node":       &Query{ProbeHeader: ProbeHeader{Route: other.Route()}},
 		"inquiry without a route":       &Inquiry{},
 	} {
 		t.Run(name, func(t *testing.T) { wantRefused(t, encode(m), ErrMalformed) })
@@ -168,7 +170,7 @@ func TestMessageThatContradictsItselfIsRefused(t *testing.T) {
 
 func TestWatchedFramesHaveTheirTokenWhereTheFilterLooks(t *testing.T) {
 	token := Token{1, 2, 3, 4}
-	for _, m := range []Message{&Reply{Token: 0x01020304}, &Query{Chase: Chase{Token: token}}, &Inquiry{Chase: Chase{Token: token}}} {
+	for _, m := range []Message{&Reply{Token: 0x01020304}, &Query{ProbeHeader: ProbeHeader{Token: token}}, &Inquiry{ProbeHeader: ProbeHeader{Token: token}}} {
 		wantSame(t, KindOf(m), KindWatched)
 		wantSame(t, AppendControl(nil, KindWatched, 0, encode(m), 1)[TokenOffset:][:4], token[:4])
 	}

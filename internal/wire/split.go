@@ -1,28 +1,28 @@
 package wire
 
-// LoopID names a split path: its source, and the request that opened it.
-type LoopID struct {
+// PairID names a path pair of the split strategy: its source, and the request that opened it.
+type PairID struct {
 	Source NodeID
 	Seq    SeqNo
 }
 
-func (l *LoopID) code(c *coder) {
+func (l *PairID) code(c *coder) {
 	l.Source.code(c)
 	u64(c, &l.Seq)
 }
 
-// SplitTerms make a request one of the split strategy's: an RREQ, or if Loop is
+// SplitTerms make a request one of the split strategy's: an RREQ, or if Pair is
 // set, one manager's search for a neighbouring one.
 type SplitTerms struct {
 	Interval uint8 // hops between managers
-	Loop     LoopID
+	Pair     PairID
 	// Return makes it an LREQ, for the segment's return path. Otherwise it is a RepairREQ.
 	Return bool
 }
 
 func (t *SplitTerms) code(c *coder) {
 	u8(c, &t.Interval)
-	t.Loop.code(c)
+	t.Pair.code(c)
 	c.flags(&t.Return)
 	c.require(t.Interval > 0)
 }
@@ -34,18 +34,18 @@ type SignalKind uint8
 const (
 	// ReplyAck (RREP-Ack) goes down a segment's new forward path, which is in Path.
 	ReplyAck SignalKind = iota + 1
-	// LoopInfo (LINFO) takes a return path down the forward path, and then tries it out.
-	LoopInfo
-	// LoopAck (LINFO-Ack) says down the forward path that the return path works, and then along it that it is in use.
-	LoopAck
+	// PairInfo (LINFO) takes a return path down the forward path, and then tries it out.
+	PairInfo
+	// PairAck (LINFO-Ack) says down the forward path that the return path works, and then along it that it is in use.
+	PairAck
 	// KeepAlive stands in for return traffic.
 	KeepAlive
 	// ReturnError (RERR) says down the forward path that the return path has gone quiet.
 	ReturnError
-	// LoopError (RERR) goes from manager to manager back to the source, which must start again.
-	LoopError
-	// LoopBusy goes the same way, and asks for a new path while this one stays in use.
-	LoopBusy
+	// PairError (RERR) goes from manager to manager back to the source, which must start again.
+	PairError
+	// PairBusy goes the same way, and asks for a new path while this one stays in use.
+	PairBusy
 )
 
 // MaxOutline is the most nodes that an Outline names in each direction.
@@ -69,9 +69,9 @@ type Signal struct {
 	Route Route
 
 	Kind    SignalKind
-	Loop    LoopID
+	Pair    PairID
 	Sender  PublicKey
-	Serial  uint32 // counts the sender's signals for this loop
+	Serial  uint32 // counts the sender's signals for this path pair
 	Path    Path
 	Avoid   []Avoid
 	Outline *Outline
@@ -81,7 +81,7 @@ type Signal struct {
 func (s *Signal) codeCovered(c *coder) {
 	s.Route.code(c)
 	u8(c, &s.Kind)
-	s.Loop.code(c)
+	s.Pair.code(c)
 	c.fixed(s.Sender[:])
 	u32(c, &s.Serial)
 	s.Path.code(c)

@@ -12,7 +12,8 @@ import (
 
 const (
 	maxUnacknowledged = 64
-	// mostRepeated is how many messages are sent again at one timeout. The delay may be a full queue's.
+	// mostRepeated is how many messages are sent again at one timeout. It is small
+	// because the cause may be a full queue, which more frames would only lengthen.
 	mostRepeated  = 4
 	ackWantedSize = 7
 
@@ -33,21 +34,21 @@ const (
 type delivery struct {
 	waiting []*unacknowledged
 	serial  uint32
-	sent    [32]transmission // by counter
+	sent    [32]transmission // indexed by frame counter, modulo the length
 	retry   *clock.Timer
 
 	rtt, rttSpread time.Duration
 	misses         int       // timeouts since the last acknowledgement
 	failures       int       // frames in a row that the radio gave up on
-	failing        time.Time // since when
-	doubted        bool      // only the daemon's own answer will do
+	failing        time.Time // when the first of those failures was reported
+	awaitingDaemon bool      // link-layer acknowledgements do not reset misses until the daemon is heard
 	stalled        bool
 	stalledAt      time.Time
 
 	answered    time.Time // when the neighbour last showed that it hears us
-	unconfirmed int       // data packets since then
+	unconfirmed int       // data packets sent since answered
 	spoke       time.Time // when its daemon was last heard
-	unheard     int       // data packets since then
+	unheard     int       // data packets sent since spoke
 	check       *clock.Timer
 }
 
@@ -72,7 +73,7 @@ func (l *Link) Deliver(m wire.Message) { l.DeliverThen(m, nil) }
 
 // DeliverThen delivers a message, and calls arrived when it is acknowledged.
 func (l *Link) DeliverThen(m wire.Message, arrived func()) {
-	if !l.radio.medium().LinkRetries || l.stalled || l.Delivery() < radioSuffices {
+	if !l.iface.medium().LinkRetries || l.stalled || l.Delivery() < radioSuffices {
 		l.deliver(wire.KindOf(m), wire.AppendMessage(nil, m), arrived)
 	} else if l.Send(m); arrived != nil {
 		arrived()
@@ -126,14 +127,15 @@ func (l *Link) try(m *unacknowledged) {
 func (l *Link) RTT() time.Duration { return l.rtt }
 
 func (l *Link) timeout() time.Duration {
-	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), l.radio.medium().LeastAckTimeout)
+	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), l.iface.medium().LeastAckTimeout)
 	// Beyond what a clean link needs, each further try waits longer.
 	return min(timeout+timeout*time.Duration(max(0, l.misses-4))/4, longestTimeout)
 }
 
-// mediumDelay returns the radio's delay, which halves every second.
+// mediumDelay returns the longest recent acknowledgement delay on the link's
+// interface, halved for every second since it was measured.
 func (l *Link) mediumDelay() time.Duration {
-	return l.radio.delay >> min(l.table.Clock.Since(l.radio.delayAt)/time.Second, 32)
+	return l.iface.delay >> min(l.table.Clock.Since(l.iface.delayAt)/time.Second, 32)
 }
 
 func (l *Link) waitingSince() time.Time {
@@ -145,7 +147,7 @@ func (l *Link) waitingSince() time.Time {
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
-	if l.radio.medium().LinkRetries { // each is many attempts already
+	if l.iface.medium().LinkRetries { // the radio has already tried each frame many times
 		return radioTries
 	}
 	loss := max(1-l.Quality(), 0.1, 4/(l.unicastsIn.sent+8))
@@ -208,7 +210,10 @@ func (l *Link) revive() {
 		return
 	}
 	l.abandon(func(*unacknowledged) bool { return true })
-	if l.radio.medium().LinkRetries && (l.edgeCost() > 0 || l.misses == 0) { // it has gone, or was not in use
+	// On a radio, each unanswered probe blocks the channel through all its retries. So none
+	// is sent if the neighbour has probably moved out of range, or the link stalled with no timeout.
+	notWorthProbing := l.edgeCost() > 0 || l.misses == 0
+	if l.iface.medium().LinkRetries && notWorthProbing {
 		l.retry.Set(stallLimit - stalled)
 		return
 	}
@@ -224,7 +229,7 @@ func (l *Link) onAck(a *wire.Ack) {
 	}
 	m := slot.message
 	slot.message = nil
-	l.time(t.Clock.Since(slot.at))
+	l.sampleRTT(t.Clock.Since(slot.at))
 	l.reported, l.misses, l.failures = a.Heard, 0, 0
 	l.Confirmed()
 	if l.waiting = slices.DeleteFunc(l.waiting, func(other *unacknowledged) bool { return other == m }); len(l.waiting) == 0 {
@@ -242,12 +247,12 @@ func (l *Link) onAck(a *wire.Ack) {
 	}
 }
 
-// time smooths the round-trip time as TCP does (RFC 6298), except that the
+// sampleRTT smooths the round-trip time as TCP does (RFC 6298), except that the
 // spread shrinks slowly: on a radio, long delays are rare but they recur.
-func (l *Link) time(sample time.Duration) {
+func (l *Link) sampleRTT(sample time.Duration) {
 	sample = min(sample, longestTimeout)
 	if sample >= l.mediumDelay() {
-		l.radio.delay, l.radio.delayAt = sample, l.table.Clock.Now()
+		l.iface.delay, l.iface.delayAt = sample, l.table.Clock.Now()
 	}
 	if l.rtt == 0 {
 		l.rtt, l.rttSpread = sample, sample/2

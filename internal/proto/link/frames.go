@@ -10,13 +10,13 @@ import (
 
 // Receive handles an opened frame of any kind but wire.KindData.
 func (t *Table) Receive(from output.Station, kind wire.Kind, frame []byte) {
-	r := t.radio(from.Interface)
-	// Two of our radios may be on one medium.
-	if r == nil || slices.ContainsFunc(t.radios, func(r *radio) bool { return r.MAC == from.MAC }) {
+	ifc := t.ifaceByID(from.Interface)
+	// Two of this node's interfaces may share a medium, so frames from its own addresses are ignored.
+	if ifc == nil || slices.ContainsFunc(t.ifaces, func(ifc *iface) bool { return ifc.MAC == from.MAC }) {
 		return
 	}
 	if kind == wire.KindGreeting {
-		t.onGreeting(r, from, frame)
+		t.onGreeting(ifc, from, frame)
 		return
 	}
 	control, err := wire.ParseControl(frame)
@@ -28,10 +28,10 @@ func (t *Table) Receive(from output.Station, kind wire.Kind, frame []byte) {
 	switch {
 	case l == nil:
 		t.Out.Drop(output.Stranger)
-		t.invite(r, from)
+		t.invite(ifc, from)
 	case !control.HasTag(l.tagIn.Tag(identity.Hash(control.Covered))):
 		t.Out.Drop(output.Forged)
-		t.invite(r, from)
+		t.invite(ifc, from)
 	default:
 		l.receive(kind, control)
 	}
@@ -69,7 +69,7 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 		}
 	}
 	if !l.closed {
-		l.retried = l.radio.medium().LinkRetries
+		l.retried = l.iface.medium().LinkRetries
 		l.rate()
 		l.heard()
 	}
@@ -116,7 +116,8 @@ func (l *Link) sendRecords(kind wire.Kind, records []byte) {
 }
 
 // Pass moves a message one step along its route with send, and reports whether
-// it has arrived instead. One that did not come along the route is dropped for that reason.
+// it has arrived instead. One that did not come along the route is dropped,
+// and counted under the reason stray.
 func (t *Table) Pass(from *Link, along wire.Route, stray output.Reason, send func(*Link)) (arrived bool) {
 	next, ok := along.Step(from.ID, t.Keys.ID())
 	switch l := t.To(next); {
@@ -134,38 +135,38 @@ func (t *Table) Pass(from *Link, along wire.Route, stray output.Reason, send fun
 
 // Broadcast sends a message once on every interface that has a neighbour.
 func (t *Table) Broadcast(m wire.Message) {
-	for _, r := range t.radios {
-		if len(r.links) > 0 {
-			t.broadcastOn(r, m)
+	for _, ifc := range t.ifaces {
+		if len(ifc.links) > 0 {
+			t.broadcastOn(ifc, m)
 		}
 	}
 }
 
-func (t *Table) broadcastOn(r *radio, messages ...wire.Message) {
+func (t *Table) broadcastOn(ifc *iface, messages ...wire.Message) {
 	t.records = t.records[:0]
 	for _, m := range messages {
 		t.records = wire.AppendMessage(t.records, m)
 	}
-	size := wire.ControlOverhead + len(t.records) + wire.TagSize*(len(r.links)-1)
-	if size > r.MTU {
-		for _, l := range r.links { // with one tag each it may still fit
+	size := wire.ControlOverhead + len(t.records) + wire.TagSize*(len(ifc.links)-1)
+	if size > ifc.MTU {
+		for _, l := range ifc.links { // a unicast carries only one tag, so it may still fit
 			for _, m := range messages {
 				l.Send(m)
 			}
 		}
 		return
 	}
-	frame := wire.AppendControl(t.Out.Buffer(size), wire.KindBroadcast, r.broadcasts, t.records, len(r.links))
-	r.broadcasts++
+	frame := wire.AppendControl(t.Out.Buffer(size), wire.KindBroadcast, ifc.broadcasts, t.records, len(ifc.links))
+	ifc.broadcasts++
 	digest := identity.Hash(frame)
-	for _, l := range r.links {
+	for _, l := range ifc.links {
 		tag := l.tagOut.Tag(digest)
 		frame = append(frame, tag[:]...)
 	}
-	t.emit(output.Station{Interface: r.ID, MAC: wire.Broadcast}, frame)
+	t.emit(output.Station{Interface: ifc.ID, MAC: wire.Broadcast}, frame)
 }
 
-// transmit sends a frame that the caller keeps.
+// transmit sends a copy of a frame, so the caller may keep the original.
 func (t *Table) transmit(to output.Station, frame []byte) {
 	t.emit(to, append(t.Out.Buffer(len(frame)), frame...))
 }

@@ -46,7 +46,7 @@ type offer struct {
 	nonce   wire.Nonce
 	last    []byte // the greeting to repeat
 	sent    time.Time
-	retries int // left
+	retries int // how many more times the greeting may be repeated
 	timer   *clock.Timer
 }
 
@@ -65,17 +65,19 @@ func (t *Table) mayGreet(s output.Station) bool {
 
 // invite answers a frame that we could not authenticate: its sender may be
 // new, may have restarted, or may have missed our last greeting.
-func (t *Table) invite(r *radio, s output.Station) {
+func (t *Table) invite(ifc *iface, s output.Station) {
 	o, l := t.findOffer(s), t.byStation[s]
+	offerPending := o != nil && t.Clock.Since(o.sent) < offerInterval<<offerRetries
+	justInvited := l != nil && t.Clock.Since(l.invited) < offerInterval
 	switch {
-	case o != nil && t.Clock.Since(o.sent) < offerInterval<<offerRetries, l != nil && t.Clock.Since(l.invited) < offerInterval, !t.mayGreet(s):
+	case offerPending, justInvited, !t.mayGreet(s):
 	case l != nil && o == nil:
 		l.invited = t.Clock.Now()
-		t.transmit(s, t.greeting(r, &l.session, true))
+		t.transmit(s, t.greeting(ifc, &l.session, true))
 	default:
 		o = t.offerTo(s)
 		o.retries = offerRetries
-		t.offer(o, t.greeting(r, &session{nonce: o.nonce}, false))
+		t.offer(o, t.greeting(ifc, &session{nonce: o.nonce}, false))
 	}
 }
 
@@ -87,10 +89,10 @@ func (t *Table) offer(o *offer, greeting []byte) {
 	}
 }
 
-func (t *Table) greeting(r *radio, s *session, done bool) []byte {
+func (t *Table) greeting(ifc *iface, s *session, done bool) []byte {
 	frame := wire.AppendGreeting(nil, wire.Greeting{
 		Key: t.Keys.Public(), Nonce: s.nonce, Echo: s.peerNonce, Done: done,
-		Boot: r.boot, Broadcasts: r.broadcasts, MTU: uint16(r.MTU),
+		Boot: ifc.boot, Broadcasts: ifc.broadcasts, MTU: uint16(ifc.MTU),
 	})
 	var tag wire.Tag
 	if s.tagOut != nil {
@@ -116,7 +118,7 @@ func (t *Table) offerTo(s output.Station) *offer {
 	o := &offer{station: s}
 	t.Fill(o.nonce[:])
 	o.timer = t.Clock.After(offerLifetime, func() {
-		if o.retries == 0 || t.radio(s.Interface) == nil || !t.mayGreet(s) {
+		if o.retries == 0 || t.ifaceByID(s.Interface) == nil || !t.mayGreet(s) {
 			t.withdraw(o)
 			return
 		}
@@ -132,7 +134,7 @@ func (t *Table) withdraw(o *offer) {
 	t.offers = slices.DeleteFunc(t.offers, func(other *offer) bool { return other == o })
 }
 
-func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
+func (t *Table) onGreeting(ifc *iface, s output.Station, frame []byte) {
 	g, covered, tag, err := wire.ParseGreeting(frame)
 	if err != nil || g.MTU < wire.MinMTU {
 		t.Out.Drop(output.Malformed)
@@ -142,14 +144,16 @@ func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
 		t.Out.Drop(output.RateLimited)
 		return
 	}
-	if l := t.byStation[s]; l != nil && l.Key == g.Key && l.peerNonce == g.Nonce {
+	l := t.byStation[s]
+	sameKey := l != nil && l.Key == g.Key
+	if sameKey && l.peerNonce == g.Nonce {
 		if !g.Done { // our last greeting was lost
-			t.transmit(s, t.greeting(r, &l.session, true))
+			t.transmit(s, t.greeting(ifc, &l.session, true))
 		}
 		return
 	}
-	if l := t.byStation[s]; l != nil && l.Key == g.Key && l.peerBoot == g.Boot && l.Up() {
-		// Either it has lost the session, and the probe will show that, or
+	if sameKey && l.peerBoot == g.Boot && l.Up() {
+		// Either the neighbour has lost the session, and the probe will show that, or
 		// someone who uses its address wants to upset a link that works.
 		l.Probe()
 		return
@@ -160,21 +164,21 @@ func (t *Table) onGreeting(r *radio, s output.Station, frame []byte) {
 		return
 	}
 	o := t.offerTo(s)
-	next := newSession(secret, r.MAC, s.MAC, o.nonce, g)
+	next := newSession(secret, ifc.MAC, s.MAC, o.nonce, g)
 	if g.Echo != o.nonce {
-		t.offer(o, t.greeting(r, &next, false))
+		t.offer(o, t.greeting(ifc, &next, false))
 		return
 	}
 	if !next.tagIn.Check(identity.Hash(covered), tag) {
-		t.Out.Drop(output.Forged) // or the two have different mesh keys
+		t.Out.Drop(output.Forged) // an honest neighbour with a different mesh key also ends up here
 		return
 	}
-	if t.admit(r, s, g.Key) {
+	if t.admit(ifc, s, g.Key) {
 		t.withdraw(o)
 		if !g.Done {
-			t.transmit(s, t.greeting(r, &next, true))
+			t.transmit(s, t.greeting(ifc, &next, true))
 		}
-		t.establish(r, s, g, &next)
+		t.establish(ifc, s, g, &next)
 	}
 }
 
@@ -189,7 +193,7 @@ func newSession(secret identity.Secret, own, peer wire.MAC, nonce wire.Nonce, g 
 }
 
 // admit decides whether a station that proved a key may have the link.
-func (t *Table) admit(r *radio, s output.Station, key wire.PublicKey) bool {
+func (t *Table) admit(ifc *iface, s output.Station, key wire.PublicKey) bool {
 	holder := t.byStation[s]
 	switch {
 	case key == t.Keys.Public():
@@ -198,7 +202,7 @@ func (t *Table) admit(r *radio, s output.Station, key wire.PublicKey) bool {
 		// A MAC address stays with its key for as long as that key answers.
 		holder.Probe()
 		t.Out.Drop(output.Forged)
-	case holder == nil && len(r.links) >= wire.MaxNeighbors && !t.makeRoom(r):
+	case holder == nil && len(ifc.links) >= wire.MaxNeighbors && !t.makeRoom(ifc):
 		t.Out.Drop(output.TableFull)
 	default:
 		return true
@@ -206,29 +210,29 @@ func (t *Table) admit(r *radio, s output.Station, key wire.PublicKey) bool {
 	return false
 }
 
-func (t *Table) makeRoom(r *radio) bool {
-	i := slices.IndexFunc(r.links, func(l *Link) bool { return !l.Up() })
+func (t *Table) makeRoom(ifc *iface) bool {
+	i := slices.IndexFunc(ifc.links, func(l *Link) bool { return !l.Up() })
 	if i >= 0 {
-		t.remove(r.links[i])
+		t.remove(ifc.links[i])
 	}
 	return i >= 0
 }
 
-func (t *Table) establish(r *radio, s output.Station, g wire.Greeting, next *session) {
+func (t *Table) establish(ifc *iface, s output.Station, g wire.Greeting, next *session) {
 	old := t.byStation[s]
 	if old != nil {
 		t.remove(old)
 	}
-	l := t.newLink(r, s, g.Key)
-	l.session, l.ceiling = *next, min(r.MTU, int(g.MTU))
+	l := t.newLink(ifc, s, g.Key)
+	l.session, l.ceiling = *next, min(ifc.MTU, int(g.MTU))
 	l.mtu, l.reported = l.ceiling, l.inbound()
 	if old != nil && old.Key == g.Key {
 		l.quality = old.quality
 	}
 	l.rate()
 	t.add(l)
-	if !r.medium().LinkRetries { // else hellos are not what measures the link
-		r.hurry(newLinkHello)
+	if !ifc.medium().LinkRetries { // without link-layer retries, hellos measure the new link, so send them sooner
+		ifc.resetHelloInterval(newLinkHello)
 	}
 	t.handler.LinkUp(l)
 }

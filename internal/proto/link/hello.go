@@ -18,38 +18,38 @@ const (
 	slowestHello = 4 * time.Second
 )
 
-func (t *Table) sayHello(r *radio) {
+func (t *Table) sayHello(ifc *iface) {
 	limit := slowestHello
-	if slices.ContainsFunc(r.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
-		limit = r.medium().LossyHello
+	if slices.ContainsFunc(ifc.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
+		limit = ifc.medium().LossyHello
 	}
-	r.interval = min(max(r.interval*5/4, quickestHello, time.Duration(len(r.links))*helloPerLink), limit)
-	hello := &wire.Hello{Interval: r.interval, Multihomed: len(t.radios) > 1, Leaf: t.leaf, Emission: cmp.Or(r.Emission, DefaultEmission)}
-	for _, l := range r.links {
+	ifc.interval = min(max(ifc.interval*5/4, quickestHello, time.Duration(len(ifc.links))*helloPerLink), limit)
+	hello := &wire.Hello{Interval: ifc.interval, Multihomed: len(t.ifaces) > 1, Leaf: t.leaf, Emission: cmp.Or(ifc.Emission, DefaultEmission)}
+	for _, l := range ifc.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
-		if r.medium().Mobile {
+		if ifc.medium().Mobile {
 			hello.Opinions = append(hello.Opinions, wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)})
 		}
 	}
-	if extra := t.handler.Introduce(hello); extra != nil && len(r.links) <= wire.MaxNeighbors/2 {
-		t.broadcastOn(r, hello, extra)
-	} else if t.broadcastOn(r, hello); extra != nil { // together they might not fit
-		t.broadcastOn(r, extra)
+	if extra := t.handler.Introduce(hello); extra != nil && len(ifc.links) <= wire.MaxNeighbors/2 {
+		t.broadcastOn(ifc, hello, extra)
+	} else if t.broadcastOn(ifc, hello); extra != nil { // with many neighbours, the two might not fit into one frame
+		t.broadcastOn(ifc, extra)
 	}
-	r.hello.Set(r.interval - t.Jitter(r.interval/4))
+	ifc.hello.Set(ifc.interval - t.Jitter(ifc.interval/4))
 }
 
-// hurry restarts the back-off on every interface from that interval.
-func (t *Table) hurry(interval time.Duration) {
-	for _, r := range t.radios {
-		r.hurry(interval)
+// resetHelloInterval restarts the hello back-off on every interface, from the given interval.
+func (t *Table) resetHelloInterval(interval time.Duration) {
+	for _, ifc := range t.ifaces {
+		ifc.resetHelloInterval(interval)
 	}
 }
 
-func (r *radio) hurry(interval time.Duration) {
-	if r.hello.Pending() {
-		r.interval = min(r.interval, interval)
-		r.hello.Within(interval)
+func (ifc *iface) resetHelloInterval(interval time.Duration) {
+	if ifc.hello.Pending() {
+		ifc.interval = min(ifc.interval, interval)
+		ifc.hello.Within(interval)
 	}
 }
 

@@ -21,7 +21,7 @@ type Link struct {
 	Factor           wire.Factor
 
 	table *Table
-	radio *radio
+	iface *iface
 	session
 	quality
 	delivery
@@ -38,8 +38,8 @@ type Link struct {
 	closed   bool
 }
 
-func (t *Table) newLink(r *radio, station output.Station, key wire.PublicKey) *Link {
-	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, radio: r, born: t.Clock.Now(), interval: slowestHello}
+func (t *Table) newLink(ifc *iface, station output.Station, key wire.PublicKey) *Link {
+	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, iface: ifc, born: t.Clock.Now(), interval: slowestHello}
 	l.answered = l.born
 	l.retry = t.Clock.NewTimer(l.retransmit)
 	l.check = t.Clock.NewTimer(l.Probe)
@@ -60,7 +60,7 @@ func (l *Link) close() {
 func (l *Link) Medium() *medium.Profile { return l.table.Medium() }
 
 // InterfaceName returns the name of the interface that the link is on.
-func (l *Link) InterfaceName() string { return l.radio.Name }
+func (l *Link) InterfaceName() string { return l.iface.Name }
 
 // Up reports whether the neighbour still answers. A stalled link is kept for a
 // while, and may recover.
@@ -79,8 +79,8 @@ const (
 
 // Carried tells the link that data was sent over it.
 func (l *Link) Carried(packets int) {
-	if l.unheard += packets; l.radio.prompt && !l.stalled && l.mute() {
-		l.Doubt()
+	if l.unheard += packets; l.iface.prompt && !l.stalled && l.daemonSilent() {
+		l.ProbeDaemon()
 	}
 	before := l.unconfirmed
 	l.unconfirmed += packets
@@ -88,21 +88,21 @@ func (l *Link) Carried(packets int) {
 		return
 	}
 	switch since := l.table.Clock.Since(l.answered); {
-	case l.radio.prompt: // a late report means a queue, which a probe would only lengthen
+	case l.iface.prompt: // a late report means a queue, which a probe would only lengthen
 		l.check.Within(idleCheck)
 	case l.unconfirmed >= packetsPerCheck:
 		l.check.Within(busyCheck - since)
 	default:
 		l.check.Within(max(idleCheck-since, busyCheck))
 	}
-	if !l.radio.medium().LinkRetries { // a radio carries what its MTU says, unless a loss suggests otherwise
+	if !l.iface.medium().LinkRetries { // a radio's MTU is believed, and is measured only after a loss
 		l.verifySize()
 	}
 }
 
-// mute reports whether the neighbour's daemon has said nothing for longer than
-// its traffic explains. The receipts that it passes back normally speak for it.
-func (l *Link) mute() bool {
+// daemonSilent reports whether the neighbour's daemon has said nothing for longer than
+// its traffic explains. A live daemon is normally heard passing receipts back.
+func (l *Link) daemonSilent() bool {
 	return l.unheard >= l.Medium().SilentPackets && l.table.Clock.Since(l.spoke) > idleCheck/2
 }
 
@@ -128,13 +128,13 @@ const (
 // that were acknowledged, and that failed after all retries. prompt says that
 // they were sent just now.
 func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
-	l.radio.reports = l.radio.reports || acknowledged+failed > 0
-	l.radio.prompt = l.radio.prompt || prompt && acknowledged+failed > 0
+	l.iface.reports = l.iface.reports || acknowledged+failed > 0
+	l.iface.prompt = l.iface.prompt || prompt && acknowledged+failed > 0
 	if !l.stalled {
 		l.driver.add(acknowledged, failed, unicastMemory)
 	}
 	if prompt && acknowledged > 0 {
-		if l.failures = 0; !l.doubted {
+		if l.failures = 0; !l.awaitingDaemon {
 			l.misses = 0
 		}
 		l.Confirmed()
@@ -159,7 +159,7 @@ func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
 	if l.failures += failed; l.failures >= limit {
 		l.stall()
 	} else {
-		l.check.Within(recheck) // unless more traffic settles it first
+		l.check.Within(recheck) // probe soon, unless an acknowledged frame confirms the link first
 	}
 }
 
@@ -191,22 +191,23 @@ func (l *Link) lists(id wire.NodeID) int {
 func (l *Link) silent() {
 	switch {
 	case l.stalled:
-	case l.radio.medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
+	case l.iface.medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
 		l.stall()
 	default:
-		l.Doubt()
+		l.ProbeDaemon()
 	}
 }
 
-// Doubt checks that the neighbour's daemon is alive. Its radio acknowledges frames without it.
-func (l *Link) Doubt() {
-	l.doubted = true
+// ProbeDaemon checks that the neighbour's daemon is alive. Link-layer acknowledgements
+// do not count as an answer, because a radio sends them even if the daemon has died.
+func (l *Link) ProbeDaemon() {
+	l.awaitingDaemon = true
 	l.Probe()
 }
 
 // heard notes an authentic frame from the neighbour.
 func (l *Link) heard() {
-	l.doubted, l.spoke, l.unheard = false, l.table.Clock.Now(), 0
+	l.awaitingDaemon, l.spoke, l.unheard = false, l.table.Clock.Now(), 0
 	if l.stalled && l.table.Clock.Since(l.waitingSince()) >= l.timeout() {
 		l.waiting = nil
 		l.Probe()
@@ -217,4 +218,4 @@ func (l *Link) heard() {
 }
 
 // Reported reports whether the radio says of each frame whether it crossed.
-func (l *Link) Reported() bool { return l.radio.prompt }
+func (l *Link) Reported() bool { return l.iface.prompt }

@@ -25,12 +25,12 @@ type power struct {
 	measured time.Time
 	peak     int
 	peakAt   time.Time
-	emission wire.Power // the neighbour's
-	needed   wire.Power // for our frames, by the neighbour's word
+	emission wire.Power // the neighbour's transmit power, from its hellos
+	needed   wire.Power // the least power that our frames need, as the neighbour reports it
 }
 
-// Measured takes a reading of the neighbour's signal, in dBm. The strongest of
-// late counts, since frames for other stations may be sent with less power.
+// Measured takes a reading of the neighbour's signal, in dBm. The strongest recent
+// reading is the one used, since frames for other stations may be sent with less power.
 func (l *Link) Measured(signal int) {
 	l.Signal, l.measured = signal, l.table.Clock.Now()
 	if signal >= l.peak || l.table.Clock.Since(l.peakAt) > peakMemory {

@@ -73,7 +73,7 @@ func (q *quality) inbound() wire.Heard {
 
 // Delivery returns the share of our unicast frames that reach the neighbour.
 func (q *quality) Delivery() float64 {
-	// Small control frames flatter a link, so the radio's own count wins when it is worse.
+	// Small control frames are lost less often than data, so the radio's own count wins when it is worse.
 	return max(min(q.reported.Unicast.Float(), q.driver.share(1, 8)), 0.01)
 }
 
@@ -128,8 +128,8 @@ func (l *Link) Cost() wire.Cost {
 // CostBack returns the cost of the neighbour's sending to us.
 func (l *Link) CostBack() wire.Cost { return min(l.costIn+l.edgeCost(), wire.Down-1) }
 
-// Unicast is only measured by sending some. A new link gets a quick look, and
-// one that loses broadcasts a longer one; a clean idle link costs nothing.
+// Unicast is only measured by sending some. A new link is probed a few times, and
+// one that loses frames for longer. A clean idle link is not probed at all.
 const (
 	surveyAtBirth = 25 * time.Millisecond
 	surveyQuick   = 500 * time.Millisecond
@@ -142,9 +142,10 @@ var surveyRate = clock.Rate{PerSecond: 10, Burst: 40}
 
 func (l *Link) measure() {
 	next := surveySlow
+	needsSamples := l.unicastsIn.sent < framesAtBirth || !l.Clean()
 	switch {
-	case l.stalled || l.radio.medium().LinkRetries: // a radio that retries counts its own failures
-	case (l.unicastsIn.sent < framesAtBirth || !l.Clean()) && !l.radio.surveys.Allow(l.table.Clock.Now(), surveyRate):
+	case l.stalled || l.iface.medium().LinkRetries: // a radio that retries counts its own failures
+	case needsSamples && !l.iface.surveys.Allow(l.table.Clock.Now(), surveyRate):
 		next = surveyQuick
 	case l.unicastsIn.sent < framesAtBirth:
 		l.Probe()

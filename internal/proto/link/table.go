@@ -51,7 +51,7 @@ type Handler interface {
 	Reputation(*Link) wire.Percent
 }
 
-// Interface is one of the node's radios.
+// Interface is one of the node's network interfaces: a radio, a cable or a tunnel.
 type Interface struct {
 	ID   output.InterfaceID
 	Name string
@@ -61,12 +61,12 @@ type Interface struct {
 	Emission wire.Power
 }
 
-// radio is an Interface with its links.
-type radio struct {
+// iface is an Interface with its links, and what has been learnt of its medium.
+type iface struct {
 	Interface
 	links      []*Link
 	boot       uint32
-	broadcasts uint64 // the next counter
+	broadcasts uint64 // the counter of the next broadcast frame
 	hello      *clock.Timer
 	interval   time.Duration
 	// reports is set once the driver has reported on a unicast frame, which only a radio's does.
@@ -80,7 +80,7 @@ type radio struct {
 	surveys clock.Bucket
 }
 
-func (r *radio) medium() *medium.Profile { return medium.Of(r.reports, len(r.links)) }
+func (ifc *iface) medium() *medium.Profile { return medium.Of(ifc.reports, len(ifc.links)) }
 
 // Table is all of a node's links.
 type Table struct {
@@ -88,13 +88,13 @@ type Table struct {
 	handler Handler
 	leaf    bool
 
-	radios    []*radio
+	ifaces    []*iface
 	links     []*Link // in the order that they came up
 	byStation map[output.Station]*Link
 	byID      map[wire.NodeID][]*Link
 
 	greeter
-	records []byte // scratch
+	records []byte // scratch space for encoding messages, reused by every send
 }
 
 // NewTable returns a table with no interfaces.
@@ -109,28 +109,28 @@ func NewTable(env Env, handler Handler) *Table {
 func (t *Table) AddInterface(i Interface) {
 	t.RemoveInterface(i.ID)
 	i.MTU = min(i.MTU, 0xffff)
-	r := &radio{Interface: i, boot: t.Rand.Uint32()}
-	r.hello = t.Clock.After(0, func() { t.sayHello(r) })
-	t.radios = append(t.radios, r)
+	ifc := &iface{Interface: i, boot: t.Rand.Uint32()}
+	ifc.hello = t.Clock.After(0, func() { t.sayHello(ifc) })
+	t.ifaces = append(t.ifaces, ifc)
 }
 
 // RemoveInterface stops using an interface, and takes down its links.
 func (t *Table) RemoveInterface(id output.InterfaceID) {
-	r := t.radio(id)
-	if r == nil {
+	ifc := t.ifaceByID(id)
+	if ifc == nil {
 		return
 	}
-	r.hello.Stop()
-	t.radios = slices.DeleteFunc(t.radios, func(other *radio) bool { return other == r })
-	for _, l := range slices.Clone(r.links) {
+	ifc.hello.Stop()
+	t.ifaces = slices.DeleteFunc(t.ifaces, func(other *iface) bool { return other == ifc })
+	for _, l := range slices.Clone(ifc.links) {
 		t.remove(l)
 	}
 }
 
-func (t *Table) radio(id output.InterfaceID) *radio {
-	for _, r := range t.radios {
-		if r.ID == id {
-			return r
+func (t *Table) ifaceByID(id output.InterfaceID) *iface {
+	for _, ifc := range t.ifaces {
+		if ifc.ID == id {
+			return ifc
 		}
 	}
 	return nil
@@ -138,15 +138,15 @@ func (t *Table) radio(id output.InterfaceID) *radio {
 
 // Interface returns the interface with that ID.
 func (t *Table) Interface(id output.InterfaceID) (Interface, bool) {
-	if r := t.radio(id); r != nil {
-		return r.Interface, true
+	if ifc := t.ifaceByID(id); ifc != nil {
+		return ifc.Interface, true
 	}
 	return Interface{}, false
 }
 
 // OnAir reports whether any interface is a radio that reports on its frames.
 func (t *Table) OnAir() bool {
-	return slices.ContainsFunc(t.radios, func(r *radio) bool { return r.reports })
+	return slices.ContainsFunc(t.ifaces, func(ifc *iface) bool { return ifc.reports })
 }
 
 // Medium returns the settings for the node's links.
@@ -176,7 +176,7 @@ func (t *Table) To(id wire.NodeID) *Link {
 }
 
 func (t *Table) add(l *Link) {
-	t.links, l.radio.links = append(t.links, l), append(l.radio.links, l)
+	t.links, l.iface.links = append(t.links, l), append(l.iface.links, l)
 	t.byStation[l.Station], t.byID[l.ID] = l, append(t.byID[l.ID], l)
 	t.Out.Changed |= output.Neighbors
 }
@@ -185,7 +185,7 @@ func (t *Table) remove(l *Link) {
 	without := func(links []*Link) []*Link {
 		return slices.DeleteFunc(slices.Clone(links), func(other *Link) bool { return other == l })
 	}
-	t.links, l.radio.links, t.byID[l.ID] = without(t.links), without(l.radio.links), without(t.byID[l.ID])
+	t.links, l.iface.links, t.byID[l.ID] = without(t.links), without(l.iface.links), without(t.byID[l.ID])
 	if len(t.byID[l.ID]) == 0 {
 		delete(t.byID, l.ID)
 	}
@@ -199,13 +199,13 @@ func (t *Table) remove(l *Link) {
 func (t *Table) SetLeaf(leaf bool) {
 	if t.leaf != leaf {
 		t.leaf = leaf
-		t.hurry(0)
+		t.resetHelloInterval(0)
 	}
 }
 
 // Resume checks every link at once, after the node was suspended.
 func (t *Table) Resume() {
-	t.hurry(0)
+	t.resetHelloInterval(0)
 	for _, l := range t.links {
 		l.Probe()
 	}
@@ -217,8 +217,8 @@ func (t *Table) Leave() {
 	for _, l := range t.links {
 		l.Send(new(wire.Goodbye))
 	}
-	for _, r := range t.radios {
-		r.hello.Stop()
+	for _, ifc := range t.ifaces {
+		ifc.hello.Stop()
 	}
 	t.leaving = true
 }

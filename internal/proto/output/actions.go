@@ -47,11 +47,11 @@ type Change uint16
 
 // What can change.
 const (
-	Sampling  Change = 1 << iota // the taps' policy
-	Neighbors                    // who has a link, and who is served
-	Addresses                    // this node's own
-	Caught                       // the prefixes that should lead to the TUN
-	State                        // what must survive a restart
+	Sampling    Change = 1 << iota // the taps' policy
+	Neighbors                      // who has a link, and who is served
+	Addresses                      // this node's own
+	TunPrefixes                    // the prefixes that should lead to the TUN
+	State                          // what must survive a restart
 	// Queues asks the driver to look at the transmit queues now, and report congestion.
 	Queues
 )

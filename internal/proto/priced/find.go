@@ -23,9 +23,9 @@ const (
 	mostFounds = 64
 	// A destination takes the weights as final once none has changed for this long.
 	quiet = 600 * time.Millisecond
-	// findPatience is how long it waits for a first FOUND, and mostFinds how often.
-	findPatience = 2 * time.Second
-	mostFinds    = 3
+	// findTimeout is how long it waits for a first FOUND, and mostFinds how often.
+	findTimeout = 2 * time.Second
+	mostFinds   = 3
 
 	maxPricings = 256
 	// pricingLifetime is how long a result serves further consents for the same path.
@@ -86,8 +86,9 @@ func (d *find) spread() {
 			continue
 		}
 		weight := wire.Weight(d.Settings.EnergyCost, l.PowerOut())
-		if flaws(policy, wire.Path{From: self, Hops: []wire.Hop{{To: l.ID, Out: d.Rate(l)}}}, l.ID == d.flood.Origin) > 0 ||
-			l.Leaf && l.ID != d.flood.Origin {
+		last := l.ID == d.flood.Origin
+		hop := wire.Path{From: self, Hops: []wire.Hop{{To: l.ID, Out: d.Rate(l)}}}
+		if flaws(policy, hop, last) > 0 || l.Leaf && !last {
 			weight = wire.Unpayable
 		}
 		weights := make([]wire.Money, len(d.best))
@@ -134,7 +135,7 @@ func (s *Strategy) Found(from *link.Link, m *wire.Found) {
 
 // pricing is a destination's search for the payments on one path.
 type pricing struct {
-	consent  *wire.Consent // the first that needed it
+	consent  *wire.Consent // the first consent that needed this path priced
 	began    time.Time
 	finds    int
 	find     *find
@@ -146,7 +147,7 @@ type pricing struct {
 func (s *Strategy) price(k *wire.Consent) *pricing {
 	s.pricing = slices.DeleteFunc(s.pricing, func(p *pricing) bool { return s.Clock.Since(p.began) > pricingLifetime })
 	for _, p := range s.pricing {
-		if old := p.consent; old.Source == k.Source && old.Weight == k.Weight && old.Reserve == k.Reserve && slices.Equal(old.Relays, k.Relays) {
+		if samePathAndPrice(p.consent, k) {
 			return p
 		}
 	}
@@ -159,6 +160,12 @@ func (s *Strategy) price(k *wire.Consent) *pricing {
 	return p
 }
 
+func samePathAndPrice(a, b *wire.Consent) bool {
+	samePath := a.Source == b.Source && slices.Equal(a.Relays, b.Relays)
+	return samePath && a.Weight == b.Weight && a.Reserve == b.Reserve
+}
+
+// advance fixes the payments once the search has ended, and otherwise floods another FIND.
 func (s *Strategy) advance(p *pricing) {
 	k := p.consent
 	if found := p.find != nil && p.find.best != nil; found || p.finds == mostFinds {
@@ -175,7 +182,7 @@ func (s *Strategy) advance(p *pricing) {
 	for _, r := range k.Relays {
 		terms.Excluded = append(terms.Excluded, r.Relay)
 	}
-	p.timer.Set(findPatience)
+	p.timer.Set(findTimeout)
 	if f := s.Flood(&wire.Ask{Node: k.Source.ID(), Direct: true, Priced: terms}); f != nil {
 		p.finds++
 		p.find, _ = f.Discovery.(*find)

@@ -31,16 +31,16 @@ type Strategy struct {
 	strategy.Env
 	Settings Settings
 
-	offers  map[wire.NodeID]*offer // the best for each destination, as a source
-	senders []*Sender
-	tabs    map[tabKey]*tab // as a destination
-	open    []*tab          // the same, in the order that they were made
-	pricing []*pricing
+	offers   map[wire.NodeID]*offer // the best for each destination, as a source
+	senders  []*Sender
+	accounts map[accountKey]*account // as a destination
+	open     []*account              // the same, in the order that they were made
+	pricing  []*pricing
 }
 
 // New returns the strategy.
 func New(env strategy.Env, settings Settings) *Strategy {
-	return &Strategy{Env: env, Settings: settings, offers: map[wire.NodeID]*offer{}, tabs: map[tabKey]*tab{}}
+	return &Strategy{Env: env, Settings: settings, offers: map[wire.NodeID]*offer{}, accounts: map[accountKey]*account{}}
 }
 
 // Discovery returns the strategy's part in a flood.

@@ -105,7 +105,8 @@ func (s *Strategy) offered(reply *wire.Reply, p *route.Path, own wire.Money) {
 	o := &offer{path: p, weight: own, seq: reply.Answers}
 	for i, hop := range p.Hops {
 		last := i == len(p.Hops)-1
-		if i >= len(reply.Quotes) || !s.genuine(reply, reply.Quotes[i], hop.To) || last && reply.Quotes[i].Weight != o.weight {
+		genuine := i < len(reply.Quotes) && s.genuine(reply, reply.Quotes[i], hop.To)
+		if !genuine || last && reply.Quotes[i].Weight != o.weight {
 			s.tampered(p, i)
 			return
 		}
@@ -119,11 +120,17 @@ func (s *Strategy) offered(reply *wire.Reply, p *route.Path, own wire.Money) {
 		s.Out.Drop(output.TableFull)
 		return
 	}
-	policy := s.Policy()
-	if old == nil || old.seq < o.seq || old.seq == o.seq &&
-		cmp.Or(flaws(policy, p.Path, true)-flaws(policy, old.path.Path, true), cmp.Compare(o.weight, old.weight)) <= 0 {
+	if policy := s.Policy(); old == nil || o.replaces(old, policy) {
 		s.offers[p.End()], p.Pinned = o, s.Clock.Now()
 	}
+}
+
+// replaces reports whether o answers a later request than old, or the same one with a path that is no worse.
+func (o *offer) replaces(old *offer, policy route.Policy) bool {
+	if o.seq != old.seq {
+		return o.seq > old.seq
+	}
+	return cmp.Or(flaws(policy, o.path.Path, true)-flaws(policy, old.path.Path, true), cmp.Compare(o.weight, old.weight)) <= 0
 }
 
 func (s *Strategy) genuine(reply *wire.Reply, q wire.Quote, relay wire.NodeID) bool {

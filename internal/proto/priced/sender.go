@@ -58,10 +58,16 @@ func (s *Sender) Steer(policy route.Policy) {
 		}
 	default:
 		s.offer, s.readiness = o, strategy.Ready
-		if k := s.consent; k != nil && (k.Weight != o.weight || !slices.Equal(k.Relays, o.relays) || k.Bank != s.Settings.Bank) {
+		if s.consent != nil && !s.consentCovers(o) {
 			s.consent, s.nextSize = nil, firstChain
 		}
 	}
+}
+
+// consentCovers reports whether the current consent was signed for an offer's terms and today's bank.
+func (s *Sender) consentCovers(o *offer) bool {
+	k := s.consent
+	return k.Weight == o.weight && slices.Equal(k.Relays, o.relays) && k.Bank == s.Settings.Bank
 }
 
 // Readiness implements strategy.Sender.
@@ -117,8 +123,8 @@ func (s *Sender) mint() {
 	s.confirm, s.spent, s.nextSize = s.consent.Encode(), 0, min(2*s.nextSize, wire.MaxCoins)
 }
 
-// Accepted takes a destination's word on whether it has a consent. If it had and
-// has no more, it has lost its count too, and a new consent must start from zero.
+// Accepted takes a destination's word on whether it has a consent. If it has
+// forgotten one that it had accepted, it has lost its count too, and a new consent must start from zero.
 func (s *Strategy) Accepted(peer wire.NodeID, a wire.Accepted) {
 	for _, sender := range s.senders {
 		switch {

@@ -30,7 +30,7 @@ func (s *Strategy) Discovery(f *strategy.Flood, target bool) strategy.Discovery 
 // Admit drops a copy unless this node is in its NH list. The destination always
 // counts as listed, since a sender that only knows an address cannot name it.
 func (d *discovery) Admit(c *strategy.Copy) bool {
-	i := slices.IndexFunc(c.Request.Next, func(next wire.Doubt) bool { return next.ID == d.Keys.ID().Short() })
+	i := slices.IndexFunc(c.Request.Next, func(next wire.NeighborRating) bool { return next.ID == d.Keys.ID().Short() })
 	if i >= 0 {
 		c.Path.Hops[len(c.Path.Hops)-1].Out.Factor = c.Request.Next[i].Rating.Factor
 	}
@@ -42,21 +42,21 @@ func (*discovery) Compare(_, _ *strategy.Copy) int { return 0 }
 // Extend is algorithm 1: the NH list is the most reliable neighbours that meet r_min.
 func (d *discovery) Extend(c *strategy.Copy, r *wire.Request) bool {
 	type candidate struct {
-		wire.Doubt
+		wire.NeighborRating
 		flaws wire.Cost
 	}
 	var candidates []candidate
 	for _, l := range d.Links.All() {
 		if rating := d.Rate(l); d.usable(l, c.Path) && rating.Factor >= d.terms.MinFactor {
 			hop := wire.Path{From: d.Keys.ID(), Hops: []wire.Hop{{To: l.ID, Out: rating}}}
-			candidates = append(candidates, candidate{wire.Doubt{ID: l.ID.Short(), Rating: rating}, d.flood.Policy.ScoreSoFar(hop) / (4 * tolerance)})
+			candidates = append(candidates, candidate{wire.NeighborRating{ID: l.ID.Short(), Rating: rating}, d.flood.Policy.ScoreSoFar(hop) / (4 * tolerance)})
 		}
 	}
 	slices.SortStableFunc(candidates, func(a, b candidate) int {
 		return cmp.Or(int(a.flaws-b.flaws), int(b.Rating.Factor)-int(a.Rating.Factor), int(a.Rating.Cost-b.Rating.Cost))
 	})
 	for _, next := range candidates[:min(len(candidates), cmp.Or(int(d.terms.MaxNext), wire.MaxNeighbors))] {
-		r.Next = append(r.Next, next.Doubt)
+		r.Next = append(r.Next, next.NeighborRating)
 	}
 	return true
 }

@@ -34,8 +34,8 @@ const (
 	creditPerAck = 2
 	mostCredit   = 64
 
-	// rest is how long a path that stopped acknowledging ranks behind the others.
-	rest = 5 * time.Second
+	// failedHoldDown is how long a path that stopped acknowledging ranks behind the others.
+	failedHoldDown = 5 * time.Second
 )
 
 // Sender is the source's side of section 2.8.
@@ -51,11 +51,11 @@ type Sender struct {
 	failed []failure
 
 	slots       []slot // by number, modulo its length, which is a power of two
-	floor, next uint32 // the packets in between may be waiting
+	floor, next uint32 // packets numbered from floor to next-1 may still await acknowledgement
 	timer       *clock.Timer
 	rtt, spread time.Duration
 	timeouts    int // in a row, with no acknowledgement at all
-	credit      int // retransmissions that a radio may be given
+	credit      int // how many retransmissions are allowed, where the medium rations them
 }
 
 type slot struct {
@@ -96,7 +96,7 @@ func (s *Sender) Close() {
 // relays' factors grow as it is used, so comparing again would only add noise.
 func (s *Sender) Steer(policy route.Policy) {
 	s.policy = policy
-	s.failed = slices.DeleteFunc(s.failed, func(f failure) bool { return s.Clock.Since(f.at) > rest })
+	s.failed = slices.DeleteFunc(s.failed, func(f failure) bool { return s.Clock.Since(f.at) > failedHoldDown })
 	paths := slices.DeleteFunc(slices.Clone(s.peer.Paths), func(p *route.Path) bool {
 		_, lowest := Reliability(p.Path)
 		return !p.Usable() || lowest < s.params.MinFactor || policy.Trust(p.Path) < s.minimum
@@ -118,7 +118,8 @@ func (s *Sender) Steer(policy route.Policy) {
 	s.paths = paths[:min(len(paths), s.params.BackupPaths+1)]
 	if len(s.paths) > 0 && s.paths[0] != primary {
 		s.timeouts = 0
-		if s.floor < s.next && (primary == nil || !primary.Usable() || !slices.Contains(s.peer.Paths, primary)) {
+		primaryLost := primary == nil || !primary.Usable() || !slices.Contains(s.peer.Paths, primary)
+		if primaryLost && s.floor < s.next {
 			s.resend(s.Clock.Now())
 		}
 	}
@@ -161,7 +162,7 @@ func (s *Sender) Send(p *ip.Packet) int {
 	*t = slot{packet: append(t.packet[:0], p.Raw...), waiting: true, first: s.Clock.Now()}
 	s.next++
 	if !s.timer.Pending() {
-		s.timer.Set(s.patience())
+		s.timer.Set(s.retransmitTimeout())
 	}
 	return s.transmit(s.next - 1)
 }
@@ -204,8 +205,8 @@ func (s *Sender) advance() {
 	}
 }
 
-// patience is ACK_REC_TOT. It grows while nothing is acknowledged.
-func (s *Sender) patience() time.Duration {
+// retransmitTimeout is ACK_REC_TOT. It grows while nothing is acknowledged.
+func (s *Sender) retransmitTimeout() time.Duration {
 	base := s.params.AckTimeout
 	if s.rtt > 0 {
 		base = max(s.rtt+4*s.spread+ackDelay, shortestTimeout)
@@ -216,7 +217,7 @@ func (s *Sender) patience() time.Duration {
 
 // timeout retransmits, and after too many rounds goes on to a backup path, or to a new discovery.
 func (s *Sender) timeout() {
-	before := s.Clock.Now().Add(-s.patience() / 2)
+	before := s.Clock.Now().Add(-s.retransmitTimeout() / 2)
 	s.credit = max(s.credit>>min(s.timeouts, 1), 1)
 	if s.timeouts++; len(s.paths) == 0 {
 		s.Rediscover(s.peer.ID, s)
@@ -230,7 +231,7 @@ func (s *Sender) timeout() {
 		s.Changed(s.peer.ID)
 	}
 	if s.resend(before); s.floor < s.next {
-		s.timer.Set(s.patience())
+		s.timer.Set(s.retransmitTimeout())
 	}
 }
 
@@ -243,7 +244,7 @@ func (s *Strategy) Acknowledged(peer, via wire.NodeID, p wire.Progress) {
 }
 
 func (s *Sender) acknowledged(p wire.Progress) {
-	var newest *slot // of those that were sent once, and so can be timed
+	var newest *slot // the newest acknowledged packet that was sent only once, and so gives a round-trip time
 	end := min(uint64(s.next), uint64(p.Next)+8*uint64(len(p.Beyond)))
 	for number := s.floor; uint64(number) < end; number++ {
 		i := number - p.Next
@@ -257,17 +258,17 @@ func (s *Sender) acknowledged(p wire.Progress) {
 	s.timeouts = 0
 	s.advance()
 	if newest != nil {
-		s.time(s.Clock.Since(newest.last))
-		if len(p.Beyond) > 0 { // whatever was sent clearly before it is lost
+		s.sampleRTT(s.Clock.Since(newest.last))
+		if len(p.Beyond) > 0 { // there is a gap, so packets sent well before the newest are taken as lost
 			s.resend(newest.last.Add(-s.rtt/4 - time.Microsecond))
 		}
 	}
 	if s.timer.Stop(); s.floor < s.next {
-		s.timer.Set(max(s.patience()-s.Clock.Since(s.slot(s.floor).last), ackDelay))
+		s.timer.Set(max(s.retransmitTimeout()-s.Clock.Since(s.slot(s.floor).last), ackDelay))
 	}
 }
 
-func (s *Sender) time(sample time.Duration) {
+func (s *Sender) sampleRTT(sample time.Duration) {
 	if s.rtt == 0 {
 		s.rtt, s.spread = max(sample, 1), sample/2
 		return

@@ -37,7 +37,11 @@ type Path struct {
 
 // Usable reports whether every link of the path is thought to work, and every relay to serve it.
 func (p *Path) Usable() bool {
-	return !p.Broken && p.Via.Up() && (!p.Via.Leaf || len(p.Hops) == 1) && Policy{}.Score(p.Path) != Unusable
+	if p.Broken || !p.Via.Up() {
+		return false
+	}
+	throughLeaf := p.Via.Leaf && len(p.Hops) != 1
+	return !throughLeaf && Policy{}.Score(p.Path) != Unusable
 }
 
 // Entry holds the paths to one destination.
@@ -140,8 +144,11 @@ func (e *Entry) Best(policy Policy, current *Path, qualifies func(*Path) bool) *
 	}
 	best := current
 	for _, p := range e.Paths {
-		if p != current && eligible(p) && (current == nil || policy.Better(p.Path, current.Path)) &&
-			(best == current || policy.Compare(p, best) < 0) {
+		if p == current || !eligible(p) {
+			continue
+		}
+		worthMoving := current == nil || policy.Better(p.Path, current.Path)
+		if worthMoving && (best == current || policy.Compare(p, best) < 0) {
 			best = p
 		}
 	}
@@ -171,9 +178,12 @@ func (e *Entry) Trim(now time.Time, policy Policy, k int) {
 		safest := e.Best(Policy{Required: wire.FullTrust, Avoid: policy.Avoid}, nil, nil)
 		var worst *Path
 		for _, p := range e.Paths {
-			spared := p == e.Active || p == best || p == safest && k > 1 || now.Sub(p.Pinned) < pinLifetime
-			// Without a neighbour's offer, its candidates would be taken for the way that it goes.
-			spared = spared || p.Offered && slices.ContainsFunc(e.Paths, func(q *Path) bool { return q != p && q.Via == p.Via })
+			inUse := p == e.Active || now.Sub(p.Pinned) < pinLifetime
+			preferred := p == best || p == safest && k > 1
+			// An offer stays while there are other paths through the same neighbour.
+			// Otherwise one of those would be mistaken for the path that the neighbour takes.
+			neededOffer := p.Offered && slices.ContainsFunc(e.Paths, func(q *Path) bool { return q != p && q.Via == p.Via })
+			spared := inUse || preferred || neededOffer
 			if !spared && (worst == nil || e.lessWorthKeeping(policy, p, worst)) {
 				worst = p
 			}

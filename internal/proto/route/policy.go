@@ -53,10 +53,11 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 		}
 		score += hop.Out.Cost
 		for _, avoid := range p.Avoid {
+			endOfBlamedLink := !avoid.To.IsZero() && (avoid.From == hop.To || avoid.To == hop.To)
 			switch {
 			case avoid.To == hop.To && avoid.From == path.Node(i):
 				score += lossCost(avoid.Trust)
-			case i < relays && !avoid.To.IsZero() && (avoid.From == hop.To || avoid.To == hop.To):
+			case i < relays && endOfBlamedLink:
 				score += lossCost(avoid.Trust) / spill
 			}
 		}
@@ -135,7 +136,7 @@ func Cost(path wire.Path) (cost wire.Cost) {
 // Better reports whether it is worth leaving the current path for the other.
 // The margin grows with the part of the score that comes from measurement, so
 // that noise moves no route, while on clean links one hop less always does.
-// A stranger never displaces a trusted path that has none.
+// A path with a relay on probation never displaces a trusted path without one.
 func (p Policy) Better(other, current wire.Path) bool {
 	now := p.Score(current)
 	if now == Unusable {

@@ -36,19 +36,19 @@ func (d *discovery) Answer(copies []strategy.Copy) {
 	f := d.flood
 	terms := f.Statement.Ask.Split
 	best := slices.MinFunc(copies, func(a, b strategy.Copy) int { return cmp.Compare(a.Score, b.Score) })
-	if terms.Loop == (wire.LoopID{}) {
+	if terms.Pair == (wire.PairID{}) {
 		d.answered = true
-		if l := d.open(f, best.Path); l != nil && d.ends[f.Origin] == nil {
-			l.adopt()
+		if p := d.open(f, best.Path); p != nil && d.ends[f.Origin] == nil {
+			p.adopt()
 		}
 		d.Reply(best.From, f.Answer(best))
 		return
 	}
-	l := d.byID[terms.Loop]
+	p := d.byID[terms.Pair]
 	var g *segment
-	if l != nil {
-		if g = l.up; terms.Return {
-			g = l.down
+	if p != nil {
+		if g = p.up; terms.Return {
+			g = p.down
 		}
 	}
 	if g == nil || g.peer != f.Origin {
@@ -56,12 +56,12 @@ func (d *discovery) Answer(copies []strategy.Copy) {
 		d.Out.Drop(output.NotInSegment)
 		return
 	}
-	if !f.Policy.Trusted(best.Path) || !l.fits(best.Path) {
+	if !f.Policy.Trusted(best.Path) || !p.fits(best.Path) {
 		return
 	}
 	d.answered, g.key = true, f.Statement.Key
 	if terms.Return {
-		l.signal(g, g.forward, wire.Signal{Kind: wire.LoopInfo, Path: best.Path})
+		p.signal(g, g.forward, wire.Signal{Kind: wire.PairInfo, Path: best.Path})
 	} else {
 		d.Reply(best.From, f.Answer(best))
 	}
@@ -70,24 +70,25 @@ func (d *discovery) Answer(copies []strategy.Copy) {
 // Replied takes a reply to one of the strategy's requests, as it passes or arrives.
 func (s *Strategy) Replied(f *strategy.Flood, r *wire.Reply) {
 	terms := f.Statement.Ask.Split
-	if terms.Loop != (wire.LoopID{}) {
-		l := s.byID[terms.Loop]
-		if l != nil && f.Origin == s.Keys.ID() && !terms.Return && l.down.broken && r.Path.End() == l.down.peer && l.fits(r.Path) {
-			l.down.key = r.Target.Key
-			l.repaired(r.Path.After(0))
+	if terms.Pair != (wire.PairID{}) {
+		p := s.byID[terms.Pair]
+		ownForwardRepair := p != nil && f.Origin == s.Keys.ID() && !terms.Return
+		if ownForwardRepair && p.down.broken && p.reaches(r.Path, p.down.peer) {
+			p.down.key = r.Target.Key
+			p.repaired(r.Path.After(0))
 		}
 		return
 	}
-	l := s.open(f, r.Path)
-	if l == nil {
+	p := s.open(f, r.Path)
+	if p == nil {
 		return
 	}
 	// The next manager passed this reply on a moment ago, and put its key in.
-	l.down.key = *cmp.Or(r.Manager, &r.Target.Key)
+	p.down.key = *cmp.Or(r.Manager, &r.Target.Key)
 	own := s.Keys.Public()
 	r.Manager = &own
-	l.signal(l.down, l.down.forward, wire.Signal{Kind: wire.ReplyAck, Path: l.down.forward})
-	if l.up == nil {
-		l.adopt()
+	p.signal(p.down, p.down.forward, wire.Signal{Kind: wire.ReplyAck, Path: p.down.forward})
+	if p.up == nil {
+		p.adopt()
 	}
 }

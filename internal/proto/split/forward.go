@@ -16,91 +16,91 @@ import (
 // maxHeld is the paper's BUFFER-MAX-PACKET.
 const maxHeld = 100
 
-func (l *loop) outgoing(g *segment) *wire.Path {
-	if g == l.down {
+func (p *pathPair) outgoing(g *segment) *wire.Path {
+	if g == p.down {
 		return &g.forward
 	}
 	return &g.back
 }
 
 // via returns the link on which a segment's frames leave. If that is down, it starts a repair and returns nil.
-func (l *loop) via(g *segment) *link.Link {
+func (p *pathPair) via(g *segment) *link.Link {
 	if g.broken {
 		return nil
 	}
-	via := l.Links.To(l.outgoing(g).Node(1))
+	via := p.Links.To(p.outgoing(g).Node(1))
 	if via == nil || !via.Up() {
-		l.mend(g, true)
+		p.repair(g, true)
 		return nil
 	}
 	return via
 }
 
-func (l *loop) sending(g *segment) {
-	now := l.Clock.Now()
+func (p *pathPair) sending(g *segment) {
+	now := p.Clock.Now()
 	if now.Sub(g.sent) >= busy {
 		g.busySince = now
 	}
-	g.sent, l.used = now, now
-	if next := l.outgoing(g).Node(1); next != l.id.Source && next != l.found.End() && l.Busy(next) {
-		l.relieve()
+	g.sent, p.used = now, now
+	if next := p.outgoing(g).Node(1); next != p.id.Source && next != p.found.End() && p.Busy(next) {
+		p.relieve()
 	}
 }
 
 // Arrived takes a frame at the end of its segment, and reports whether this
-// node manages its loop. Unless this node is its target, it is passed on.
+// node manages its path pair. Unless this node is its target, it is passed on.
 func (s *Strategy) Arrived(data *wire.Data, frame []byte) bool {
 	source, target := data.Origin, data.Target
 	if data.Return {
 		source, target = target, source
 	}
-	l := s.byID[wire.LoopID{Source: source, Seq: data.Loop}]
-	if l == nil || l.found.End() != target {
+	p := s.byID[wire.PairID{Source: source, Seq: data.Pair}]
+	if p == nil || p.found.End() != target {
 		return false
 	}
-	in, out := l.up, l.down
+	in, out := p.up, p.down
 	if data.Return {
 		in, out = out, in
 	}
 	if in == nil || in.peer != data.Node(0) {
 		return false
 	}
-	in.heard, l.used = s.Clock.Now(), s.Clock.Now()
+	in.heard, p.used = s.Clock.Now(), s.Clock.Now()
 	if out == nil {
-		l.adopt()
+		p.adopt()
 	} else {
-		l.pass(out, data, frame)
+		p.pass(out, data, frame)
 	}
 	return true
 }
 
 // pass sends a frame into the next segment, or holds it during a repair.
-func (l *loop) pass(g *segment, data *wire.Data, frame []byte) {
-	via := l.via(g)
+func (p *pathPair) pass(g *segment, data *wire.Data, frame []byte) {
+	via := p.via(g)
 	switch {
 	case via == nil && len(g.held) == maxHeld:
-		l.Out.Drop(output.HoldFull)
+		p.Out.Drop(output.HoldFull)
 	case via == nil:
 		g.held = append(g.held, slices.Clone(frame))
 	default:
-		path := l.outgoing(g)
+		path := p.outgoing(g)
 		size := data.Overhead(len(path.Hops)) + len(data.Content)
 		if size > via.MTU() {
-			l.Out.Drop(output.Oversized)
+			p.Out.Drop(output.Oversized)
 			return
 		}
-		frame = append(wire.AppendData(l.Out.Buffer(size), data, path), data.Seal...)
-		l.Out.Send(via.Station, wire.EtherMesh, frame)
-		l.Out.Count(output.WrappedRelayed)
-		l.sending(g)
-		l.Port.Witness.Sent(witness.Packet{Data: data}, witness.Course{Via: via, Target: data.Target, Path: path})
+		frame = append(wire.AppendData(p.Out.Buffer(size), data, path), data.Seal...)
+		p.Out.Send(via.Station, wire.EtherMesh, frame)
+		p.Out.Count(output.WrappedRelayed)
+		p.sending(g)
+		p.Port.Witness.Sent(witness.Packet{Data: data}, witness.Course{Via: via, Target: data.Target, Path: path})
 	}
 }
 
 // Returns reports whether a peer has a split path to this node, on which all that this node sends it should go back.
 func (s *Strategy) Returns(peer wire.NodeID) bool {
-	l := s.ends[peer]
-	return l != nil && l.down == nil
+	p := s.ends[peer]
+	return p != nil && p.down == nil
 }
 
 // Sender sends from either end of a split path.
@@ -117,39 +117,39 @@ func (s *Strategy) NewSender(peer strategy.Peer, minimum wire.Percent) *Sender {
 	return &Sender{Strategy: s, peer: peer.ID, minimum: minimum, out: s.Port.Open(peer.Key)}
 }
 
-func (l *loop) exit() *segment {
-	if l.down != nil {
-		return l.down
+func (p *pathPair) exit() *segment {
+	if p.down != nil {
+		return p.down
 	}
-	return l.up
+	return p.up
 }
 
 // Readiness implements strategy.Sender.
 func (s *Sender) Readiness() strategy.Readiness {
-	l := s.ends[s.peer]
+	p := s.ends[s.peer]
 	switch {
-	case l == nil:
+	case p == nil:
 		return strategy.NoPath
-	case s.minimum > 0 && l.up != nil && l.required < s.minimum: // the peer opened it, on weaker terms
+	case s.minimum > 0 && p.up != nil && p.required < s.minimum: // the peer opened the pair, and asked for less trust than this class needs
 		return strategy.NoPath
-	case s.minimum > 0 && l.up == nil && s.policy.Trust(l.found) < s.minimum:
+	case s.minimum > 0 && p.up == nil && s.policy.Trust(p.found) < s.minimum:
 		return strategy.Refused
-	case l.via(l.exit()) == nil:
-		return strategy.Mending
+	case p.via(p.exit()) == nil:
+		return strategy.Repairing
 	}
 	return strategy.Ready
 }
 
 // Send implements strategy.Sender.
-func (s *Sender) Send(p *ip.Packet) int {
-	l := s.ends[s.peer]
-	g := l.exit()
-	way := stream.Way{Via: l.via(g), Path: l.outgoing(g), Segment: wire.Segment{Loop: l.id.Seq, Return: g == l.up}, Whole: &l.found}
-	if way.Room = l.found.MTU() - way.Overhead(l.longest()); way.Return {
-		way.Whole = &l.reversed
+func (s *Sender) Send(packet *ip.Packet) int {
+	p := s.ends[s.peer]
+	g := p.exit()
+	way := stream.Way{Via: p.via(g), Path: p.outgoing(g), Segment: wire.Segment{Pair: p.id.Seq, Return: g == p.up}, Whole: &p.found}
+	if way.Room = p.found.MTU() - way.Overhead(p.longest()); way.Return {
+		way.Whole = &p.reversed
 	}
-	l.sending(g)
-	return s.out.Send(way, wire.Content{Packet: p.Raw})
+	p.sending(g)
+	return s.out.Send(way, wire.Content{Packet: packet.Raw})
 }
 
 // Steer implements strategy.Sender. The managers choose the path.
@@ -161,8 +161,8 @@ func (*Sender) Paths() ([]*route.Path, int) { return nil, 0 }
 // Close implements strategy.Sender.
 func (*Sender) Close() {}
 
-// Loop describes a split path, as one of its ends knows it.
-type Loop struct {
+// PathPair describes a split path, as one of its ends knows it.
+type PathPair struct {
 	Source   wire.NodeID
 	Managers wire.Route // from the source to the target, both included
 	// Forward and Return are whole at the source. The target knows only the last segment.
@@ -173,22 +173,22 @@ type Loop struct {
 }
 
 // Describe returns the split path that this node uses with a peer, or nil.
-func (s *Strategy) Describe(peer wire.NodeID) *Loop {
-	l := s.ends[peer]
-	if l == nil {
+func (s *Strategy) Describe(peer wire.NodeID) *PathPair {
+	p := s.ends[peer]
+	if p == nil {
 		return nil
 	}
-	v := &Loop{Source: l.id.Source, Found: l.found}
-	for i, id := range l.found.Route() {
-		if manages(len(l.found.Hops), i, l.interval) {
+	v := &PathPair{Source: p.id.Source, Found: p.found}
+	for i, id := range p.found.Route() {
+		if manages(len(p.found.Hops), i, p.interval) {
 			v.Managers = append(v.Managers, id)
 		}
 	}
-	if g := l.up; g != nil {
-		v.Forward, v.Return, v.Disjoint, v.Found = g.forward.Route(), g.back.Route(), g.disjoint(), l.reversed
+	if g := p.up; g != nil {
+		v.Forward, v.Return, v.Disjoint, v.Found = g.forward.Route(), g.back.Route(), g.disjoint(), p.reversed
 		return v
 	}
-	whole, self := l.whole(), wire.Route{s.Keys.ID()}
+	whole, self := p.whole(), wire.Route{s.Keys.ID()}
 	v.Forward, v.Return, v.Disjoint = slices.Concat(self, whole.Forward), slices.Concat(whole.Return, self), whole.Disjoint
 	return v
 }

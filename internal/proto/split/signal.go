@@ -19,14 +19,14 @@ func (s *Strategy) tagger(peer, sender wire.PublicKey) *identity.Tagger {
 }
 
 // signal sends a signal to a segment's other manager, along a path that starts here.
-func (l *loop) signal(g *segment, along wire.Path, m wire.Signal) {
-	via := l.Links.To(along.Node(1))
+func (p *pathPair) signal(g *segment, along wire.Path, m wire.Signal) {
+	via := p.Links.To(along.Node(1))
 	if via == nil || g.key.ID() != g.peer {
 		return
 	}
-	l.serial++
-	m.Route, m.Loop, m.Sender, m.Serial = along.Route(), l.id, l.Keys.Public(), l.serial
-	if tagger := l.tagger(g.key, m.Sender); tagger != nil {
+	p.serial++
+	m.Route, m.Pair, m.Sender, m.Serial = along.Route(), p.id, p.Keys.Public(), p.serial
+	if tagger := p.tagger(g.key, m.Sender); tagger != nil {
 		m.Tag = tagger.Tag(identity.Hash(m.Covered()))
 		via.Deliver(&m)
 	}
@@ -37,8 +37,8 @@ func (s *Strategy) Signal(from *link.Link, m *wire.Signal) {
 	if !s.Links.Pass(from, m.Route, output.NotInSegment, func(via *link.Link) { via.Deliver(m) }) {
 		return
 	}
-	l := s.byID[m.Loop]
-	g := l.towards(m.Sender.ID())
+	p := s.byID[m.Pair]
+	g := p.towards(m.Sender.ID())
 	if g == nil || m.Route[0] != g.peer {
 		s.Out.Drop(output.NotInSegment)
 		return
@@ -52,111 +52,117 @@ func (s *Strategy) Signal(from *link.Link, m *wire.Signal) {
 		return
 	}
 	switch g.key = m.Sender; {
-	case m.Kind == wire.LoopError:
-		l.fail(g, m.Avoid)
-	case m.Kind == wire.LoopBusy && g == l.down:
-		l.relieve()
-	case g == l.up:
-		l.fromUpstream(m)
+	case m.Kind == wire.PairError:
+		p.fail(g, m.Avoid)
+	case m.Kind == wire.PairBusy && g == p.down:
+		p.relieve()
+	case g == p.up:
+		p.fromUpstream(m)
 	default:
-		l.fromDownstream(m)
+		p.fromDownstream(m)
 	}
 }
 
-// towards returns the segment whose other manager is peer, or nil. l may be nil.
-func (l *loop) towards(peer wire.NodeID) *segment {
+// towards returns the segment whose other manager is peer, or nil. p may be nil.
+func (p *pathPair) towards(peer wire.NodeID) *segment {
 	switch {
-	case l == nil:
-	case l.up != nil && l.up.peer == peer:
-		return l.up
-	case l.down != nil && l.down.peer == peer:
-		return l.down
+	case p == nil:
+	case p.up != nil && p.up.peer == peer:
+		return p.up
+	case p.down != nil && p.down.peer == peer:
+		return p.down
 	}
 	return nil
 }
 
-func (l *loop) joins(p wire.Path, from, to wire.NodeID) bool {
-	return p.From == from && p.End() == to && l.fits(p)
+// joins reports whether a path can serve as a segment between two managers.
+func (p *pathPair) joins(path wire.Path, from, to wire.NodeID) bool {
+	return path.From == from && p.reaches(path, to)
 }
 
-func (l *loop) fromUpstream(m *wire.Signal) {
-	g, self := l.up, l.Keys.ID()
-	offered := l.joins(m.Path, self, g.peer) && !overlap(g.forward, m.Path)
+// reaches reports whether a path ends at a manager, and is fit to be a segment.
+func (p *pathPair) reaches(path wire.Path, manager wire.NodeID) bool {
+	return path.End() == manager && p.fits(path)
+}
+
+func (p *pathPair) fromUpstream(m *wire.Signal) {
+	g, self := p.up, p.Keys.ID()
+	offered := p.joins(m.Path, self, g.peer) && !overlap(g.forward, m.Path)
 	switch {
-	case m.Kind == wire.ReplyAck && l.joins(m.Path, g.peer, self):
+	case m.Kind == wire.ReplyAck && p.joins(m.Path, g.peer, self):
 		if g.setForward(m.Path); !g.disjoint() {
-			l.mend(g, false)
+			p.repair(g, false)
 		}
-		l.report()
-	case m.Kind == wire.LoopInfo && offered && g.searching:
-		l.signal(g, m.Path, wire.Signal{Kind: wire.LoopInfo, Path: m.Path})
-	case m.Kind == wire.LoopAck && offered && g.searching:
+		p.report()
+	case m.Kind == wire.PairInfo && offered && g.searching:
+		p.signal(g, m.Path, wire.Signal{Kind: wire.PairInfo, Path: m.Path})
+	case m.Kind == wire.PairAck && offered && g.searching:
 		if g.broken {
-			l.Out.Count(output.ReturnRepairs)
+			p.Out.Count(output.ReturnRepairs)
 		}
-		l.useReturn(m.Path)
+		p.useReturn(m.Path)
 	case m.Kind == wire.ReturnError:
-		l.mend(g, true)
+		p.repair(g, true)
 	}
 }
 
-func (l *loop) fromDownstream(m *wire.Signal) {
-	g := l.down
-	if !l.joins(m.Path, g.peer, l.Keys.ID()) {
+func (p *pathPair) fromDownstream(m *wire.Signal) {
+	g := p.down
+	if !p.joins(m.Path, g.peer, p.Keys.ID()) {
 		return
 	}
 	switch m.Kind {
-	case wire.LoopInfo:
-		l.signal(g, g.forward, wire.Signal{Kind: wire.LoopAck, Path: m.Path})
-	case wire.LoopAck, wire.KeepAlive:
+	case wire.PairInfo:
+		p.signal(g, g.forward, wire.Signal{Kind: wire.PairAck, Path: m.Path})
+	case wire.PairAck, wire.KeepAlive:
 		changed := !g.back.SameNodes(m.Path) || m.Outline != nil
-		g.back, g.heard = m.Path, l.Clock.Now()
+		g.back, g.heard = m.Path, p.Clock.Now()
 		if m.Outline != nil {
-			l.outline = *m.Outline
+			p.outline = *m.Outline
 		}
 		if changed {
-			l.report()
+			p.report()
 		}
 	}
 }
 
 // whole returns the outline of all that lies between this manager and the target.
-func (l *loop) whole() wire.Outline {
-	if l.down == nil {
+func (p *pathPair) whole() wire.Outline {
+	if p.down == nil {
 		return wire.Outline{Disjoint: true}
 	}
-	forward := slices.Concat(l.down.forward.Route()[1:], l.outline.Forward)
-	back := slices.Concat(l.outline.Return, l.down.back.Route()[:len(l.down.back.Hops)])
+	forward := slices.Concat(p.down.forward.Route()[1:], p.outline.Forward)
+	back := slices.Concat(p.outline.Return, p.down.back.Route()[:len(p.down.back.Hops)])
 	return wire.Outline{
 		Forward: forward[:min(len(forward), wire.MaxOutline)], Return: back[max(0, len(back)-wire.MaxOutline):],
-		Disjoint: l.down.disjoint() && l.outline.Disjoint,
+		Disjoint: p.down.disjoint() && p.outline.Disjoint,
 	}
 }
 
 // report tells the manager upstream which return path is in use, and through it
-// the source what the whole loop looks like.
-func (l *loop) report() {
-	if g := l.up; g != nil && !g.broken {
-		outline := l.whole()
-		l.signal(g, g.back, wire.Signal{Kind: wire.LoopAck, Path: g.back, Outline: &outline})
+// the source what the whole path pair looks like.
+func (p *pathPair) report() {
+	if g := p.up; g != nil && !g.broken {
+		outline := p.whole()
+		p.signal(g, g.back, wire.Signal{Kind: wire.PairAck, Path: g.back, Outline: &outline})
 	}
 }
 
-// fail ends the loop, and tells the managers on every side but the one that the news came from.
-func (l *loop) fail(from *segment, avoid []wire.Avoid) {
-	if g := l.up; g != nil && g != from {
+// fail ends the path pair, and tells the managers on every side but the one that the news came from.
+func (p *pathPair) fail(from *segment, avoid []wire.Avoid) {
+	if g := p.up; g != nil && g != from {
 		// The forward path still brings data here, so it is the surer way back.
-		l.signal(g, g.forward.Reversed(), wire.Signal{Kind: wire.LoopError, Avoid: avoid})
+		p.signal(g, g.forward.Reversed(), wire.Signal{Kind: wire.PairError, Avoid: avoid})
 	}
-	if g := l.down; g != nil && g != from {
-		l.signal(g, g.forward, wire.Signal{Kind: wire.LoopError})
+	if g := p.down; g != nil && g != from {
+		p.signal(g, g.forward, wire.Signal{Kind: wire.PairError})
 	}
-	if l.up == nil {
+	if p.up == nil {
 		for _, a := range avoid {
 			if !a.To.IsZero() {
-				l.Trust.Blame(l.Clock.Now(), trust.Blame{From: a.From, To: a.To, Delivery: trust.FromPercent(a.Trust), Excused: true})
+				p.Trust.Blame(p.Clock.Now(), trust.Blame{From: a.From, To: a.To, Delivery: trust.FromPercent(a.Trust), Excused: true})
 			}
 		}
 	}
-	l.close()
+	p.close()
 }

@@ -118,9 +118,9 @@ type Readiness int
 
 // The degrees of readiness.
 const (
-	NoPath  Readiness = iota
-	Refused           // paths are known, and none meets the class's terms
-	Mending           // its path is being repaired, so packets should wait and nothing be flooded
+	NoPath    Readiness = iota
+	Refused             // paths are known, and none meets the class's terms
+	Repairing           // its path is being repaired, so packets should wait and nothing be flooded
 	Ready
 )
 

@@ -89,7 +89,7 @@ func (in *In) genuine(d *wire.Data) bool {
 // Answer sends a content to a stream's origin, back the way that its last frame came.
 func (p *Port) Answer(in *In, c wire.Content) {
 	if in.back.End() != in.Origin || in.via.Closed() {
-		return // it came on a split path, or its link is gone
+		return // there is no way back: the frame came on a split path, or its link is gone
 	}
 	if in.answer == nil {
 		in.answer = p.Open(in.key)

@@ -45,13 +45,13 @@ type Port struct {
 	// Piggyback may add to a frame for a peer what fits into the room left.
 	Piggyback func(peer wire.NodeID, c *wire.Content, room int)
 
-	content wire.Content // scratch, and so is the rest
+	content wire.Content // scratch space for the frame being built, as is encoded
 	encoded []byte
-	halves  [maxHalves]half
+	halves  [maxHalves]half // a ring of half packets that wait for their other half
 	oldest  int
 }
 
-// Way is how a frame leaves.
+// Way is the first hop and the source route that a frame is sent on.
 type Way struct {
 	Via *link.Link
 	// Path is the source route; on a split path, the first segment.
@@ -66,7 +66,7 @@ type Way struct {
 }
 
 func (w *Way) room() int {
-	if w.Loop != 0 {
+	if w.Pair != 0 {
 		return w.Room
 	}
 	return w.Path.MTU() - w.Overhead(len(w.Path.Hops))
@@ -143,7 +143,7 @@ func (o *Out) frame(way *Way, c wire.Content) {
 	p.Out.Count(output.WrappedSent)
 
 	course := witness.Course{Via: way.Via, Target: o.peer, Path: way.Path}
-	if way.Loop != 0 {
+	if way.Pair != 0 {
 		course.Path = way.Whole
 	}
 	if !way.Unaudited {

@@ -44,7 +44,8 @@ func (s *Sender) Steer(policy route.Policy) {
 		lane := &s.lanes[i]
 		lane.path = s.peer.Best(policy, lane.path, func(p *route.Path) bool {
 			trust := policy.Trust(p.Path)
-			return trust >= s.minimum && (i == 0 || trust >= policy.Required && !slices.Contains(s.inUse, p))
+			trustedAndUnused := trust >= policy.Required && !slices.Contains(s.inUse, p)
+			return trust >= s.minimum && (i == 0 || trustedAndUnused)
 		})
 		if lane.path != nil {
 			s.inUse = append(s.inUse, lane.path)

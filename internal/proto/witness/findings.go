@@ -37,13 +37,13 @@ type findings struct {
 	target    wire.NodeID
 	congested bool // the asker's own queue was
 
-	chain    []wire.Testimony // verified, the nearest witness first
+	chain    []wire.HopReport // verified, the nearest witness first
 	complete bool             // the last witness is the target
 	silent   wire.NodeID      // or else the node that it could not reach, if any
 }
 
 // named returns the share of the items that a witness saw, if it can tell.
-func (c *findings) named(t wire.Testimony) (share float64, ok bool) {
+func (c *findings) named(t wire.HopReport) (share float64, ok bool) {
 	seen, asked := 0, 0
 	for n, i := range c.items {
 		if t.Level == 0 || t.Level != wire.Blind && i.Rank >= t.Level {
@@ -56,13 +56,13 @@ func (c *findings) named(t wire.Testimony) (share float64, ok bool) {
 
 // counted returns the share of the flow that a witness saw. Its count may miss a
 // burst at the very start of the window, or in a thin sample; the items that it names do not.
-func (c *findings) counted(t wire.Testimony) float64 {
+func (c *findings) counted(t wire.HopReport) float64 {
 	named := float64(bits.OnesCount32(t.Seen)) / float64(len(c.items))
 	return min(1, max(named, float64(t.Count)/float64(max(c.sent, 1))))
 }
 
 // coarse reports whether the fall after a position rests on too few samples.
-// A relay that thinned its sample for a torrent sees nothing of the trickle that follows a loss.
+// A relay that thinned its sample for a bulk flow sees nothing of the trickle that follows a loss.
 func (c *findings) coarse(at int) bool {
 	if at == len(c.chain) || c.chain[at].Level == 0 {
 		return false
@@ -80,7 +80,7 @@ func (c *findings) coarse(at int) bool {
 // shares returns how much of the flow reached the asker itself, then each
 // witness. It goes by the named packets if every witness can, and else by counts.
 func (c *findings) shares() (shares []float64, byCount bool) {
-	byCount = slices.ContainsFunc(c.chain, func(t wire.Testimony) bool { return t.Level != 0 })
+	byCount = slices.ContainsFunc(c.chain, func(t wire.HopReport) bool { return t.Level != 0 })
 	shares = []float64{1}
 	for _, t := range c.chain {
 		share, _ := c.named(t)
@@ -140,7 +140,7 @@ func (c *findings) seenBeyond(n int) bool {
 		}
 	}
 	unharmed := 1 - float64(lost)/float64(2*len(c.items))
-	return len(c.chain) > 1 && slices.ContainsFunc(c.chain[1:], func(t wire.Testimony) bool {
+	return len(c.chain) > 1 && slices.ContainsFunc(c.chain[1:], func(t wire.HopReport) bool {
 		return t.Seen>>n&1 == 1 || t.Level != 0 && !c.items[n].altered && c.counted(t) >= unharmed
 	})
 }
@@ -248,7 +248,7 @@ func (w *Witness) blame(f *flow, c *findings) bool {
 	excused := unsure || at == 0 && c.congested || at > 0 && c.chain[at-1].Congested
 	w.record(c.via, trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused, Thin: thin})
 	if at == 0 {
-		c.via.DoubtSize()
+		c.via.RemeasureMTU()
 	}
 	return true
 }

@@ -13,7 +13,7 @@ import (
 
 // flow is what the witness keeps about the packets of one wire.Flow.
 type flow struct {
-	dial
+	adaptiveRule
 	seen time.Time
 	// merged is when an offload last joined several of its datagrams into one,
 	// which hides all but the first.
@@ -93,7 +93,7 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	for i := 0; same && i <= hops; i++ {
 		same = f.route[i] == node(start+i)
 	}
-	f.target, f.split = course.Target, p.Data != nil && p.Data.Loop != 0
+	f.target, f.split = course.Target, p.Data != nil && p.Data.Pair != 0
 	f.tcp = f.tcp || p.IP != nil && p.IP.Protocol == ip.TCP
 	f.pinned = p.Data != nil && !f.split
 	if f.via != course.Via || p.Data != nil && !same {
@@ -123,20 +123,20 @@ func (f *flow) abandon() {
 // recent returns the items that other nodes' logs still hold, as many as one question takes.
 func (w *Witness) recent(items []item) []item {
 	items = slices.DeleteFunc(items, func(i item) bool { return w.Clock.Since(i.at) > logLifetime-2*time.Second })
-	return items[max(0, len(items)-wire.MaxPrints):]
+	return items[max(0, len(items)-wire.MaxDigests):]
 }
 
 func (w *Witness) question(f *flow, items []item) wire.Question {
 	q := wire.Question{Flow: f.Flow, Salt: f.salt, Window: w.Clock.Since(items[0].at).Truncate(time.Millisecond) + time.Millisecond}
 	for _, i := range items {
-		q.Prints = append(q.Prints, i.Print)
+		q.Digests = append(q.Digests, i.Digest)
 	}
 	return q
 }
 
-// chase addresses a question, which must then be sent to f.via.
-func (w *Witness) chase(f *flow) wire.Chase {
-	c := wire.Chase{Asker: w.Keys.Public(), Target: f.target, Pinned: f.pinned, Route: f.route[:1]}
+// probeHeader addresses a question, which must then be sent to f.via.
+func (w *Witness) probeHeader(f *flow) wire.ProbeHeader {
+	c := wire.ProbeHeader{Asker: w.Keys.Public(), Target: f.target, Pinned: f.pinned, Route: f.route[:1]}
 	if f.pinned {
 		c.Route = f.route
 	}
@@ -156,7 +156,7 @@ func (f *flow) hops() int {
 	return len(f.route) - 1
 }
 
-// leg is this node's part in a chase.
+// leg is this node's part in a probe.
 type leg struct {
 	arrived bool       // this node is the target
 	next    *link.Link // nil if there is no way on
@@ -164,8 +164,8 @@ type leg struct {
 	since   time.Time  // when a split flow began to go this way
 }
 
-// pursue moves a chase on to this node. ok is false if it did not come along its own route.
-func (w *Witness) pursue(from *link.Link, c *wire.Chase) (l leg, ok bool) {
+// advanceProbe moves a probe on to this node. ok is false if it did not come along its own route.
+func (w *Witness) advanceProbe(from *link.Link, c *wire.ProbeHeader) (l leg, ok bool) {
 	self := w.Keys.ID()
 	if !c.Pinned {
 		if i := slices.Index(c.Route, self); i >= 0 && c.Trail != 0 && c.Route[len(c.Route)-1] == from.ID {
@@ -195,7 +195,7 @@ func (w *Witness) pursue(from *link.Link, c *wire.Chase) (l leg, ok bool) {
 }
 
 // trail follows a split flow as its last packet from that neighbour went.
-func (w *Witness) trail(from *link.Link, c *wire.Chase) leg {
+func (w *Witness) trail(from *link.Link, c *wire.ProbeHeader) leg {
 	if f := w.flows[c.Trail]; f != nil && c.Hops > 1 {
 		c.Hops = min(c.Hops, 2*wire.MaxHops) - 1
 		for _, t := range f.turns {

@@ -12,28 +12,28 @@ import (
 
 // An inquiry follows the flow, and the answers come back as an onion, as in
 // ODSBR (Awerbuch et al.): each node waits for those beyond it, and adds its own
-// testimony with a tag over theirs. Whatever a node lies about or holds back,
+// hop report with a tag over theirs. Whatever a node lies about or holds back,
 // the count first falls on one of its own links.
 
 const (
-	maxHearings = 256
+	maxPendingInquiries = 256
 	// inquiryPause is the least time between two inquiries into one flow.
 	inquiryPause = 200 * time.Millisecond
-	// longestChain is as much testimony as fits into the smallest frame.
+	// longestChain is as many hop reports as fit into the smallest frame.
 	longestChain = 23
 	// congestionMemory is how long before a question's window congestion still excuses.
 	congestionMemory = time.Second
 
-	forTestimony identity.Purpose = "meshd testimony"
+	forHopReport identity.Purpose = "meshd testimony"
 )
 
-type hearingKey struct {
+type inquiryKey struct {
 	token wire.Token
 	next  *link.Link
 }
 
-// hearing is an inquiry that waits for its report.
-type hearing struct {
+// pendingInquiry is an inquiry that waits for its report.
+type pendingInquiry struct {
 	timer *clock.Timer
 	close func(*wire.Report)
 }
@@ -41,10 +41,10 @@ type hearing struct {
 // await passes an inquiry on, and calls then with the report. If none comes in
 // time, the report is empty and names the silent neighbour.
 func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then func(*wire.Report)) {
-	h, key := new(hearing), hearingKey{inquiry.Token, next}
+	h, key := new(pendingInquiry), inquiryKey{inquiry.Token, next}
 	h.close = func(report *wire.Report) {
 		h.timer.Stop()
-		delete(w.hearings, key)
+		delete(w.pendingInquiries, key)
 		if report == nil || len(report.Chain) == 0 || report.Chain[0].Witness != next.Key {
 			report = &wire.Report{Token: inquiry.Token, Silent: next.ID}
 		}
@@ -53,17 +53,17 @@ func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then f
 	h.timer = w.Clock.After(patience(next, hops), func() { h.close(nil) })
 	if next.Medium().LinkRetries { // its radio acknowledges the inquiry even if its daemon is dead
 		w.Clock.After(patience(next, min(hops, 2))-time.Millisecond, func() {
-			if w.hearings[key] == h && next.Up() {
-				next.Doubt()
+			if w.pendingInquiries[key] == h && next.Up() {
+				next.ProbeDaemon()
 			}
 		})
 	}
-	w.hearings[key] = h
+	w.pendingInquiries[key] = h
 	next.Deliver(inquiry)
 }
 
 func (w *Witness) onReport(from *link.Link, report *wire.Report) {
-	if h := w.hearings[hearingKey{report.Token, from}]; h != nil {
+	if h := w.pendingInquiries[inquiryKey{report.Token, from}]; h != nil {
 		h.close(report)
 	} else {
 		w.Out.Drop(output.Replayed) // or too late
@@ -71,11 +71,11 @@ func (w *Witness) onReport(from *link.Link, report *wire.Report) {
 }
 
 func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
-	l, ok := w.admit(from, &inquiry.Chase)
+	l, ok := w.admit(from, &inquiry.ProbeHeader)
 	if !ok {
 		return
 	}
-	if w.hearings[hearingKey{inquiry.Token, l.next}] != nil {
+	if w.pendingInquiries[inquiryKey{inquiry.Token, l.next}] != nil {
 		w.Out.Drop(output.Replayed)
 		return
 	}
@@ -85,16 +85,16 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	}
 	w.Needed()
 	q := inquiry.Question
-	own := wire.Testimony{
-		Witness: w.Keys.Public(), Sighting: w.sight(q, from, l.arrived && w.audits(q.Flow, inquiry.Asker), len(inquiry.Route)+l.hops),
+	own := wire.HopReport{
+		Witness: w.Keys.Public(), ReceiptBitmap: w.receiptBitmap(q, from, l.arrived && w.audits(q.Flow, inquiry.Asker), len(inquiry.Route)+l.hops),
 		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
-	w.sharpen(q.Flow)
+	w.sampleWholeIfIdle(q.Flow)
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
 		l.next = nil
 	}
-	if l.next != nil && len(w.hearings) >= maxHearings {
+	if l.next != nil && len(w.pendingInquiries) >= maxPendingInquiries {
 		w.Out.Drop(output.TableFull)
 		l.next, own.Unsure = nil, true
 	}
@@ -102,7 +102,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		own.Turned = own.Turned || e.from != l.next && inquiry.Trail == 0
 	})
 	own.Turned = own.Turned || w.Clock.Since(l.since) <= q.Window
-	testify := func(report *wire.Report) {
+	addHopReport := func(report *wire.Report) {
 		if len(report.Chain) >= longestChain {
 			report, own.Unsure = &wire.Report{Token: inquiry.Token}, true
 		}
@@ -110,16 +110,16 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 			own.Onward, own.Aside = uint8(l.next.Cost()), l.next.Interface != from.Interface
 			own.Congested = w.Clock.Since(w.congested[l.next.Interface]) <= q.Window+congestionMemory
 		}
-		report.Chain = append([]wire.Testimony{own}, report.Chain...)
-		report.Chain[0].Tag = answerTagger(secret, forTestimony, inquiry.Asker).Tag(identity.Hash(report.Covered(q, 0)))
+		report.Chain = append([]wire.HopReport{own}, report.Chain...)
+		report.Chain[0].Tag = answerTagger(secret, forHopReport, inquiry.Asker).Tag(identity.Hash(report.Covered(q, 0)))
 		from.Deliver(report)
 	}
 	if l.next == nil {
-		testify(&wire.Report{Token: inquiry.Token})
+		addHopReport(&wire.Report{Token: inquiry.Token})
 		return
 	}
 	w.Out.Changed |= output.Queues
-	w.await(inquiry, l.next, l.hops, testify)
+	w.await(inquiry, l.next, l.hops, addHopReport)
 }
 
 func (w *Witness) audits(id wire.Flow, asker wire.PublicKey) bool {
@@ -140,13 +140,13 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	w.Needed()
 	w.Out.Count(output.Inquiries)
 	w.Out.Changed |= output.Queues
-	inquiry := &wire.Inquiry{Chase: w.chase(f), Question: w.question(f, items)}
+	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: w.question(f, items)}
 	c := &findings{
 		items: items, via: f.via, route: f.route, target: f.target,
 		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.grain(inquiry.Question),
 	}
 	f.asking = true
-	w.sharpen(f.Flow)
+	w.sampleWholeIfIdle(f.Flow)
 	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {
 		f.asking, f.askedAt = false, w.Clock.Now()
 		if !c.via.Up() {
@@ -180,12 +180,12 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	}
 }
 
-// verify keeps the testimony up to the first that is not genuine.
+// verify keeps the hop reports up to the first that is not genuine.
 func (w *Witness) verify(c *findings, q wire.Question, report *wire.Report) {
 	c.silent = report.Silent
 	for i, t := range report.Chain {
 		secret, err := w.Keys.Shared(t.Witness)
-		if err != nil || !answerTagger(secret, forTestimony, w.Keys.Public()).Check(identity.Hash(report.Covered(q, i)), t.Tag) {
+		if err != nil || !answerTagger(secret, forHopReport, w.Keys.Public()).Check(identity.Hash(report.Covered(q, i)), t.Tag) {
 			w.Out.Drop(output.Forged)
 			c.silent = t.Witness.ID()
 			return

@@ -26,12 +26,12 @@ const (
 )
 
 type entry struct {
-	at    time.Time
-	flow  wire.Flow
-	print wire.Print
-	from  *link.Link // or for a packet sent, its next hop
-	role  role
-	level uint8
+	at     time.Time
+	flow   wire.Flow
+	digest wire.PacketDigest
+	from   *link.Link // or for a packet sent, its next hop
+	role   role
+	level  uint8
 }
 
 // log is the recent samples, oldest first. It is searched from its end, and
@@ -88,15 +88,15 @@ func (w *Witness) grain(q wire.Question) uint8 {
 	return level
 }
 
-// sight answers a question from the log. destination says whether the asker is
+// receiptBitmap answers a question from the log. destination says whether the asker is
 // the flow's source and this node its end, so that the two share a key. On a path of
 // that many hops, the question may have been on its way for as long as the asker waits.
-func (w *Witness) sight(q wire.Question, from *link.Link, destination bool, hops int) wire.Sighting {
+func (w *Witness) receiptBitmap(q wire.Question, from *link.Link, destination bool, hops int) wire.ReceiptBitmap {
 	start := w.Clock.Now().Add(-q.Window - patience(from, hops))
-	var s wire.Sighting
+	var s wire.ReceiptBitmap
 	w.log.since(start, q.Flow, received, func(e *entry) {
-		for i, asked := range q.Prints {
-			if asked.Matches(e.print) {
+		for i, asked := range q.Digests {
+			if asked.Matches(e.digest) {
 				s.Seen |= 1 << i
 			}
 		}
@@ -116,5 +116,5 @@ func (w *Witness) sight(q wire.Question, from *link.Link, destination bool, hops
 
 // gapWithin reports whether the capture lost frames within a question's window.
 func (w *Witness) gapWithin(q wire.Question) bool {
-	return w.Blinking() || w.Clock.Since(w.gapAt) <= q.Window
+	return w.TapsPaused() || w.Clock.Since(w.gapAt) <= q.Window
 }

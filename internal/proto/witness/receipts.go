@@ -14,11 +14,11 @@ import (
 
 const (
 	// A flow is audited in proportion to its rate, up to one query of
-	// printsPerQuery every quickAudit. That bounds what receipts cost.
-	printsPerQuery = 8
-	quickAudit     = 250 * time.Millisecond
-	slowAudit      = 2 * time.Second
-	maxUnaudited   = 64
+	// digestsPerQuery every quickAudit. That bounds what receipts cost.
+	digestsPerQuery = 8
+	quickAudit      = 250 * time.Millisecond
+	slowAudit       = 2 * time.Second
+	maxUnaudited    = 64
 
 	// hint is the evidence of one loss on a good link.
 	hint trust.Evidence = 2.5
@@ -96,7 +96,7 @@ func (a *audit) schedule() {
 	if a.queried.Sub(a.f.rerouted) < quickAudit { // a new path is checked early
 		period /= 2
 	}
-	if len(a.unaudited) >= printsPerQuery<<calm || a.f.tcp || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
+	if len(a.unaudited) >= digestsPerQuery<<calm || a.f.tcp || a.detector.Evidence() > trust.Suspicion/2 || a.unanswered == 1 {
 		period = quickAudit
 	}
 	clock := a.w.Clock
@@ -107,7 +107,7 @@ func (a *audit) headStart() time.Duration { return headStart + a.rtt/2 }
 
 func (a *audit) tick() {
 	if a.asked != nil { // no receipt came
-		var none wire.Sighting
+		var none wire.ReceiptBitmap
 		if a.unanswered++; a.unanswered == 1 && a.f.via.Medium().LateAnswers {
 			none.Level = wire.Blind // one lost receipt is to be expected there
 		}
@@ -119,13 +119,13 @@ func (a *audit) tick() {
 	for due < len(a.unaudited) && w.Clock.Since(a.unaudited[due].at) >= a.headStart() {
 		due++
 	}
-	asked := w.recent(a.thin(slices.Clone(a.unaudited[:due]), printsPerQuery))
+	asked := w.recent(a.thin(slices.Clone(a.unaudited[:due]), digestsPerQuery))
 	a.unaudited, a.queried = slices.Delete(a.unaudited, 0, due), w.Clock.Now()
 	if len(asked) == 0 || !a.f.via.Up() {
 		a.schedule()
 		return
 	}
-	query := &wire.Query{Chase: w.chase(a.f)}
+	query := &wire.Query{ProbeHeader: w.probeHeader(a.f)}
 	query.Sealed = querySecret(a.secret, query.Asker).AEAD().Seal(nil, query.Token[:], w.question(a.f, asked).Encode(), nil)
 	a.asked, a.token, w.queries[query.Token] = asked, query.Token, a
 	a.f.via.Offer(query)
@@ -156,12 +156,12 @@ func (w *Witness) secretWith(asker wire.PublicKey) (identity.Secret, bool) {
 }
 
 // admit takes in a question that a neighbour passed on.
-func (w *Witness) admit(from *link.Link, c *wire.Chase) (leg, bool) {
+func (w *Witness) admit(from *link.Link, c *wire.ProbeHeader) (leg, bool) {
 	if !w.askers.Allow(w.Clock.Now(), from, askerRate) {
 		w.Out.Drop(output.RateLimited)
 		return leg{}, false
 	}
-	l, ok := w.pursue(from, c)
+	l, ok := w.advanceProbe(from, c)
 	if !ok {
 		w.Out.Drop(output.Misrouted)
 	}
@@ -169,7 +169,7 @@ func (w *Witness) admit(from *link.Link, c *wire.Chase) (leg, bool) {
 }
 
 func (w *Witness) onQuery(from *link.Link, query *wire.Query) {
-	switch l, ok := w.admit(from, &query.Chase); {
+	switch l, ok := w.admit(from, &query.ProbeHeader); {
 	case !ok:
 	case l.arrived:
 		w.answer(from, query)
@@ -196,7 +196,7 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 		return
 	}
 	w.Needed()
-	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), Sighting: w.sight(q, from, true, len(query.Route))}
+	receipt := &wire.Receipt{Token: query.Token, Route: query.Route.Reversed(), ReceiptBitmap: w.receiptBitmap(q, from, true, len(query.Route))}
 	if w.gapWithin(q) {
 		receipt.Level = wire.Blind
 	}
@@ -223,12 +223,12 @@ func (w *Witness) onReceipt(from *link.Link, receipt *wire.Receipt) {
 		w.Out.Count(output.Receipts)
 		a.unanswered = 0
 		a.rtt += (w.Clock.Since(a.queried) - a.rtt) / 4
-		a.conclude(receipt.Sighting)
+		a.conclude(receipt.ReceiptBitmap)
 	}
 }
 
 // conclude takes the answer to the query that is out.
-func (a *audit) conclude(s wire.Sighting) {
+func (a *audit) conclude(s wire.ReceiptBitmap) {
 	w, f := a.w, a.f
 	arrived, lost := 0, 0
 	for n, i := range a.asked {

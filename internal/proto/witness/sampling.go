@@ -27,8 +27,8 @@ const (
 	totalBudget = 1280
 )
 
-// dial is a sampling rule that adjusts to its load.
-type dial struct {
+// adaptiveRule is a sampling rule that adjusts to its load.
+type adaptiveRule struct {
 	sample.Rule
 	taken  int // in this review period
 	peak   uint8
@@ -39,13 +39,13 @@ type dial struct {
 func budget(whole int, level uint8) int { return whole >> min(level, 2) }
 
 // spend reports whether the samples overran the budget, so that the level must rise.
-func (d *dial) spend(samples, whole int) bool {
+func (d *adaptiveRule) spend(samples, whole int) bool {
 	d.taken += samples
 	return d.taken > budget(whole, d.Level) && d.Level < sample.MaxLevel
 }
 
 // raise thins the sample enough for the rate seen so far in this period.
-func (d *dial) raise(elapsed time.Duration) {
+func (d *adaptiveRule) raise(elapsed time.Duration) {
 	d.Level, d.taken = d.Level+1, 0
 	for elapsed = max(elapsed, time.Millisecond); elapsed < reviewPeriod/2 && d.Level < sample.MaxLevel; elapsed *= 2 {
 		d.Level++
@@ -53,7 +53,7 @@ func (d *dial) raise(elapsed time.Duration) {
 }
 
 // relax ends a review period, and reports whether the level fell.
-func (d *dial) relax(now time.Time, whole int) bool {
+func (d *adaptiveRule) relax(now time.Time, whole int) bool {
 	level := d.Level
 	for load := 2 * d.taken; level > 0 && 2*load < budget(whole, level-1); load *= 2 {
 		level--
@@ -62,7 +62,7 @@ func (d *dial) relax(now time.Time, whole int) bool {
 }
 
 // lower starts counting afresh at a level, and reports whether that is a fall.
-func (d *dial) lower(now time.Time, level uint8) bool {
+func (d *adaptiveRule) lower(now time.Time, level uint8) bool {
 	if d.taken = 0; level == d.Level {
 		return false
 	}
@@ -74,7 +74,7 @@ func (d *dial) lower(now time.Time, level uint8) bool {
 }
 
 // thinnest returns the highest level in force since start.
-func (d *dial) thinnest(start time.Time) uint8 {
+func (d *adaptiveRule) thinnest(start time.Time) uint8 {
 	if d.peakAt.After(start) {
 		return max(d.peak, d.Level)
 	}
@@ -83,9 +83,9 @@ func (d *dial) thinnest(start time.Time) uint8 {
 
 type sampler struct {
 	flows    map[wire.Flow]*flow
-	order    []*flow // oldest first
-	ruled    int     // flows with a level above zero
-	fallback dial    // for all the others
+	order    []*flow      // oldest first
+	ruled    int          // flows with a level above zero
+	fallback adaptiveRule // for all the others
 	review   *clock.Timer
 	reviewed time.Time
 }
@@ -111,7 +111,7 @@ func (w *Witness) rule(f *flow) sample.Rule {
 func (w *Witness) flow(id wire.Flow) *flow {
 	f := w.flows[id]
 	if f == nil && len(w.order) < maxFlows {
-		f = &flow{dial: dial{Rule: sample.Rule{Flow: id, Key: w.Rand.Uint32()}}}
+		f = &flow{adaptiveRule: adaptiveRule{Rule: sample.Rule{Flow: id, Key: w.Rand.Uint32()}}}
 		w.flows[id], w.order = f, append(w.order, f)
 	}
 	if f != nil {
@@ -143,7 +143,7 @@ func (w *Witness) take(p Packet, as role, l *link.Link) (*flow, []sample.Sample)
 		w.scratch = p.samples(w.scratch[:0], rule)
 	}
 	for _, s := range w.scratch {
-		w.log.add(entry{at: w.Clock.Now(), flow: id, print: s.Print, from: l, role: as, level: rule.Level})
+		w.log.add(entry{at: w.Clock.Now(), flow: id, digest: s.Digest, from: l, role: as, level: rule.Level})
 	}
 	if len(w.scratch) > 0 {
 		w.charge(f, len(w.scratch))
@@ -180,7 +180,7 @@ func (w *Witness) resample(f *flow) {
 
 func (w *Witness) reviewFlows() {
 	now := w.Clock.Now()
-	if w.Blinking() {
+	if w.TapsPaused() {
 		w.review.Set(reviewPeriod)
 		return
 	}
@@ -228,9 +228,9 @@ func (w *Witness) share(f *flow, secret identity.Secret, salt uint32) {
 	}
 }
 
-// sharpen samples a flow whole again if it has all but stopped, as TCP does
+// sampleWholeIfIdle samples a flow whole again if it has all but stopped, as TCP does
 // when it is dropped. Its few retransmissions are the only evidence to come.
-func (w *Witness) sharpen(id wire.Flow) {
+func (w *Witness) sampleWholeIfIdle(id wire.Flow) {
 	if f := w.flows[id]; f != nil && w.Clock.Since(f.seen) > lateness && f.lower(w.Clock.Now(), 0) {
 		w.ruled--
 		w.Out.Changed |= output.Sampling

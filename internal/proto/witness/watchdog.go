@@ -24,8 +24,8 @@ const (
 	gather = 200 * time.Millisecond
 
 	// An untried relay is asked about after two unheard forwards, however patchy overhearing is.
-	firstDoubt    trust.Evidence = 2
-	untriedChance float64        = 0.2
+	firstSuspicion trust.Evidence = 2
+	untriedChance  float64        = 0.2
 	// alteredChance is how likely an honest relay is to seem to have altered a packet. No collision does that.
 	alteredChance = 0.02
 )
@@ -70,28 +70,28 @@ func (w *Witness) expect(f *flow, i item) {
 // forwarded reports whether the log has a neighbour's forward of an item.
 func (w *Witness) forwarded(f *flow, by *link.Link, i item) (heard bool) {
 	w.log.since(i.at.Add(-overtake), f.Flow, overheard, func(e *entry) {
-		heard = heard || e.from == by && i.Print.Matches(e.print)
+		heard = heard || e.from == by && i.Digest.Matches(e.digest)
 	})
 	return heard
 }
 
 func (d *watch) wait() time.Duration { return min(leastWait+4*d.f.via.RTT()+2*d.delay, longestWait) }
 
-func (d *watch) crossed(sent wire.Print) {
+func (d *watch) crossed(sent wire.PacketDigest) {
 	for i := range d.expected {
-		if e := &d.expected[i]; e.crossed.IsZero() && e.Print.Matches(sent) {
+		if e := &d.expected[i]; e.crossed.IsZero() && e.Digest.Matches(sent) {
 			e.crossed = d.w.Clock.Now()
 			d.timer.Within(d.wait())
 		}
 	}
 }
 
-func (d *watch) heard(seen wire.Print) {
+func (d *watch) heard(seen wire.PacketDigest) {
 	for _, items := range [...][]item{d.expected, d.trail} {
 		for i := range items {
 			switch e := &items[i]; {
-			case !e.lost || e.Print.ID != seen.ID:
-			case e.Print.Matches(seen):
+			case !e.lost || e.Digest.ID != seen.ID:
+			case e.Digest.Matches(seen):
 				e.lost = false
 				if !e.crossed.IsZero() {
 					d.delay = max(d.delay-d.delay/64, d.w.Clock.Since(e.crossed))
@@ -130,7 +130,7 @@ func (d *watch) enough() trust.Evidence {
 	case !d.f.via.Medium().PatchyOverhearing || d.deafness >= 0.5:
 		return trust.Suspicion
 	case d.w.untried(d.f.via):
-		return firstDoubt
+		return firstSuspicion
 	}
 	return trust.Suspicion / 2
 }
@@ -159,7 +159,7 @@ func (d *watch) settle() {
 		}
 		d.detector.Add(i.lost, d.innocence(i))
 		d.trail = append(d.trail, i)
-		if d.detector.Evidence() == 0 && !i.lost || len(d.trail) > 4*wire.MaxPrints {
+		if d.detector.Evidence() == 0 && !i.lost || len(d.trail) > 4*wire.MaxDigests {
 			d.credit()
 		}
 	}

@@ -42,13 +42,13 @@ type Witness struct {
 	host  Host
 
 	sampler
-	blinking
-	log       log
-	audible   map[*link.Link]time.Time // when each neighbour was last overheard
-	replies   []*watchedReply
-	hearings  map[hearingKey]*hearing
-	queries   map[wire.Token]*audit
-	congested map[output.InterfaceID]time.Time
+	dutyCycle
+	log              log
+	audible          map[*link.Link]time.Time // when each neighbour was last overheard
+	replies          []*watchedReply
+	pendingInquiries map[inquiryKey]*pendingInquiry
+	queries          map[wire.Token]*audit
+	congested        map[output.InterfaceID]time.Time
 	// gapAt is when the capture last lost frames.
 	gapAt time.Time
 
@@ -61,12 +61,12 @@ type Witness struct {
 func New(env link.Env, links *link.Table, table *trust.Table, host Host) *Witness {
 	w := &Witness{
 		Env: env, links: links, trust: table, host: host, gapAt: env.Clock.Now(),
-		audible: map[*link.Link]time.Time{}, hearings: map[hearingKey]*hearing{},
+		audible: map[*link.Link]time.Time{}, pendingInquiries: map[inquiryKey]*pendingInquiry{},
 		queries: map[wire.Token]*audit{}, congested: map[output.InterfaceID]time.Time{},
 	}
 	w.flows, w.fallback.Key = map[wire.Flow]*flow{}, env.Rand.Uint32()
 	w.review = env.Clock.NewTimer(w.reviewFlows)
-	w.eyelid = env.Clock.NewTimer(w.blink)
+	w.dutyTimer = env.Clock.NewTimer(w.advanceDutyCycle)
 	return w
 }
 
@@ -112,10 +112,10 @@ func (w *Witness) Sent(p Packet, course Course) {
 	}
 	if course.Key != nil {
 		w.Needed()
-	} else if packets >= 1<<torrentLevel {
-		w.torrent(course.Via, packets)
+	} else if packets >= 1<<bulkLevel {
+		w.relayedBulk(course.Via, packets)
 	}
-	if f != nil && p.Data != nil && p.Data.Loop != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
+	if f != nil && p.Data != nil && p.Data.Pair != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
 		return // which forward belongs to which pass cannot be told
 	}
 	if len(samples) == 0 || f == nil || course.Via.ID == course.Target {
@@ -126,7 +126,7 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
 		return
 	}
-	if w.gapAt.Equal(w.Clock.Now()) || w.Blinking() {
+	if w.gapAt.Equal(w.Clock.Now()) || w.TapsPaused() {
 		return // it may have been sent long before now, or its forward cannot be heard
 	}
 	item := item{Sample: samples[0], at: w.Clock.Now()}
@@ -153,7 +153,7 @@ func (w *Witness) Crossed(p Packet, to *link.Link) {
 	if f := w.flows[p.flow()]; f != nil && f.watch != nil && f.via == to {
 		w.scratch = p.samples(w.scratch[:0], w.rule(f))
 		for _, s := range w.scratch {
-			f.watch.crossed(s.Print)
+			f.watch.crossed(s.Digest)
 		}
 	}
 }
@@ -171,7 +171,7 @@ func (w *Witness) Overheard(p Packet, from *link.Link) {
 	f, samples := w.take(p, overheard, from)
 	if f != nil && f.watch != nil && f.via == from {
 		for _, s := range samples {
-			f.watch.heard(s.Print)
+			f.watch.heard(s.Digest)
 		}
 	}
 }

@@ -91,7 +91,8 @@ func (l *loader) numbers(d *draft, key string, names []string) (nodes []int, err
 			continue
 		}
 		n, err := strconv.Atoi(name)
-		if nodes = append(nodes, n); err != nil || n < 0 || n >= d.Topology.Nodes || strconv.Itoa(n) != name {
+		plainNumber := err == nil && strconv.Itoa(n) == name
+		if nodes = append(nodes, n); !plainNumber || n < 0 || n >= d.Topology.Nodes {
 			return nil, l.blame(d, key, fmt.Sprintf("%.60q is no node; those of the field are numbered 0 to %d", name, d.Topology.Nodes-1))
 		}
 	}

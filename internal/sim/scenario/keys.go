@@ -103,7 +103,8 @@ func unknown(e entry, known ...map[string]setter) error {
 func number(to *float64, least, most float64) setter {
 	return func(v value) error {
 		x, err := strconv.ParseFloat(strings.ReplaceAll(v.text, "_", ""), 64)
-		if inRange := x >= least && x <= most; err != nil || !inRange || v.kind != unstable.Float && v.kind != unstable.Integer {
+		isNumber := err == nil && (v.kind == unstable.Float || v.kind == unstable.Integer)
+		if inRange := x >= least && x <= most; !isNumber || !inRange {
 			return fmt.Errorf("it must be a number between %v and %v", least, most)
 		}
 		*to = x
@@ -156,7 +157,8 @@ func boolean(to *bool) setter {
 func text(to *string) setter {
 	return func(v value) error {
 		const longest = 1000
-		if v.kind != unstable.String || v.text == "" || len(v.text) > longest || strings.ContainsFunc(v.text, unicode.IsControl) {
+		oneLine := v.text != "" && !strings.ContainsFunc(v.text, unicode.IsControl)
+		if v.kind != unstable.String || !oneLine || len(v.text) > longest {
 			return fmt.Errorf("it must be one line of text in quotes, of 1 to %d bytes", longest)
 		}
 		*to = v.text

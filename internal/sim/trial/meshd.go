@@ -44,7 +44,7 @@ func (m *mesh) Open(from, to, size int) *sim.Flow {
 	return m.world.IdleFlow(from, to, sim.FlowOptions{Size: size})
 }
 
-// poll reads the honest nodes' verdicts every second, which is far less than the shortest sentence.
+// poll reads the honest nodes' verdicts every second, which is far less than the shortest hold-down.
 func (m *mesh) poll() {
 	for _, h := range m.world.Hosts {
 		h.Notices, h.Claims, h.Datagrams = nil, nil, nil

@@ -55,7 +55,7 @@ func TestNS3(t *testing.T) {
 		}
 	})
 	t.Run("a run is a function of its seed", func(t *testing.T) {
-		if first, second := run(t, "", crowd...), run(t, "", crowd...); !reflect.DeepEqual(first, second) || first.Figures[retries] == 0 {
+		if first, second := run(t, "", smallField...), run(t, "", smallField...); !reflect.DeepEqual(first, second) || first.Figures[retries] == 0 {
 			t.Errorf("first %v\nthen %v", first, second)
 		}
 	})

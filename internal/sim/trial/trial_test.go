@@ -120,10 +120,10 @@ func TestVCGRepeatsARequestForEachNewEdge(t *testing.T) {
 	wantFigures(t, r, map[string]float64{Delivery: 1, meanHops: 3, discoveryBytes: 10*(14+12) + 10*(1+2+2+3+3+4+4) + 3*40})
 }
 
-var crowd = []string{"topology.nodes=8", "topology.side=600", "topology.speed=20", "traffic.pairs=3", "attackers.count=2"}
+var smallField = []string{"topology.nodes=8", "topology.side=600", "topology.speed=20", "traffic.pairs=3", "attackers.count=2"}
 
 func TestARunIsAFunctionOfItsSeed(t *testing.T) {
-	s := setup(t, "", crowd...)
+	s := setup(t, "", smallField...)
 	batch := Batch{Jobs: 2, Progress: func(float64) {}}
 	results, err := batch.Run(t.Context(), &scenario.Scenario{Seeds: []uint64{1, 2}, Cases: []scenario.Case{{Setup: s}}})
 	if err != nil {
@@ -138,7 +138,7 @@ func TestARunIsAFunctionOfItsSeed(t *testing.T) {
 
 func TestACancelledRunGivesNoResult(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
-	if _, err := (Trial{Setup: setup(t, "", crowd...), Progress: cancel}).Run(ctx); !errors.Is(err, context.Canceled) {
+	if _, err := (Trial{Setup: setup(t, "", smallField...), Progress: cancel}).Run(ctx); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -23,7 +23,8 @@ func TooBig(mtu int) Problem { return Problem{type4: 3, code4: 4, type6: 2, mtu:
 // Error returns the ICMP error that a router at from sends about p. It returns
 // nil where RFC 1812 and RFC 4443 forbid one.
 func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
-	if p.Trailing || p.isError() || !p.Src.IsGlobalUnicast() || !p.Dst.IsGlobalUnicast() || from.BitLen() != p.Src.BitLen() {
+	unicast := p.Src.IsGlobalUnicast() && p.Dst.IsGlobalUnicast()
+	if p.Trailing || p.isError() || !unicast || from.BitLen() != p.Src.BitLen() {
 		return nil
 	}
 	const header = 8
@@ -51,6 +52,12 @@ func (p *Packet) isError() bool {
 		return false
 	}
 	kind := t[0]
-	return protocol == ICMP && (kind == 3 || kind == 4 || kind == 5 || kind == 11 || kind == 12) ||
-		protocol == ICMP6 && (kind < 128 || kind == redirect6)
+	const unreachable, sourceQuench, redirect, timeExceeded, parameterProblem = 3, 4, 5, 11, 12
+	if protocol == ICMP {
+		switch kind {
+		case unreachable, sourceQuench, redirect, timeExceeded, parameterProblem:
+			return true
+		}
+	}
+	return protocol == ICMP6 && (kind < 128 || kind == redirect6)
 }

@@ -99,7 +99,8 @@ func (p *Packet) EtherType() wire.EtherType {
 
 // Ports returns the transport's ports, if it has any and they are in this packet.
 func (p *Packet) Ports() (src, dst uint16, ok bool) {
-	if p.Protocol != TCP && p.Protocol != UDP && p.Protocol != SCTP || p.Trailing || len(p.Transport) < 4 {
+	hasPorts := p.Protocol == TCP || p.Protocol == UDP || p.Protocol == SCTP
+	if !hasPorts || p.Trailing || len(p.Transport) < 4 {
 		return 0, 0, false
 	}
 	return binary.BigEndian.Uint16(p.Transport), binary.BigEndian.Uint16(p.Transport[2:]), true

@@ -54,8 +54,15 @@ func FirstRun(packets [][]byte, room *[LongestHeader]byte) Run {
 	last, size, total := first, len(first.Raw)-header, len(first.Raw)
 	for _, raw := range packets[1:] {
 		next, nextHeader, ok := segment(raw)
-		if !ok || nextHeader != header || len(last.Raw)-header != size || len(raw)-header > size || total+len(raw)-header > 0xffff ||
-			!follows(&last, &next, header) || !next.intact() || len(run.Packets) == 1 && !first.intact() {
+		sameSize := nextHeader == header && len(last.Raw)-header == size && len(raw)-header <= size // only the last may be shorter
+		fits := total+len(raw)-header <= 0xffff
+		if !ok || !sameSize || !fits {
+			break
+		}
+		if !follows(&last, &next, header) {
+			break
+		}
+		if !next.intact() || len(run.Packets) == 1 && !first.intact() {
 			break
 		}
 		run.Packets, last, total = packets[:len(run.Packets)+1], next, total+len(raw)-header
@@ -75,8 +82,12 @@ func FirstRun(packets [][]byte, room *[LongestHeader]byte) Run {
 func segment(raw []byte) (p Packet, header int, ok bool) {
 	p, ok = Parse(raw)
 	network := len(p.Raw) - len(p.Transport)
-	if !ok || p.Protocol != TCP || !p.Whole() || len(p.Raw) != len(raw) || p.Fragment || p.MayFragment ||
-		p.Dst.Is4() && network != Header4 || len(p.Transport) <= tcpHeader {
+	if !ok || p.Protocol != TCP || len(p.Transport) <= tcpHeader {
+		return p, 0, false
+	}
+	complete := p.Whole() && len(p.Raw) == len(raw) && !p.Fragment
+	hasOptions := p.Dst.Is4() && network != Header4
+	if !complete || p.MayFragment || hasOptions {
 		return p, 0, false
 	}
 	tcp := 4 * int(p.Transport[tcpOffset]>>4)
@@ -91,10 +102,12 @@ func follows(a, b *Packet, header int) bool {
 	if a.Dst.Is6() {
 		class = 4
 	}
-	return a.Src == b.Src && a.Dst == b.Dst && a.TTL == b.TTL && bytes.Equal(a.Raw[:class], b.Raw[:class]) &&
-		binary.BigEndian.Uint32(t[tcpSeq:]) == binary.BigEndian.Uint32(s[tcpSeq:])+uint32(len(s)-tcp) && s[tcpFlags] == flagAck &&
-		bytes.Equal(s[:tcpSeq], t[:tcpSeq]) && bytes.Equal(s[tcpAck:tcpFlags], t[tcpAck:tcpFlags]) &&
+	sameEnds := a.Src == b.Src && a.Dst == b.Dst && bytes.Equal(s[:tcpSeq], t[:tcpSeq])
+	sameHandling := a.TTL == b.TTL && bytes.Equal(a.Raw[:class], b.Raw[:class])
+	inSequence := binary.BigEndian.Uint32(t[tcpSeq:]) == binary.BigEndian.Uint32(s[tcpSeq:])+uint32(len(s)-tcp) && s[tcpFlags] == flagAck
+	sameTCPFields := bytes.Equal(s[tcpAck:tcpFlags], t[tcpAck:tcpFlags]) &&
 		bytes.Equal(s[tcpWindow:TCPChecksum], t[tcpWindow:TCPChecksum]) && bytes.Equal(s[tcpUrgent:tcp], t[tcpUrgent:tcp])
+	return sameEnds && sameHandling && inSequence && sameTCPFields
 }
 
 // intact reports whether a segment's checksums are right. The kernel does not check those of a run.

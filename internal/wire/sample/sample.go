@@ -1,4 +1,4 @@
-// Package sample picks the packets that are watched, and takes their prints.
+// Package sample picks the packets that are watched, and takes their digests.
 //
 // The choice is a keyed hash of fields that forwarding leaves alone, so every
 // copy of a packet is picked or none, and a relay without the key cannot tell
@@ -52,8 +52,8 @@ type Rule struct {
 
 // Sample is a picked packet or mark.
 type Sample struct {
-	Print wire.Print
-	Rank  uint8 // the highest level that picks it
+	Digest wire.PacketDigest
+	Rank   uint8 // the highest level that picks it
 }
 
 func mix(h, word uint32) uint32 {
@@ -91,7 +91,7 @@ func (r Rule) Data(samples []Sample, d *wire.Data) []Sample {
 	if rank < r.Level {
 		return samples
 	}
-	return append(samples, Sample{wire.Print{ID: d.Number, Shape: wire.ShapeRigid, Body: digest(d.Seal, d.Content)}, rank})
+	return append(samples, Sample{wire.PacketDigest{ID: d.Number, Shape: wire.ShapeRigid, Body: hashParts(d.Seal, d.Content)}, rank})
 }
 
 // IP appends the samples of a plain packet: none or one, or for TCP one for each picked mark.
@@ -119,12 +119,12 @@ func (r Rule) datagram(samples []Sample, p *ip.Packet) []Sample {
 		}
 	}
 	if rank := r.rank(h); rank >= r.Level {
-		samples = append(samples, Sample{datagramPrint(p), rank})
+		samples = append(samples, Sample{datagramDigest(p), rank})
 	}
 	return samples
 }
 
-func datagramPrint(p *ip.Packet) wire.Print {
+func datagramDigest(p *ip.Packet) wire.PacketDigest {
 	t := p.Transport
 	before, after := t[:8], t[8:]
 	switch {
@@ -134,15 +134,15 @@ func datagramPrint(p *ip.Packet) wire.Print {
 		after = t[12:]
 	}
 	head := [...]byte{byte(p.Protocol), byte(p.ID >> 8), byte(p.ID)}
-	mark := wire.Print{ID: digest(head[:], before, after[:min(len(after), 16)])}
+	digest := wire.PacketDigest{ID: hashParts(head[:], before, after[:min(len(after), 16)])}
 	if p.Fragment || !p.Whole() || p.Length > largestBody {
-		return mark
+		return digest
 	}
-	mark.Shape, mark.Body = wire.ShapeRigid, digest(before, after)
+	digest.Shape, digest.Body = wire.ShapeRigid, hashParts(before, after)
 	if p.MayFragment {
-		mark.Shape++
+		digest.Shape++
 	}
-	return mark
+	return digest
 }
 
 func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
@@ -160,23 +160,24 @@ func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
 	phase, spacing := mix(keyed, r.Key)<<markBits, uint32(markSpacing)<<r.Level
 	for at := (phase - seq) & (spacing - 1); at < size; at += spacing {
 		rank := uint8(bits.TrailingZeros32(seq+at-phase) - markBits)
-		samples = append(samples, Sample{wire.Print{ID: mix(mix(0, ports), seq+at)}, rank})
+		samples = append(samples, Sample{wire.PacketDigest{ID: mix(mix(0, ports), seq+at)}, rank})
 	}
 	if t[tcpFlags]&tcpEnds != 0 || size == 0 {
 		if rank := r.rank(mix(mix(keyed, seq+size), word(t, 8))); rank >= r.Level {
-			samples = append(samples, Sample{wire.Print{ID: mix(mix(mix(1, ports), seq+size), word(t, 8))}, rank})
+			samples = append(samples, Sample{wire.PacketDigest{ID: mix(mix(mix(1, ports), seq+size), word(t, 8))}, rank})
 		}
 	}
-	if len(samples) > first && !p.Fragment && p.Whole() && p.Length <= largestBody {
-		shape, body := max(uint16(mix(mix(0, seq), size)), wire.ShapeRigid+1), digest(t[header:])
+	bodyReadable := !p.Fragment && p.Whole() && p.Length <= largestBody
+	if len(samples) > first && bodyReadable {
+		shape, body := max(uint16(mix(mix(0, seq), size)), wire.ShapeRigid+1), hashParts(t[header:])
 		for i := first; i < len(samples); i++ {
-			samples[i].Print.Shape, samples[i].Print.Body = shape, body
+			samples[i].Digest.Shape, samples[i].Digest.Body = shape, body
 		}
 	}
 	return samples
 }
 
-func digest(parts ...[]byte) uint32 {
+func hashParts(parts ...[]byte) uint32 {
 	h := sha256.New()
 	for _, part := range parts {
 		h.Write(part)

@@ -15,7 +15,7 @@ var whole = sample.Rule{Key: 0xfeed}
 // sent. The ranks must agree too, or some level would pick only one of the two.
 func recognised(sent, seen []sample.Sample) bool {
 	return !slices.ContainsFunc(sent, func(s sample.Sample) bool {
-		return !slices.ContainsFunc(seen, func(o sample.Sample) bool { return s.Print.Matches(o.Print) && s.Rank == o.Rank })
+		return !slices.ContainsFunc(seen, func(o sample.Sample) bool { return s.Digest.Matches(o.Digest) && s.Rank == o.Rank })
 	})
 }
 
@@ -54,7 +54,7 @@ func specimens(r traffic) (all []specimen) {
 	return all
 }
 
-func TestPrintSurvivesHonestForwarding(t *testing.T) {
+func TestDigestSurvivesHonestForwarding(t *testing.T) {
 	r := newTraffic(10)
 	for _, s := range specimens(r) {
 		seen := slices.Clone(s.packet)
@@ -71,7 +71,7 @@ func TestPrintSurvivesHonestForwarding(t *testing.T) {
 	}
 }
 
-func TestPrintDoesNotSurviveAlteration(t *testing.T) {
+func TestDigestDoesNotSurviveAlteration(t *testing.T) {
 	r := newTraffic(11)
 	for _, s := range specimens(r) {
 		for i := s.body; i < len(s.packet)-s.start; i++ {
@@ -85,7 +85,7 @@ func TestPrintDoesNotSurviveAlteration(t *testing.T) {
 	}
 }
 
-func TestWrappedPrintCoversContentAndSeal(t *testing.T) {
+func TestWrappedDigestCoversContentAndSeal(t *testing.T) {
 	take := func(frame []byte) []sample.Sample {
 		d, err := wire.ParseData(frame)
 		if err != nil {
@@ -97,7 +97,7 @@ func TestWrappedPrintCoversContentAndSeal(t *testing.T) {
 	frame := wrap(1, 2, make([]byte, size))
 	sent := take(frame)
 	if !recognised(sent, take(slices.Clone(frame))) || recognised(sent, take(wrap(1, 3, make([]byte, size)))) {
-		t.Error("the print does not tell a frame from the next")
+		t.Error("the digest does not tell a frame from the next")
 	}
 	for i := len(frame) - wire.SealSize - size; i < len(frame); i++ {
 		seen := slices.Clone(frame)

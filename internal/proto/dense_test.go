@@ -47,7 +47,7 @@ func lost(flow *sim.Flow) (n int) {
 // forgetSpares lets every path but the one in use expire.
 func forgetSpares(w *sim.World) { w.Run(45 * time.Second) }
 
-func TestInACrowdABrokenLinkIsBypassedWithNoFloodAndNoLoss(t *testing.T) {
+func TestInADenseNeighborhoodABrokenLinkIsRepairedLocallyWithNoFloodAndNoLoss(t *testing.T) {
 	for hop := range 3 {
 		w := ranks(t, true)
 		flow := slowFlow(t, w, 0, 19)
@@ -61,7 +61,7 @@ func TestInACrowdABrokenLinkIsBypassedWithNoFloodAndNoLoss(t *testing.T) {
 	}
 }
 
-func TestInACrowdAShortcutIsTakenWithNoFlood(t *testing.T) {
+func TestInADenseNeighborhoodAShortcutIsTakenWithNoFlood(t *testing.T) {
 	w := ranks(t, true)
 	flow := slowFlow(t, w, 0, 19)
 	floods := total(w, output.Floods)
@@ -73,7 +73,7 @@ func TestInACrowdAShortcutIsTakenWithNoFlood(t *testing.T) {
 }
 
 // Four of the five relays in each rank are black holes.
-func TestInACrowdUntriedDroppersCostFewPackets(t *testing.T) {
+func TestInADenseNeighborhoodUntriedDroppersCostFewPackets(t *testing.T) {
 	for _, overhear := range []bool{true, false} {
 		w := ranks(t, overhear)
 		for _, node := range []int{5, 6, 7, 8, 10, 11, 12, 13} {

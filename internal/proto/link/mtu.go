@@ -12,8 +12,8 @@ import (
 const (
 	// sizeLifetime is how long a link's MTU is believed while it carries data.
 	sizeLifetime = 5 * time.Minute
-	// sizeDoubt is the least time between two searches.
-	sizeDoubt = 5 * time.Second
+	// remeasurePause is the least time between two searches.
+	remeasurePause = 5 * time.Second
 	// sizeStep is how close to the true MTU a search gets.
 	sizeStep = 8
 )
@@ -36,14 +36,16 @@ func (l *Link) MTU() int { return l.mtu }
 
 func (l *Link) verifySize() {
 	if l.table.Clock.Since(l.sized) >= sizeLifetime {
-		l.DoubtSize()
+		l.RemeasureMTU()
 	}
 }
 
-// DoubtSize measures the link's MTU again, because packets were lost on it.
-// A radio that reports on each frame would have said if it were that.
-func (l *Link) DoubtSize() {
-	if l.closed || l.radio.prompt || l.sizing.Pending() || l.table.Clock.Since(l.sized) < sizeDoubt {
+// RemeasureMTU measures the link's MTU again, because packets were lost on it.
+// It does nothing on a radio that reports on each frame, since that would have
+// reported the large frames as failed.
+func (l *Link) RemeasureMTU() {
+	underWayOrRecent := l.sizing.Pending() || l.table.Clock.Since(l.sized) < remeasurePause
+	if l.closed || l.iface.prompt || underWayOrRecent {
 		return
 	}
 	l.sized, l.passes, l.fails = l.table.Clock.Now(), wire.MinMTU, l.ceiling+1
@@ -64,7 +66,7 @@ func (l *Link) probeSize(size int) {
 
 func (l *Link) trySize() {
 	switch {
-	case l.stalled: // not a matter of size
+	case l.stalled: // small frames fail too, so the search is abandoned
 		l.sized, l.trying = time.Time{}, 0
 	case l.attempt.tries < 2*l.tries():
 		if l.attempt.tries > 0 {
@@ -91,7 +93,7 @@ func (l *Link) narrow() {
 	l.mtu = l.passes
 	if l.mtu < l.ceiling {
 		l.table.Out.Log(slog.LevelWarn, "a link loses large frames, so routes over it get a smaller MTU",
-			output.Node("neighbor", l.ID), slog.String("interface", l.radio.Name), slog.Int("mtu", l.mtu))
+			output.Node("neighbor", l.ID), slog.String("interface", l.iface.Name), slog.Int("mtu", l.mtu))
 	}
 	l.table.handler.LinkChanged(l)
 }
