@@ -1,10 +1,12 @@
 package daemon
 
 import (
+	"io/fs"
 	"log/slog"
-	"os"
 	"time"
 
+	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/worker"
 	"meshd/internal/kernel/battery"
 	"meshd/internal/proto/clock"
 )
@@ -13,42 +15,62 @@ const batteryPeriod = 30 * time.Second
 
 // batteryWatch follows the battery, for as long as cooperation.low_battery is set.
 type batteryWatch struct {
-	batteryTimer *clock.Timer
-	lowBattery   bool
+	clock    *clock.Clock
+	log      *eventlog.Log
+	warnings *warnings
+	workers  *worker.Group
+	supplies fs.FS
+	changed  func(now time.Time, low bool)
+
+	timer     *clock.Timer
+	threshold int // in percent; 0 turns the watch off
+	low       bool
 }
 
-func (d *daemon) startBattery() { d.batteryTimer = d.chores.After(0, d.pollBattery) }
+func newBatteryWatch(
+	c *clock.Clock, log *eventlog.Log, w *warnings, workers *worker.Group, supplies fs.FS, changed func(time.Time, bool),
+) *batteryWatch {
+	b := &batteryWatch{clock: c, log: log, warnings: w, workers: workers, supplies: supplies, changed: changed}
+	b.timer = c.NewTimer(b.poll)
+	return b
+}
 
-// pollBattery reads from a helper, since a driver may have to ask the hardware.
-func (d *daemon) pollBattery() {
-	if d.config.LowBattery == 0 {
-		d.noteBattery(battery.Charge{}, false)
+// setThreshold sets the charge below which the battery is low, and has it read at once.
+func (b *batteryWatch) setThreshold(percent int) {
+	b.threshold = percent
+	b.timer.Within(0)
+}
+
+// poll reads in a worker, since a driver may have to ask the hardware.
+func (b *batteryWatch) poll() {
+	if b.threshold == 0 {
+		b.note(battery.Charge{}, false)
 		return
 	}
-	d.helpers.Go(func() {
-		charge, found := battery.Read(os.DirFS(battery.Supplies))
-		d.mailbox.post(func() { d.noteBattery(charge, found) })
+	b.workers.Offload(func() func() {
+		charge, found := battery.Read(b.supplies)
+		return func() { b.note(charge, found) }
 	})
 }
 
-func (d *daemon) noteBattery(charge battery.Charge, found bool) {
+func (b *batteryWatch) note(charge battery.Charge, found bool) {
 	var troubles []string
-	if d.config.LowBattery > 0 {
-		d.batteryTimer.Set(batteryPeriod)
+	if b.threshold > 0 {
+		b.timer.Set(batteryPeriod)
 		if !found {
 			troubles = append(troubles, "cooperation.low_battery is set, but no battery in "+battery.Supplies+" tells its charge")
 		}
 	}
-	d.warn(aboutBattery, troubles...)
-	low := charge.Discharging && charge.Percent < d.config.LowBattery
-	if low == d.lowBattery {
+	b.warnings.set(aboutBattery, troubles...)
+	low := charge.Discharging && charge.Percent < b.threshold
+	if low == b.low {
 		return
 	}
-	d.lowBattery = low
-	d.node.SetLowBattery(d.now, low)
+	b.low = low
+	b.changed(b.clock.Now(), low)
 	if low {
-		d.log.info("the battery is low, so neighbours are asked to go round this node", slog.Int("percent", charge.Percent))
+		b.log.Info("the battery is low, so neighbours are asked to go round this node", slog.Int("percent", charge.Percent))
 	} else {
-		d.log.info("the battery no longer counts as low")
+		b.log.Info("the battery no longer counts as low")
 	}
 }

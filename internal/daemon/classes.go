@@ -9,23 +9,6 @@ import (
 	"meshd/internal/wire/ip"
 )
 
-// steerClasses has the kernel send the classes' packets to the node.
-func (d *daemon) steerClasses() {
-	var selectors []kernel.Selector
-	for _, class := range d.config.Node.Classes {
-		selectors = append(selectors, selectorsOf(class.Match)...)
-	}
-	if err := d.host.SetClasses(selectors, func(tun *kernel.Tun) {
-		for tun.FD() >= 0 && !d.readPackets(tun) {
-			continue // nothing more is routed to it, so this ends
-		}
-		d.poller.Remove(tun.FD())
-	}); err != nil {
-		d.retrySurvey("cannot steer the classes' packets, so some may travel as the default class", err)
-	}
-	d.pollTunnels()
-}
-
 // selectorsOf returns every combination of what a match lists.
 func selectorsOf(m proto.Match) []kernel.Selector {
 	protocols := []ip.Protocol{m.Protocol}

@@ -4,33 +4,37 @@
 // One goroutine, the loop, owns the node and all that it reads and writes. The
 // others (the servers, the log, the disk and slow calls to drivers) reach it
 // only through its mailbox, so none of them can delay a packet.
+//
+// Frames come and go through package port, captures through package tap, and
+// the host's own packets through the tunnel. Each side job is a type in a file
+// of its name, and startup.go wires them all together.
 package daemon
 
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net/netip"
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"meshd/internal/config"
 	"meshd/internal/control"
-	"meshd/internal/identity"
+	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/port"
+	"meshd/internal/daemon/tap"
+	"meshd/internal/daemon/worker"
 	"meshd/internal/kernel"
 	"meshd/internal/kernel/poll"
-	"meshd/internal/kernel/wifi"
-	"meshd/internal/metrics"
+	"meshd/internal/kernel/rtnl"
 	"meshd/internal/proto"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
-	"meshd/internal/state"
 )
 
 // ErrNoInterface means that the settings name no interface.
@@ -47,37 +51,47 @@ type Options struct {
 	Reload <-chan os.Signal
 }
 
+// daemon wires the parts together, and is the loop that drives them. No part
+// refers to it: each is given the few interfaces and callbacks that it needs.
 type daemon struct {
 	options Options
-	config  config.Config
 	initial config.Config // has the settings that need a restart
 	started time.Time
-	log     *logbook
-	poller  *poll.Poller
-	mailbox *mailbox
-	helpers sync.WaitGroup
 	undo    []func() error
 
-	// The rest belongs to the loop.
-	now      time.Time
-	chores   *clock.Clock
-	node     *proto.Node
-	host     *kernel.Host
-	wifi     *wifi.Client
-	radios   []*radio
-	refusing bool // the gate was last told of a foe
+	// These are safe for concurrent use, though of the poller's methods only Wake is.
+	log     *eventlog.Log
+	poller  *poll.Poller
+	mailbox *worker.Mailbox
+	workers *worker.Group
+	queries *worker.Throttle
 
-	tunnel
-	pacing
-	upkeep
-	gateways
-	saving
-	tally
-	warnings
-	service
-	history
-	books
-	batteryWatch
+	// The rest belongs to the loop.
+	config  config.Config
+	now     time.Time
+	slept   time.Duration // how long the host has been suspended since boot
+	stopped bool
+	timers  *clock.Clock // the daemon's own; the node has its own table
+	node    *proto.Node
+	host    *kernel.Host
+	watcher *rtnl.Watcher
+	repairs uint64
+
+	ports  *port.Set
+	taps   *tap.Set
+	tunnel *tunnel
+	access *accessControl
+
+	surveys    *surveySchedule
+	busyTimer  *clock.Timer
+	forwarding *forwardingCheck
+	gateways   *gateways
+	saver      *saver
+	ledger     *lazyLedger
+	battery    *batteryWatch
+	systemd    *systemdNotifier
+	warnings   *warnings
+	history    trustHistory
 }
 
 // Run runs a node until ctx ends, and then undoes all that it did to the host.
@@ -94,15 +108,15 @@ func Run(ctx context.Context, options Options) (err error) {
 		return err
 	}
 	now := time.Now()
-	d := &daemon{options: options, config: settings, initial: settings, started: now, now: now, chores: clock.New(now)}
+	d := &daemon{options: options, config: settings, initial: settings, started: now, now: now, timers: clock.New(now)}
 	defer func() { err = errors.Join(err, d.close()) }()
 	// The control socket comes last, so that whoever finds it finds a working node.
-	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openHost, d.openRadios, d.openControl} {
+	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openHost, d.openPorts, d.openControl} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
-	d.helpers.Go(func() { d.awaitSignals(ctx) })
+	d.workers.Go(func() { d.awaitSignals(ctx) })
 	d.announceReady()
 	return d.run()
 }
@@ -121,7 +135,7 @@ func (d *daemon) atExit(undo func() error) { d.undo = append(d.undo, undo) }
 
 func (d *daemon) close() (err error) {
 	if d.mailbox != nil {
-		d.mailbox.close()
+		d.mailbox.Close()
 	}
 	for _, undo := range slices.Backward(d.undo) {
 		err = errors.Join(err, undo())
@@ -129,118 +143,11 @@ func (d *daemon) close() (err error) {
 	return err
 }
 
-func (d *daemon) openLoop() (err error) {
-	d.log = newLogbook(d.options.Log, d.config.LogLevel)
-	d.atExit(d.log.close)
-	if d.poller, err = poll.New(); err != nil {
-		return err
-	}
-	d.atExit(d.poller.Close)
-	d.mailbox = newMailbox(d.poller.Wake)
-	d.startPacing()
-	d.startTally()
-	d.startService()
-	return nil
-}
-
-func (d *daemon) openMetrics() error {
-	if d.config.Metrics == "" {
-		return nil
-	}
-	server, err := metrics.Serve(d.config.Metrics, d.snapshot)
-	if err == nil {
-		d.atExit(server.Close)
-	}
-	return err
-}
-
-func (d *daemon) openNode() error {
-	dir, err := state.Open(d.options.StateDir)
-	if err != nil {
-		return err
-	}
-	d.atExit(dir.Close)
-	seed, created, err := dir.Key()
-	switch {
-	case errors.Is(err, state.ErrNotSaved):
-		d.warn(aboutKey, err.Error())
-	case err != nil:
-		return err
-	case created:
-		d.log.info("made a new key", slog.String("directory", d.options.StateDir))
-	}
-	saved, err := dir.Load()
-	d.log.failure("starting without the saved state", err)
-	c := proto.Config{Key: identity.NewKey(seed), Settings: d.config.Node, Saved: saved}
-	rand.Read(c.Seed[:])
-	d.node = proto.New(d.now, c)
-	d.startSaving(dir)
-	return d.startLedger(dir.Path(ledgerFile))
-}
-
-func (d *daemon) openHost() (err error) {
-	d.host, err = kernel.Open(kernel.Config{
-		Prefixes:  []netip.Prefix{d.config.Node.Prefix4, d.config.Node.Prefix6},
-		Addresses: d.node.Addresses(), MTU: proto.MTU, Journal: journalPath(d.options.Socket),
-	})
-	if err != nil {
-		return err
-	}
-	d.atExit(d.host.Close)
-	if err := d.startUpkeep(); err != nil {
-		return err
-	}
-	d.pollTunnels()
-	// kernel.Open has the addresses. The gate of a closed mesh must be shut before a radio is added.
-	actions := d.node.Actions()
-	actions.Changed = actions.Changed&^output.Addresses | output.Neighbors
-	d.catchRanges()
-	d.apply()
-	d.steerClasses()
-	return nil
-}
-
-// journalPath is where the original sysctls are kept. Each daemon on a machine has a socket of its own.
-func journalPath(socket string) string { return socket + ".sysctls" }
-
-func (d *daemon) openRadios() (err error) {
-	if d.wifi, err = wifi.Open(); err != nil {
-		return err
-	}
-	d.atExit(d.wifi.Close)
-	d.atExit(d.closeRadios)
-	_, err = d.wifi.Sweep()
-	d.log.failure("cannot remove the monitor interfaces of an earlier run", err)
-	d.followInterfaces()
-	d.checkHost()
-	d.followUplinks()
-	d.startBattery()
-	return nil
-}
-
-// closeRadios ends all that may have a helper at work, and waits for those.
-func (d *daemon) closeRadios() error {
-	d.closeUplinks()
-	for _, r := range d.radios {
-		d.release(r)
-	}
-	d.helpers.Wait()
-	return nil
-}
-
-func (d *daemon) openControl() error {
-	server, err := control.Serve(d.options.Socket, d.snapshot)
-	if err == nil {
-		d.atExit(server.Close)
-	}
-	return err
-}
-
 func (d *daemon) announceReady() {
 	self := d.node.Self(d.now)
-	d.log.info("meshd is running", slog.String("version", d.options.Version), output.Node("id", self.ID),
+	d.log.Info("meshd is running", slog.String("version", d.options.Version), output.Node("id", self.ID),
 		slog.String("name", string(d.config.Node.Name)), addressesAttr(self.Addresses))
-	d.notifyReady()
+	d.systemd.ready()
 }
 
 func addressesAttr(addresses []netip.Addr) slog.Attr {
@@ -249,4 +156,16 @@ func addressesAttr(addresses []netip.Addr) slog.Attr {
 		texts[i] = addr.String()
 	}
 	return slog.String("addresses", strings.Join(texts, ","))
+}
+
+// closed reports whether the mesh has a key, without which no node can join.
+func (d *daemon) closed() bool { return len(d.initial.Node.MeshKey) > 0 }
+
+// statusLine is the summary that "systemctl status" shows.
+func (d *daemon) statusLine() string {
+	line := fmt.Sprintf("Address: %v, links: %d", d.node.Addresses()[0], len(d.node.Neighbors(d.now)))
+	if len(d.forwarding.obstacles) > 0 {
+		line += ", not relaying"
+	}
+	return line
 }

@@ -4,23 +4,70 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
+	"time"
 
+	"meshd/internal/config"
 	"meshd/internal/control"
+	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/worker"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/uplink"
 	"meshd/internal/proto"
+	"meshd/internal/proto/clock"
 )
 
 var families = [...]rtnl.Family{rtnl.IPv4, rtnl.IPv6}
 
+// uplinkSettings are the parts of the config that say whether an uplink matters, and how it is checked.
+type uplinkSettings struct {
+	announce, accept []netip.Prefix
+	targets          []netip.Addr
+}
+
+func uplinkSettingsOf(c config.Config) uplinkSettings {
+	return uplinkSettings{announce: c.Node.Announce, accept: c.Node.Accept, targets: c.UplinkCheck}
+}
+
+// gatewayHost is what gateways asks of the network stack.
+type gatewayHost interface {
+	Carries(rtnl.Family) bool
+	PreferMeshDefault(family rtnl.Family, prefer bool) error
+}
+
+// uplinkMonitor probes one family's default route, as uplink.Monitor does.
+type uplinkMonitor interface {
+	Status() uplink.Status
+	Close() error
+}
+
+// uplinkStarter returns a function that starts real monitors, which call wake when their verdict changes.
+func uplinkStarter(wake func()) func(rtnl.Family, []netip.Addr) (uplinkMonitor, error) {
+	return func(family rtnl.Family, targets []netip.Addr) (uplinkMonitor, error) {
+		monitor, err := uplink.Start(uplink.Config{Family: family, Targets: targets, Notify: wake})
+		if err != nil {
+			return nil, err
+		}
+		return monitor, nil
+	}
+}
+
 // gateways watches the host's own default routes, where the mesh shares or replaces them.
 type gateways struct {
-	uplinks [len(families)]watchedUplink
-	offered proto.Uplink
+	clock        *clock.Clock
+	log          *eventlog.Log
+	workers      *worker.Group
+	host         gatewayHost
+	surveys      *surveySchedule
+	startMonitor func(family rtnl.Family, targets []netip.Addr) (uplinkMonitor, error)
+	offer        func(time.Time, proto.Uplink) // tells the node which uplinks work
+
+	settings uplinkSettings
+	uplinks  [len(families)]watchedUplink
+	offered  proto.Uplink
 }
 
 type watchedUplink struct {
-	monitor *uplink.Monitor // nil while nothing depends on it
+	monitor uplinkMonitor // nil while nothing depends on it
 	targets []netip.Addr
 	// status outlives its monitor until the next has a verdict, so that a reload moves no traffic.
 	status uplink.Status
@@ -30,43 +77,44 @@ func hasDefault(prefixes []netip.Prefix, family rtnl.Family) bool {
 	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Bits() == 0 && rtnl.FamilyOf(p.Addr()) == family })
 }
 
-// followUplinks starts and stops monitors as the config asks.
-func (d *daemon) followUplinks() {
+// follow starts and stops monitors as the config asks.
+func (g *gateways) follow(settings uplinkSettings) {
+	g.settings = settings
 	for i, family := range families {
-		u := &d.uplinks[i]
-		wanted := d.host.Carries(family) && (hasDefault(d.config.Node.Announce, family) || hasDefault(d.config.Node.Accept, family))
-		if !wanted || !slices.Equal(u.targets, d.config.UplinkCheck) {
-			d.closeUplink(u)
+		u := &g.uplinks[i]
+		wanted := g.host.Carries(family) && (hasDefault(g.settings.announce, family) || hasDefault(g.settings.accept, family))
+		if !wanted || !slices.Equal(u.targets, g.settings.targets) {
+			g.stopMonitor(u)
 		}
 		if !wanted {
 			u.status = uplink.Status{}
 		} else if u.monitor == nil {
-			monitor, err := uplink.Start(uplink.Config{Family: family, Targets: d.config.UplinkCheck, Notify: d.poller.Wake})
-			if u.monitor, u.targets = monitor, d.config.UplinkCheck; err != nil {
-				d.retrySurvey("cannot watch the uplink", err)
+			monitor, err := g.startMonitor(family, settings.targets)
+			if u.monitor, u.targets = monitor, g.settings.targets; err != nil {
+				g.surveys.Retry("cannot watch the uplink", err)
 			}
 		}
 	}
-	d.judgeUplinks()
+	g.judge()
 }
 
-// judgeUplinks acts on the monitors' verdicts.
-func (d *daemon) judgeUplinks() {
+// judge acts on the monitors' verdicts.
+func (g *gateways) judge() {
 	for i, family := range families {
-		u := &d.uplinks[i]
+		u := &g.uplinks[i]
 		if u.monitor != nil {
-			d.noteVerdict(u, family)
+			g.noteVerdict(u, family)
 		}
-		prefer := u.status.Known && !u.status.Works && hasDefault(d.config.Node.Accept, family)
-		d.log.failure("cannot choose between the default routes", d.host.PreferMeshDefault(family, prefer))
+		prefer := u.status.Known && !u.status.Works && hasDefault(g.settings.accept, family)
+		g.log.Failure("cannot choose between the default routes", g.host.PreferMeshDefault(family, prefer))
 	}
-	if offered := (proto.Uplink{IPv4: d.uplinks[0].status.Works, IPv6: d.uplinks[1].status.Works}); offered != d.offered {
-		d.offered = offered
-		d.node.SetUplink(d.now, offered)
+	if offered := (proto.Uplink{IPv4: g.uplinks[0].status.Works, IPv6: g.uplinks[1].status.Works}); offered != g.offered {
+		g.offered = offered
+		g.offer(g.clock.Now(), offered)
 	}
 }
 
-func (d *daemon) noteVerdict(u *watchedUplink, family rtnl.Family) {
+func (g *gateways) noteVerdict(u *watchedUplink, family rtnl.Family) {
 	status := u.monitor.Status()
 	if !status.Known || status == u.status {
 		return
@@ -74,32 +122,32 @@ func (d *daemon) noteVerdict(u *watchedUplink, family rtnl.Family) {
 	u.status = status
 	attr := slog.String("family", family.String())
 	if status.Works {
-		d.log.info("the uplink works", attr)
+		g.log.Info("the uplink works", attr)
 		return
 	}
 	level := slog.LevelInfo // a node that only accepts a default route often has none of its own
-	if hasDefault(d.config.Node.Announce, family) {
+	if hasDefault(g.settings.announce, family) {
 		level = slog.LevelWarn
 	}
-	d.log.write(level, "the uplink does not work", attr, slog.String("reason", status.Reason))
+	g.log.Write(level, "the uplink does not work", attr, slog.String("reason", status.Reason))
 }
 
-func (d *daemon) closeUplink(u *watchedUplink) {
+func (g *gateways) stopMonitor(u *watchedUplink) {
 	if u.monitor != nil {
-		d.closeLater(u.monitor.Close)
+		g.workers.CloseLater(u.monitor.Close)
 		u.monitor = nil
 	}
 }
 
-func (d *daemon) closeUplinks() {
-	for i := range d.uplinks {
-		d.closeUplink(&d.uplinks[i])
+func (g *gateways) close() {
+	for i := range g.uplinks {
+		g.stopMonitor(&g.uplinks[i])
 	}
 }
 
-func (d *daemon) describeUplinks() (list []control.Uplink) {
+func (g *gateways) describe() (list []control.Uplink) {
 	for i, family := range families {
-		if status := d.uplinks[i].status; status.Known {
+		if status := g.uplinks[i].status; status.Known {
 			list = append(list, control.Uplink{Family: family.String(), Works: status.Works, Reason: status.Reason})
 		}
 	}

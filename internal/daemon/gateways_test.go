@@ -3,9 +3,13 @@ package daemon
 import (
 	"net/netip"
 	"testing"
+	"time"
 
 	"meshd/internal/control"
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/kernel/uplink"
 	"meshd/internal/lab"
+	"meshd/internal/proto"
 )
 
 func TestALANReachesAGatewayAndWhatIsBehindIt(t *testing.T) {
@@ -65,4 +69,40 @@ func TestADeadDefaultRouteGivesWayToTheMesh(t *testing.T) {
 	}
 	must(t, uplinks[0].Cut())
 	awaitPing(t, node.Host, far)
+}
+
+type fakeMonitor struct{ status uplink.Status }
+
+func (m *fakeMonitor) Status() uplink.Status { return m.status }
+func (*fakeMonitor) Close() error            { return nil }
+
+func TestAVerdictOnTheUplinkOutlastsAReload(t *testing.T) {
+	l, host := newFakeLoop(t), &ipv4Host{}
+	var monitor *fakeMonitor
+	var offered proto.Uplink
+	g := gateways{
+		clock: l.clock, log: l.log, workers: l.workers, host: host,
+		offer: func(_ time.Time, u proto.Uplink) { offered = u },
+		startMonitor: func(rtnl.Family, []netip.Addr) (uplinkMonitor, error) {
+			monitor = &fakeMonitor{}
+			return monitor, nil
+		},
+	}
+	defer l.settle()
+	settings := uplinkSettings{accept: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}}
+	g.follow(settings)
+	first := monitor
+	monitor.status = uplink.Status{Known: true, Works: true}
+	g.judge()
+	settings.targets = []netip.Addr{netip.MustParseAddr("192.0.2.1")}
+	if g.follow(settings); monitor == first || !offered.IPv4 || host.prefersMesh {
+		t.Errorf("after a change of targets the offer is %+v, and the host is %+v", offered, host)
+	}
+	monitor.status = uplink.Status{Known: true}
+	if g.judge(); offered.IPv4 || !host.prefersMesh {
+		t.Errorf("with a dead uplink the offer is %+v, and the host is %+v", offered, host)
+	}
+	if g.follow(uplinkSettings{}); host.prefersMesh || len(g.describe()) > 0 {
+		t.Errorf("with no use for an uplink, its status is %+v", g.describe())
+	}
 }

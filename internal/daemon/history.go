@@ -1,11 +1,10 @@
 package daemon
 
 import (
-	"log/slog"
 	"maps"
 	"math"
 	"slices"
-	"strings"
+	"time"
 
 	"meshd/internal/control"
 	"meshd/internal/proto"
@@ -18,23 +17,24 @@ const (
 	trustStep = 0.005
 )
 
-// history has each neighbour's recent changes of trust. It has no timer of its
-// own, so it costs an idle node nothing.
-type history struct {
+// trustHistory has each neighbour's recent changes of trust. It has no timer of
+// its own, so it costs an idle node nothing.
+type trustHistory struct {
 	samples map[wire.NodeID][]control.Sample
 }
 
-// sampleTrust returns the neighbours, one link of each.
-func (d *daemon) sampleTrust() []proto.Neighbor {
-	neighbors := slices.CompactFunc(d.node.Neighbors(d.now), func(a, b proto.Neighbor) bool { return a.ID == b.ID })
-	if d.samples == nil {
-		d.samples = map[wire.NodeID][]control.Sample{}
+// sample records the trust of the neighbours, and forgets those that have gone. It
+// takes the node's list of links, and cuts that down in place to one for each neighbour.
+func (h *trustHistory) sample(now time.Time, links []proto.Neighbor) []proto.Neighbor {
+	neighbors := slices.CompactFunc(links, func(a, b proto.Neighbor) bool { return a.ID == b.ID })
+	if h.samples == nil {
+		h.samples = map[wire.NodeID][]control.Sample{}
 	}
-	maps.DeleteFunc(d.samples, func(id wire.NodeID, _ []control.Sample) bool {
+	maps.DeleteFunc(h.samples, func(id wire.NodeID, _ []control.Sample) bool {
 		return !slices.ContainsFunc(neighbors, func(n proto.Neighbor) bool { return n.ID == id })
 	})
 	for _, n := range neighbors {
-		d.samples[n.ID] = addSample(d.samples[n.ID], control.Sample{Time: d.now, Trust: n.Trust, Verdict: n.Verdict})
+		h.samples[n.ID] = addSample(h.samples[n.ID], control.Sample{Time: now, Trust: n.Trust, Verdict: n.Verdict})
 	}
 	return neighbors
 }
@@ -46,26 +46,14 @@ func addSample(samples []control.Sample, s control.Sample) []control.Sample {
 	return append(slices.Delete(samples, 0, max(0, len(samples)+1-maxSamples)), s)
 }
 
-func (d *daemon) describeHistory() []control.History {
+// describe returns each neighbour's samples, which end with its trust at present.
+func (h *trustHistory) describe(now time.Time, links []proto.Neighbor, name func(wire.NodeID) wire.Name) []control.History {
 	all := []control.History{}
-	for _, n := range d.sampleTrust() {
+	for _, n := range h.sample(now, links) {
 		all = append(all, control.History{
-			Peer:    control.Peer{ID: n.ID, Name: d.node.Name(n.ID)},
-			Samples: append(slices.Clone(d.samples[n.ID]), control.Sample{Time: d.now, Trust: n.Trust, Verdict: n.Verdict}),
+			Peer:    control.Peer{ID: n.ID, Name: name(n.ID)},
+			Samples: append(slices.Clone(h.samples[n.ID]), control.Sample{Time: now, Trust: n.Trust, Verdict: n.Verdict}),
 		})
 	}
 	return all
-}
-
-// describeEvents adds the names that have become known since.
-func (d *daemon) describeEvents() []control.Event {
-	events := []control.Event{}
-	for _, record := range d.log.events() {
-		event := control.Event{Time: record.Time, Level: strings.ToLower(record.Level.String()), Message: record.Message, Details: []control.Detail{}}
-		for _, attr := range d.withNames(slices.Collect[slog.Attr](record.Attrs)) {
-			event.Details = append(event.Details, control.Detail{Key: attr.Key, Value: attr.Value.String()})
-		}
-		events = append(events, event)
-	}
-	return events
 }

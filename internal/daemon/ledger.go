@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
 	"os"
-	"slices"
+	"time"
 
+	"meshd/internal/config"
 	"meshd/internal/control"
+	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/worker"
 	"meshd/internal/ledger"
+	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
 )
@@ -21,141 +24,139 @@ const (
 	outboxSize = 256
 )
 
-// books is the ledger, which is not opened until the node has a use for it.
-type books struct {
-	ledgerPath string
-	ledger     *ledger.Service // nil until then, and after ledgerErr
-	ledgerErr  error
+// bankRole is the part of the config that the ledger follows.
+type bankRole struct {
+	bank  wire.NodeID // zero if the node has none
+	serve bool        // the node is a bank
 }
 
-type letter struct {
+func bankRoleOf(c config.Config) bankRole {
+	return bankRole{bank: c.Node.Priced.Bank, serve: c.ServeBank}
+}
+
+func (r bankRole) needsLedger() bool { return r.serve || !r.bank.IsZero() }
+
+// lazyLedger joins the ledger to the loop, and does not open it until the node has a use for it.
+type lazyLedger struct {
+	clock    *clock.Clock
+	log      *eventlog.Log
+	warnings *warnings
+	mailbox  *worker.Mailbox
+	workers  *worker.Group
+	send     func(now time.Time, to wire.NodeID, payload []byte) // gives the node a datagram to send
+	path     string
+	self     wire.NodeID
+
+	role    bankRole
+	service *ledger.Service // nil until it is opened, and after err
+	err     error
+}
+
+type outgoingDatagram struct {
 	to      wire.NodeID
 	payload []byte
 }
 
-// startLedger reads any file before the loop starts, since a large one takes a while.
-func (d *daemon) startLedger(path string) error {
-	d.ledgerPath = path
-	d.atExit(func() error {
-		if d.ledger != nil {
-			d.log.failure("the last claims for payment were not saved", d.ledger.Close())
-		}
-		return nil
-	})
-	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) && !d.banks() {
+// start opens a ledger that exists or is needed, before the loop runs, since reading a large one takes a while.
+func (l *lazyLedger) start(role bankRole) error {
+	l.role = role
+	if _, err := os.Lstat(l.path); errors.Is(err, fs.ErrNotExist) && !role.needsLedger() {
 		return nil
 	}
-	if d.openLedger(); d.ledgerErr != nil && d.config.ServeBank {
-		return fmt.Errorf("this node is a bank, and cannot start without its ledger: %w", d.ledgerErr)
+	if l.open(); l.err != nil && role.serve {
+		return fmt.Errorf("this node is a bank, and cannot start without its ledger: %w", l.err)
 	}
-	d.warnOfLedger()
+	l.warn()
 	return nil
 }
 
-// banks reports whether the node is a bank or has one.
-func (d *daemon) banks() bool { return d.config.ServeBank || !d.config.Node.Priced.Bank.IsZero() }
+func (l *lazyLedger) close() error {
+	if l.service != nil {
+		l.log.Failure("the last claims for payment were not saved", l.service.Close())
+	}
+	return nil
+}
 
-func (d *daemon) openLedger() {
-	if d.ledger != nil || d.ledgerErr != nil {
+// open tries only once to open the ledger.
+func (l *lazyLedger) open() {
+	if l.service != nil || l.err != nil {
 		return
 	}
-	outbox := make(chan letter, outboxSize)
-	d.ledger, d.ledgerErr = ledger.Open(ledger.Config{
-		Path: d.ledgerPath, Self: d.node.Self(d.now).ID, Bank: d.config.Node.Priced.Bank, Serve: d.config.ServeBank,
-		Log: slog.New(logHandler{book: d.log}),
+	outbox := make(chan outgoingDatagram, outboxSize)
+	l.service, l.err = ledger.Open(ledger.Config{
+		Path: l.path, Self: l.self, Bank: l.role.bank, Serve: l.role.serve, Log: l.log.Logger(),
 		Send: func(to wire.NodeID, payload []byte) {
 			select {
-			case outbox <- letter{to, payload}:
+			case outbox <- outgoingDatagram{to, payload}:
 			default:
 			}
 		},
 	})
-	if d.ledgerErr == nil {
-		d.helpers.Go(func() { d.carryLetters(outbox) })
+	if l.err == nil {
+		l.workers.Go(func() { l.drainOutbox(outbox) })
 	}
 }
 
-// carryLetters waits for the loop, which the ledger must not.
-func (d *daemon) carryLetters(outbox <-chan letter) {
+// drainOutbox passes the ledger's datagrams to the loop, so that the ledger itself never waits for it.
+func (l *lazyLedger) drainOutbox(outbox <-chan outgoingDatagram) {
 	for {
 		select {
-		case l := <-outbox:
-			d.mailbox.post(func() { d.node.SendDatagram(d.now, l.to, l.payload) })
-		case <-d.mailbox.closed:
+		case datagram := <-outbox:
+			l.mailbox.Post(func() { l.send(l.clock.Now(), datagram.to, datagram.payload) })
+		case <-l.mailbox.Closed():
 			return
 		}
 	}
 }
 
-func (d *daemon) warnOfLedger() {
-	if d.ledgerErr != nil {
-		d.warn(aboutLedger, "until meshd restarts, this node routes without a ledger, so it is no bank and reports no payments: "+d.ledgerErr.Error())
+func (l *lazyLedger) warn() {
+	if l.err != nil {
+		l.warnings.set(aboutLedger, "until meshd restarts, this node routes without a ledger, so it is no bank and reports no payments: "+l.err.Error())
 	}
 }
 
-func (d *daemon) reconfigureLedger() {
-	if d.ledger != nil {
-		d.ledger.Reconfigure(d.config.Node.Priced.Bank, d.config.ServeBank)
-	} else if d.banks() {
-		d.openLedger()
-		d.warnOfLedger()
+func (l *lazyLedger) reconfigure(role bankRole) {
+	l.role = role
+	if l.service != nil {
+		l.service.Reconfigure(role.bank, role.serve)
+	} else if role.needsLedger() {
+		l.open()
+		l.warn()
 	}
 }
 
-func (d *daemon) feedLedger(actions *output.Actions) {
-	if d.openLedger(); d.ledger == nil {
-		d.warnOfLedger()
+// feed gives the ledger what the node has for it.
+func (l *lazyLedger) feed(claims []wire.Claim, datagrams []output.Datagram) {
+	if l.open(); l.service == nil {
+		l.warn()
 		return
 	}
-	for _, claim := range actions.Claims {
-		d.ledger.Claim(claim)
+	for _, claim := range claims {
+		l.service.Claim(claim)
 	}
-	for _, datagram := range actions.Datagrams {
-		d.ledger.Receive(datagram.From, datagram.Payload)
+	for _, datagram := range datagrams {
+		l.service.Receive(datagram.From, datagram.Payload)
 	}
 }
 
-// readBooks waits for the ledger, so the loop must not call it.
-func (d *daemon) readBooks(ctx context.Context) (ledger.View, error) {
-	var b books
-	var bank wire.NodeID
-	if err := d.takeTurn(ctx, func() { b, bank = d.books, d.config.Node.Priced.Bank }); err != nil {
-		return ledger.View{}, err
+// viewer returns a function that reads the accounts. That waits for the ledger, so it must be called outside the loop.
+func (l *lazyLedger) viewer() func(context.Context) (ledger.View, error) {
+	if l.service != nil {
+		return l.service.View
 	}
-	if b.ledger == nil {
-		return ledger.View{Bank: bank, DiskError: b.ledgerErr}, nil
-	}
-	return b.ledger.View(ctx)
+	view := ledger.View{Bank: l.role.bank, DiskError: l.err}
+	return func(context.Context) (ledger.View, error) { return view, nil }
 }
 
-func (d *daemon) countLedger(withBalance bool) control.LedgerCounters {
-	if d.ledger == nil {
+func (l *lazyLedger) counters(withBalance bool) control.LedgerCounters {
+	if l.service == nil {
 		return control.DescribeLedgerCounters(ledger.Counters{})
 	}
-	counters := control.DescribeLedgerCounters(d.ledger.Counters())
+	counters := control.DescribeLedgerCounters(l.service.Counters())
 	if withBalance {
-		if balance := d.ledger.Balance(); balance.Known {
+		if balance := l.service.Balance(); balance.Known {
 			counters.Balance = &balance.Amount
 		}
 	}
 	return counters
 }
-
-// logHandler lets the ledger write to the logbook. It has no use for groups.
-type logHandler struct {
-	book  *logbook
-	attrs []slog.Attr
-}
-
-func (logHandler) Enabled(context.Context, slog.Level) bool { return true }
-
-func (h logHandler) Handle(_ context.Context, r slog.Record) error {
-	h.book.write(r.Level, r.Message, slices.AppendSeq(slices.Clone(h.attrs), r.Attrs)...)
-	return nil
-}
-
-func (h logHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return logHandler{h.book, slices.Concat(h.attrs, attrs)}
-}
-
-func (h logHandler) WithGroup(string) slog.Handler { return h }

@@ -1,37 +1,23 @@
 package daemon
 
 import (
-	"context"
 	"log/slog"
 	"os"
 	"slices"
-	"time"
+	"strings"
 
-	"meshd/internal/proto"
+	"meshd/internal/control"
 	"meshd/internal/wire"
 )
 
-// namePatience is a few round trips of a poor link.
-const namePatience = 300 * time.Millisecond
-
-// hostName is empty if the host has none.
+// hostName returns the host's name as a node's name, which is empty if the host has none.
 func hostName() wire.Name {
 	name, _ := os.Hostname()
 	return wire.CleanName(name)
 }
 
-// awaitNames gives the neighbours a moment to say who they are.
-func (d *daemon) awaitNames(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, namePatience)
-	defer cancel()
-	_ = d.awaitLoop(ctx, func() bool { // ids will do
-		d.node.Acquaint(d.now)
-		return !slices.ContainsFunc(d.node.Neighbors(d.now), func(n proto.Neighbor) bool { return n.Up && len(n.Addresses) == 0 })
-	})
-}
-
 // withNames follows each attribute that is a node's id with that node's name, if it is known and not there yet.
-func (d *daemon) withNames(attrs []slog.Attr) (named []slog.Attr) {
+func withNames(attrs []slog.Attr, nameOf func(wire.NodeID) wire.Name) (named []slog.Attr) {
 	for _, attr := range attrs {
 		named = append(named, attr)
 		var id wire.NodeID
@@ -42,9 +28,22 @@ func (d *daemon) withNames(attrs []slog.Attr) (named []slog.Attr) {
 		if attr.Key == "id" {
 			key = "name"
 		}
-		if name := d.node.Name(id); name != "" && !slices.ContainsFunc(attrs, func(a slog.Attr) bool { return a.Key == key }) {
+		if name := nameOf(id); name != "" && !slices.ContainsFunc(attrs, func(a slog.Attr) bool { return a.Key == key }) {
 			named = append(named, slog.String(key, string(name)))
 		}
 	}
 	return named
+}
+
+// describeEvents turns log records into events, with the names that nodes are known by now.
+func describeEvents(records []slog.Record, nameOf func(wire.NodeID) wire.Name) []control.Event {
+	events := []control.Event{}
+	for _, record := range records {
+		event := control.Event{Time: record.Time, Level: strings.ToLower(record.Level.String()), Message: record.Message, Details: []control.Detail{}}
+		for _, attr := range withNames(slices.Collect[slog.Attr](record.Attrs), nameOf) {
+			event.Details = append(event.Details, control.Detail{Key: attr.Key, Value: attr.Value.String()})
+		}
+		events = append(events, event)
+	}
+	return events
 }

@@ -12,46 +12,46 @@ func (d *daemon) awaitSignals(ctx context.Context) {
 	for {
 		select {
 		case <-d.options.Reload:
-			d.mailbox.post(d.notifyReloading)
+			d.mailbox.Post(d.systemd.reloading)
 			wanted, err := load(d.options.Config)
-			d.mailbox.post(func() { d.reload(wanted, err) })
+			d.mailbox.Post(func() { d.reload(wanted, err) })
 		case <-ctx.Done():
-			d.mailbox.post(d.leave)
+			d.mailbox.Post(d.leave)
 			return
-		case <-d.mailbox.closed:
+		case <-d.mailbox.Closed():
 			return
 		}
 	}
 }
 
 func (d *daemon) reload(wanted config.Config, err error) {
-	defer d.notifyReady()
-	d.warn(aboutConfig) // so that each reload says what is wrong with it
+	defer d.systemd.ready()
+	d.warnings.set(aboutConfig) // clearing the old warnings has a repeated mistake logged again
 	if err != nil {
 		var mistakes []string
 		for mistake := range strings.SplitSeq(err.Error(), "\n") {
 			mistakes = append(mistakes, "the config was not reloaded, and the old settings stay: "+mistake)
 		}
-		d.warn(aboutConfig, mistakes...)
+		d.warnings.set(aboutConfig, mistakes...)
 		return
 	}
 	if keys := config.NeedsRestart(d.initial, wanted); len(keys) > 0 {
-		d.warn(aboutConfig, "restart meshd to change "+strings.Join(keys, ", "))
+		d.warnings.set(aboutConfig, "restart meshd to change "+strings.Join(keys, ", "))
 	}
 	d.config = keepPrefixes(d.config, wanted)
-	d.log.setLevel(d.config.LogLevel)
+	d.log.SetLevel(d.config.LogLevel)
 	d.node.Reconfigure(d.now, d.config.Node)
-	d.reconfigureLedger()
+	d.ledger.reconfigure(bankRoleOf(d.config))
 	d.apply()
-	d.steerClasses()
+	d.tunnel.steer(d.config.Node.Classes)
 	d.admitNeighbors()
-	d.batteryTimer.Within(0)
-	d.survey()
-	d.log.info("reloaded the config")
+	d.battery.setThreshold(d.config.LowBattery)
+	d.surveys.runNow()
+	d.log.Info("reloaded the config")
 }
 
-// keepPrefixes holds back, with a change to the mesh's prefixes, the settings
-// that were checked against the new ones.
+// keepPrefixes holds back a change to the mesh's prefixes, which needs a restart.
+// It also holds back the settings that were checked against the new prefixes.
 func keepPrefixes(running, wanted config.Config) config.Config {
 	if old, node := running.Node, &wanted.Node; old.Prefix4 != node.Prefix4 || old.Prefix6 != node.Prefix6 {
 		node.Prefix4, node.Prefix6 = old.Prefix4, old.Prefix6

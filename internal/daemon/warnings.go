@@ -3,6 +3,8 @@ package daemon
 import (
 	"log/slog"
 	"slices"
+
+	"meshd/internal/daemon/eventlog"
 )
 
 // topic is a part of the daemon that can be in trouble.
@@ -12,7 +14,7 @@ const (
 	aboutConfig topic = iota
 	aboutInterfaces
 	aboutHost
-	aboutGate
+	aboutAccess
 	aboutKey
 	aboutDisk
 	aboutLedger
@@ -21,14 +23,19 @@ const (
 )
 
 // warnings are the troubles that last. Each is logged when it begins, and is in the status until it ends.
-type warnings struct{ standing [topics][]string }
+type warnings struct {
+	log      *eventlog.Log
+	standing [topics][]string
+}
 
-// warn replaces a topic's warnings.
-func (d *daemon) warn(about topic, sentences ...string) {
+// set replaces a topic's warnings.
+func (w *warnings) set(about topic, sentences ...string) {
 	for _, sentence := range sentences {
-		if !slices.Contains(d.standing[about], sentence) {
-			d.log.write(slog.LevelWarn, sentence)
+		if !slices.Contains(w.standing[about], sentence) {
+			w.log.Write(slog.LevelWarn, sentence)
 		}
 	}
-	d.standing[about] = sentences
+	w.standing[about] = sentences
 }
+
+func (w *warnings) all() []string { return slices.Concat(w.standing[:]...) }

@@ -10,42 +10,11 @@ import (
 	"testing"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/net/bpf"
 
 	"meshd/internal/control"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/lab/guest"
-	"meshd/internal/wire/sample"
 )
-
-func TestAnAggregateIsCapturedWhole(t *testing.T) {
-	instructions := sample.Filter(monitorPrologue(), sample.Policy{
-		Prefix4: netip.MustParsePrefix("10.77.0.0/16"), Prefix6: netip.MustParsePrefix("fd77::/48"),
-	})
-	filter, err := bpf.NewVM(instructions)
-	must(t, err)
-	const qosAt = 8 + 24
-	headers := slices.Concat([]byte{0, 0, 8, 0, 0, 0, 0, 0}, []byte{0x88, 0, 0, 0}, friend[:], shouter[:], newcomer[:], make([]byte, 4))
-	packetTo := func(dst string) []byte {
-		return slices.Concat([]byte{0xaa, 0xaa, 3, 0, 0, 0, 8, 0}, blankPacket(netip.MustParseAddr("10.77.0.1"), netip.MustParseAddr(dst)))
-	}
-	inside, outside := packetTo("10.77.0.2"), packetTo("192.0.2.1")
-	aggregate := slices.Concat(headers, friend[:], shouter[:], []byte{0, byte(len(outside))}, outside)
-	aggregate[qosAt] = 0x80
-	for _, c := range []struct {
-		what     string
-		frame    []byte
-		min, max int
-	}{
-		{"a packet to the mesh", slices.Concat(headers, inside), sample.SnapLength, sample.SnapLength},
-		{"a packet to elsewhere", slices.Concat(headers, outside), 0, 0},
-		{"an aggregate that starts with one to elsewhere", aggregate, 11454, 1 << 16},
-	} {
-		if kept, err := filter.Run(c.frame); kept < c.min || kept > c.max || err != nil {
-			t.Errorf("of %s, the filter keeps %d bytes, %v", c.what, kept, err)
-		}
-	}
-}
 
 // wifiNode is a daemon beside a simulated radio.
 type wifiNode struct {

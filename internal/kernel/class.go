@@ -16,7 +16,7 @@ const (
 	// MaxMarks is how many firewall marks the Selectors can have between them.
 	MaxMarks = 16
 	// Each mark has a table. There are enough for the old and the new ones during a change.
-	firstMarkTable = CaughtTable + 1
+	firstMarkTable = TunTable + 1
 	lastMarkTable  = firstMarkTable + 2*MaxMarks - 1
 )
 
@@ -92,7 +92,7 @@ func (h *Host) addMark(mark uint32) {
 	for slices.ContainsFunc(h.tuns, func(t *Tun) bool { return t.table == table }) {
 		table++
 	}
-	h.tuns = slices.Insert(h.tuns, 0, &Tun{fd: -1, name: rtnl.MarkTunName(int(table - CaughtTable)), table: table, mark: mark})
+	h.tuns = slices.Insert(h.tuns, 0, &Tun{fd: -1, name: rtnl.MarkTunName(int(table - TunTable)), table: table, mark: mark})
 }
 
 // classRules lead this node's own packets for a mesh prefix to a TUN. Those

@@ -75,7 +75,7 @@ func Open(config Config) (*Host, error) {
 		return nil, err
 	}
 	h := &Host{
-		conn: conn, tun: Tun{fd: -1, name: rtnl.TunName, table: CaughtTable},
+		conn: conn, tun: Tun{fd: -1, name: rtnl.TunName, table: TunTable},
 		prefixes: canonical(config.Prefixes), addresses: slices.Clone(config.Addresses), mtu: config.MTU,
 		radios: map[int]*radio{}, routes: map[netip.Addr]route{},
 		diverted: map[netip.Addr]bool{}, preferMesh: map[rtnl.Family]bool{},
@@ -161,7 +161,7 @@ func (h *Host) Carries(family rtnl.Family) bool { return family == rtnl.IPv4 || 
 func (h *Host) carries(addr netip.Addr) bool { return h.Carries(rtnl.FamilyOf(addr)) }
 
 // Warnings returns what the operator should know at present, a sentence each.
-// Opening, AddRadio and Repair can change it.
+// Opening, AddPort and Repair can change it.
 func (h *Host) Warnings() []string {
 	warnings := slices.Clone(h.overlaps)
 	for _, err := range []error{h.noIPv6, h.journal.Err()} {

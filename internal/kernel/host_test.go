@@ -110,7 +110,7 @@ func (s *station) useEverything(radio rtnl.Link) {
 		rig.Must(s.t, errors.Join(s.host.SetRoute(dst, NextHop{radio.Index, neighbour}, 0), s.host.Divert(dst, true)))
 	}
 	rig.Must(s.t, errors.Join(
-		s.host.SetCaught([]netip.Prefix{cidr("0.0.0.0/0"), cidr("::/0")}),
+		s.host.SetTunPrefixes([]netip.Prefix{cidr("0.0.0.0/0"), cidr("::/0")}),
 		s.host.PreferMeshDefault(rtnl.IPv4, true),
 		s.host.SetAccess(firewall.Access{Closed: true, Allowed: []wire.MAC{neighbour}}),
 	))
@@ -134,10 +134,10 @@ func TestNothingIsLeftBehind(t *testing.T) {
 		"after a kill and another run": func(s *station, radio rtnl.Link) error {
 			s.kill()
 			s.open(radio)
-			routes, _ := s.Routes(MeshTable, CaughtTable)
+			routes, _ := s.Routes(MeshTable, TunTable)
 			neighbours, _ := s.Neighbours()
 			tables, _ := s.nft().ListTables()
-			if len(routes) != 2*len(meshPrefixes) || len(neighbours)+len(tables) > 0 { // in MeshTable and CaughtTable
+			if len(routes) != 2*len(meshPrefixes) || len(neighbours)+len(tables) > 0 { // in MeshTable and TunTable
 				return fmt.Errorf("leftovers: %v, %v, %v", routes, neighbours, tables)
 			}
 			return s.host.Close()
@@ -167,7 +167,7 @@ func TestOtherInterfacesKeepTheirBehaviour(t *testing.T) {
 	})
 	// A network manager that handles advertisements itself is not overruled.
 	s.set(map[sysctl.Name]int{sysctl.IPv6("eth0", "accept_ra"): 0})
-	rig.Must(t, s.host.RemoveRadio(radio.Index))
+	rig.Must(t, s.host.RemovePort(radio.Index))
 	s.expectSysctls(map[sysctl.Name]int{
 		sysctl.IPv6("eth0", "accept_ra"): 0, sysctl.IPv4("wlan0", "rp_filter"): rpStrict, sysctl.IPv6("wlan0", "disable_ipv6"): 1,
 	})

@@ -48,7 +48,7 @@ func (s *station) open(radios ...rtnl.Link) {
 		s.host = host
 		s.t.Cleanup(func() { s.Do(func() { rig.Must(s.t, host.Close()) }) })
 		for _, radio := range radios {
-			rig.Must(s.t, host.AddRadio(radio.Index))
+			rig.Must(s.t, host.AddPort(radio.Index))
 		}
 	})
 	for _, addr := range s.config.Addresses {

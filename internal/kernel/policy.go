@@ -14,17 +14,17 @@ import (
 //	 5199  to a mesh prefix, packets from a radio or mesh0: MeshTable (first, since each is looked up)
 //	 5200  to a mesh prefix: main, if its route is at least as specific
 //	 5201  to a mesh prefix, our own packets of a class with a mark: the mark's table
-//	 5202  to a mesh prefix, our own packets: DivertTable, and those of a class: CaughtTable
+//	 5202  to a mesh prefix, our own packets: DivertTable, and those of a class: TunTable
 //	 5203  to a mesh prefix, our own packets: MeshTable
 //	 5204  to a mesh prefix, with a mark: the mark's table
-//	 5205  to a mesh prefix: CaughtTable, since packets from a LAN travel wrapped
+//	 5205  to a mesh prefix: TunTable, since packets from a LAN travel wrapped
 //	       (Tailscale, 5210 to 5270)
 //	32759  main, without its default route       } only while
-//	32761  CaughtTable, without its default      } ranges are caught
+//	32761  TunTable, without its default      } ranges are caught
 //	       (wg-quick, 32764 and 32765)
-//	32765  CaughtTable, while the local default route is dead
+//	32765  TunTable, while the local default route is dead
 //	       (main, 32766)
-//	32768  CaughtTable, if it has a default route
+//	32768  TunTable, if it has a default route
 //
 // A caught default route thus never takes traffic away from a VPN. Each of
 // the last three has, one place before it, a rule for each mark and its table.
@@ -37,10 +37,10 @@ const (
 
 var families = []rtnl.Family{rtnl.IPv4, rtnl.IPv6}
 
-// SetCaught replaces the ranges outside the mesh prefixes that lead to mesh0,
+// SetTunPrefixes replaces the ranges outside the mesh prefixes that lead to mesh0,
 // for our own packets and forwarded ones. A local route wins over them, unless
 // it is the default route; that wins only over a caught default route.
-func (h *Host) SetCaught(prefixes []netip.Prefix) error {
+func (h *Host) SetTunPrefixes(prefixes []netip.Prefix) error {
 	if err := checkPrefixes(prefixes); err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ func (h *Host) rules(family rtnl.Family, tunnel int) []rtnl.Rule {
 				add(rtnl.Rule{Priority: rule.Priority - 1, Dst: rule.Dst, MinLength: rule.MinLength, Mark: t.mark, Table: t.table})
 			}
 		}
-		rule.Table = CaughtTable
+		rule.Table = TunTable
 		add(rule)
 	}
 	for _, prefix := range h.prefixes {

@@ -23,8 +23,8 @@ func (h *Host) Links(patterns []string) ([]rtnl.Link, error) { return h.conn.Lin
 // QueueDrops reads the drops and the backlog of an interface's transmit path.
 func (h *Host) QueueDrops(ifindex int) (rtnl.Queue, error) { return h.conn.QueueDrops(ifindex) }
 
-// AddRadio prepares an interface to relay. It does not bring it up.
-func (h *Host) AddRadio(ifindex int) error {
+// AddPort prepares an interface to relay. It does not bring it up.
+func (h *Host) AddPort(ifindex int) error {
 	if h.radios[ifindex] != nil {
 		return nil
 	}
@@ -39,9 +39,9 @@ func (h *Host) AddRadio(ifindex int) error {
 	return errors.Join(h.applyGate(), h.apply(h.syncSysctls, h.syncRules))
 }
 
-// RemoveRadio deletes the routes through an interface and gives it back its
+// RemovePort deletes the routes through an interface and gives it back its
 // sysctls. The interface may be gone already.
-func (h *Host) RemoveRadio(ifindex int) error {
+func (h *Host) RemovePort(ifindex int) error {
 	if h.radios[ifindex] == nil {
 		return nil
 	}

@@ -113,7 +113,7 @@ func TestRoutesWaitForARadioThatIsDown(t *testing.T) {
 	}
 	rig.Must(t, m.b.Handle.LinkDel(rtnl.Device(m.bc.Index)))
 	_, err := h.Repair()
-	rig.Must(t, errors.Join(err, h.RemoveRadio(m.bc.Index)))
+	rig.Must(t, errors.Join(err, h.RemovePort(m.bc.Index)))
 }
 
 func TestOwnChangesDoNotWakeTheWatcher(t *testing.T) {
@@ -133,7 +133,7 @@ func TestOwnChangesDoNotWakeTheWatcher(t *testing.T) {
 			rig.Must(t, errors.Join(s.host.DeleteRoute(dst), s.host.Divert(dst, false)))
 		}
 		_, err := s.host.Repair()
-		rig.Must(t, errors.Join(err, s.host.SetCaught(nil), s.host.SetAccess(firewall.Access{})))
+		rig.Must(t, errors.Join(err, s.host.SetTunPrefixes(nil), s.host.SetAccess(firewall.Access{})))
 		return !watcher.Changed()
 	})
 }

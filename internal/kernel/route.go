@@ -11,11 +11,11 @@ import (
 )
 
 // meshd's routing tables. See policy.go for the rules that lead to them. Each
-// firewall mark has a table after these, like CaughtTable but for its own TUN.
+// firewall mark has a table after these, like TunTable but for its own TUN.
 const (
 	MeshTable   = 77 // found routes, and the mesh prefixes, which lead to mesh0
 	DivertTable = 78 // destinations for which our own packets go to mesh0
-	CaughtTable = 79 // the mesh prefixes and the caught ranges, which all lead to mesh0
+	TunTable = 79 // the mesh prefixes and the caught ranges, which all lead to mesh0
 )
 
 // route is a desired route to one mesh address.

@@ -126,7 +126,7 @@ func TestGatewaysAreSharedAndReleased(t *testing.T) {
 	}
 	dst := func(i int) netip.Addr { return netip.AddrFrom4([4]byte{10, 77, 1, byte(i)}) }
 	via := func(i int) NextHop { return NextHop{m.ba.Index, wire.MAC{2, 5: byte(i)}} }
-	rig.Must(t, h.RemoveRadio(m.bc.Index))
+	rig.Must(t, h.RemovePort(m.bc.Index))
 	m.b.expectExit("10.77.0.3", rtnl.TunName)
 	expectEntries(0)
 	rig.Must(t, errors.Join(h.SetRoute(dst(0), via(0), 0), h.SetRoute(dst(1), via(0), 0), h.DeleteRoute(dst(0))))
@@ -147,7 +147,7 @@ func TestGatewaysAreSharedAndReleased(t *testing.T) {
 		"no address":              h.Divert(netip.Addr{}, true),
 		"a former radio":          h.SetRoute(dst(0), NextHop{m.bc.Index, m.cb.MAC}, 0),
 		"a broadcast next hop":    h.SetRoute(dst(0), NextHop{m.ba.Index, wire.Broadcast}, 0),
-		"the loopback as a radio": h.AddRadio(1),
+		"the loopback as a radio": h.AddPort(1),
 	} {
 		if err == nil {
 			t.Errorf("%s was accepted", what)
@@ -178,7 +178,7 @@ func TestLocalRoutesAndCaughtRanges(t *testing.T) {
 	before := s.snapshot()
 
 	world, remote := []string{"203.0.113.1", "2001:db8:9::1"}, []string{"198.51.100.1", "2001:db8:5::1"}
-	rig.Must(t, s.host.SetCaught([]netip.Prefix{
+	rig.Must(t, s.host.SetTunPrefixes([]netip.Prefix{
 		cidr("0.0.0.0/0"), cidr("::/0"), cidr("198.51.100.7/24"), cidr("2001:db8:5::/48"), cidr("192.0.2.0/25"), cidr("2001:db8::/80"),
 	}))
 	expect(rtnl.TunName, world...)
@@ -195,7 +195,7 @@ func TestLocalRoutesAndCaughtRanges(t *testing.T) {
 	if err != nil || forwarded[0].LinkIndex != s.Named(rtnl.TunName).Index {
 		t.Errorf("a LAN host's packets take %v, %v", forwarded, err)
 	}
-	rig.Must(t, errors.Join(s.host.SetCaught(nil), s.Handle.RouteDel(defaults[0]), s.Handle.RouteDel(defaults[1])))
+	rig.Must(t, errors.Join(s.host.SetTunPrefixes(nil), s.Handle.RouteDel(defaults[0]), s.Handle.RouteDel(defaults[1])))
 	s.expectUnchanged(before)
 }
 
@@ -203,7 +203,7 @@ func TestAVPNStartedLaterKeepsAllButTheMesh(t *testing.T) {
 	s := newStation(t, rig.Enter(t), 1)
 	s.open()
 	rig.Must(t, errors.Join(
-		s.host.SetCaught([]netip.Prefix{cidr("0.0.0.0/0"), cidr("198.51.100.0/24")}), s.host.PreferMeshDefault(rtnl.IPv4, true)))
+		s.host.SetTunPrefixes([]netip.Prefix{cidr("0.0.0.0/0"), cidr("198.51.100.0/24")}), s.host.PreferMeshDefault(rtnl.IPv4, true)))
 	// What wg-quick does for AllowedIPs = 0.0.0.0/0.
 	wg, _ := s.Join("wg0", rig.New(t), "wg0")
 	route := s.Route("0.0.0.0/0", wg, "")

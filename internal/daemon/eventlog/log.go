@@ -1,4 +1,6 @@
-package daemon
+// Package eventlog is the daemon's log. It limits the rate of each message,
+// never blocks its caller, and keeps the latest events for the status page.
+package eventlog
 
 import (
 	"bytes"
@@ -20,8 +22,8 @@ import (
 const (
 	logBacklog   = 128
 	summaryDelay = 30 * time.Second
-	// logPatience is how long a log that nobody reads can delay the exit.
-	logPatience = time.Second
+	// closeTimeout is how long a log that nobody reads can delay the exit.
+	closeTimeout = time.Second
 	// maxSuppressed bounds the messages that are counted apart.
 	maxSuppressed = 64
 	maxEvents     = 100
@@ -30,9 +32,9 @@ const (
 // messageRate applies to each message, whatever its attributes.
 var messageRate = clock.Rate{PerSecond: 0.1, Burst: 20}
 
-// logbook is a log that junk cannot fill and a slow reader cannot block. It is
+// Log is a log that junk cannot fill and a slow reader cannot block. It is
 // safe for concurrent use.
-type logbook struct {
+type Log struct {
 	level   slog.LevelVar
 	records chan slog.Record
 	written chan struct{} // closed after the last record
@@ -50,27 +52,32 @@ type suppression struct {
 	count int
 }
 
-func newLogbook(out io.Writer, level slog.Level) *logbook {
-	l := &logbook{records: make(chan slog.Record, logBacklog), written: make(chan struct{}), suppressed: map[string]suppression{}}
-	l.setLevel(level)
+// New starts a goroutine that writes to out until Close.
+func New(out io.Writer, level slog.Level) *Log {
+	l := &Log{records: make(chan slog.Record, logBacklog), written: make(chan struct{}), suppressed: map[string]suppression{}}
+	l.SetLevel(level)
 	go l.print(out)
 	return l
 }
 
-func (l *logbook) setLevel(level slog.Level) { l.level.Set(level) }
+// SetLevel sets the lowest level that is printed.
+func (l *Log) SetLevel(level slog.Level) { l.level.Set(level) }
 
-func (l *logbook) info(message string, attrs ...slog.Attr) {
-	l.write(slog.LevelInfo, message, attrs...)
+// Info is Write at slog.LevelInfo.
+func (l *Log) Info(message string, attrs ...slog.Attr) {
+	l.Write(slog.LevelInfo, message, attrs...)
 }
 
-// failure warns of err, unless it is nil.
-func (l *logbook) failure(message string, err error, attrs ...slog.Attr) {
+// Failure warns of err, unless it is nil.
+func (l *Log) Failure(message string, err error, attrs ...slog.Attr) {
 	if err != nil {
-		l.write(slog.LevelWarn, message, append(attrs, slog.String("error", err.Error()))...)
+		l.Write(slog.LevelWarn, message, append(attrs, slog.String("error", err.Error()))...)
 	}
 }
 
-func (l *logbook) write(level slog.Level, message string, attrs ...slog.Attr) {
+// Write logs a message. One that is over its rate, or finds the backlog full,
+// is only counted, and the count is printed later.
+func (l *Log) Write(level slog.Level, message string, attrs ...slog.Attr) {
 	printed, kept := level >= l.level.Level(), level >= slog.LevelInfo
 	if !printed && !kept {
 		return
@@ -93,8 +100,8 @@ func (l *logbook) write(level slog.Level, message string, attrs ...slog.Attr) {
 	}
 }
 
-// events returns the latest records, the oldest first.
-func (l *logbook) events() []slog.Record {
+// Events returns the latest records, the oldest first.
+func (l *Log) Events() []slog.Record {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.recent)
@@ -106,7 +113,7 @@ func newRecord(level slog.Level, message string, attrs []slog.Attr) slog.Record 
 	return record
 }
 
-func (l *logbook) queue(level slog.Level, message string, attrs ...slog.Attr) bool {
+func (l *Log) queue(level slog.Level, message string, attrs ...slog.Attr) bool {
 	select {
 	case l.records <- newRecord(level, message, attrs):
 		return true
@@ -116,7 +123,7 @@ func (l *logbook) queue(level slog.Level, message string, attrs ...slog.Attr) bo
 }
 
 // summarise says what has been suppressed. What finds no room waits for the next summary.
-func (l *logbook) summarise() {
+func (l *Log) summarise() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.summary == nil || l.closed {
@@ -132,7 +139,8 @@ func (l *logbook) summarise() {
 	}
 }
 
-func (l *logbook) close() error {
+// Close prints what is waiting, unless the reader takes too long. It never fails.
+func (l *Log) Close() error {
 	l.summarise()
 	l.mu.Lock()
 	l.closed = true
@@ -140,12 +148,12 @@ func (l *logbook) close() error {
 	l.mu.Unlock()
 	select {
 	case <-l.written:
-	case <-time.After(logPatience):
+	case <-time.After(closeTimeout):
 	}
 	return nil
 }
 
-func (l *logbook) print(out io.Writer) {
+func (l *Log) print(out io.Writer) {
 	defer close(l.written)
 	// The journal has its own timestamps, and takes a line's priority from its start.
 	journalled := os.Getenv("JOURNAL_STREAM") != ""
@@ -160,8 +168,8 @@ func (l *logbook) print(out io.Writer) {
 		if prefixed {
 			fmt.Fprintf(&line, "<%d>", priority(record.Level))
 		}
-		_ = handler.Handle(context.Background(), record) // a buffer takes everything
-		_, _ = out.Write(line.Bytes())                   // there is nowhere else to complain
+		_ = handler.Handle(context.Background(), record) // writing to a buffer cannot fail
+		_, _ = out.Write(line.Bytes())                   // a failure to log cannot be logged
 	}
 }
 

@@ -1,10 +1,11 @@
-package daemon
+package port
 
 import (
 	"maps"
 	"testing"
 
 	"meshd/internal/kernel/wifi"
+	"meshd/internal/lab/labtest"
 	"meshd/internal/proto"
 	"meshd/internal/wire"
 )
@@ -36,12 +37,12 @@ func TestEveryPowerLimitIsLifted(t *testing.T) {
 		return func() error { delete(driver, mac); return nil }, nil
 	}
 	for _, wanted := range []limits{{{1}: 6, {2}: 10}, {{2}: 12, {3}: 8}} {
-		if must(t, p.apply(wanted, set)); !maps.Equal(driver, wanted) {
+		if labtest.Must(t, p.apply(wanted, set)); !maps.Equal(driver, wanted) {
 			t.Errorf("the driver has %v, want %v", driver, wanted)
 		}
 	}
-	must(t, p.end())
-	if must(t, p.apply(limits{{4}: 6}, set)); len(driver) > 0 {
+	labtest.Must(t, p.end())
+	if labtest.Must(t, p.apply(limits{{4}: 6}, set)); len(driver) > 0 {
 		t.Errorf("after the end the driver has %v", driver)
 	}
 }

@@ -1,4 +1,4 @@
-package daemon
+package port
 
 import (
 	"math/rand/v2"
@@ -9,25 +9,25 @@ import (
 	"meshd/internal/wire"
 )
 
-var friend, shouter, newcomer = wire.MAC{2, 0, 0, 0, 0, 1}, wire.MAC{2, 0, 0, 0, 0, 2}, wire.MAC{2, 0, 0, 0, 0, 3}
+var friend, flooder, newcomer = wire.MAC{2, 0, 0, 0, 0, 1}, wire.MAC{2, 0, 0, 0, 0, 2}, wire.MAC{2, 0, 0, 0, 0, 3}
 
-// porch plays the kernel's filter in front of a doorway.
-type porch struct {
-	doorway
+// filteredSocket plays the kernel's filter in front of a policer.
+type filteredSocket struct {
+	policer
 	now      time.Time
 	random   *rand.Rand
 	filtered uint64
 }
 
-func newPorch() *porch {
-	p := &porch{now: time.Unix(1, 0), random: rand.New(rand.NewPCG(1, 2))}
+func newFilteredSocket() *filteredSocket {
+	p := &filteredSocket{now: time.Unix(1, 0), random: rand.New(rand.NewPCG(1, 2))}
 	p.setNeighbors([]wire.MAC{friend})
 	p.review(p.now)
 	return p
 }
 
 // second sends frames at a rate for a second, and returns how many got through.
-func (p *porch) second(rate int, sender func(i int) wire.MAC) (passed int) {
+func (p *filteredSocket) second(rate int, sender func(i int) wire.MAC) (passed int) {
 	a := p.admission()
 	for i := range rate {
 		p.now = p.now.Add(time.Second / time.Duration(rate))
@@ -50,7 +50,7 @@ func (p *porch) second(rate int, sender func(i int) wire.MAC) (passed int) {
 	return passed
 }
 
-func (p *porch) expectFairCount(t *testing.T) {
+func (p *filteredSocket) expectFairCount(t *testing.T) {
 	t.Helper()
 	if ratio := float64(p.dropped) / float64(p.filtered); ratio < 0.9 || ratio > 1.1 {
 		t.Errorf("counted %d dropped frames of %d", p.dropped, p.filtered)
@@ -59,10 +59,10 @@ func (p *porch) expectFairCount(t *testing.T) {
 
 func only(mac wire.MAC) func(int) wire.MAC { return func(int) wire.MAC { return mac } }
 
-func TestALoudStrangerIsIgnoredUntilItStops(t *testing.T) {
-	p := newPorch()
-	p.second(50_000, only(shouter))
-	if passed := p.second(50_000, only(shouter)); passed > 1000 {
+func TestAFloodingStrangerIsIgnoredUntilItStops(t *testing.T) {
+	p := newFilteredSocket()
+	p.second(50_000, only(flooder))
+	if passed := p.second(50_000, only(flooder)); passed > 1000 {
 		t.Errorf("%d frames got through", passed)
 	}
 	p.expectFairCount(t)
@@ -74,8 +74,8 @@ func TestALoudStrangerIsIgnoredUntilItStops(t *testing.T) {
 	}
 }
 
-func TestACrowdOfStrangersGetsAShare(t *testing.T) {
-	p := newPorch()
+func TestManyStrangersShareOneRate(t *testing.T) {
+	p := newFilteredSocket()
 	fresh := func(int) wire.MAC {
 		n := p.random.Uint32()
 		return wire.MAC{6, 0, byte(n), byte(n >> 8), byte(n >> 16), byte(n >> 24)}
@@ -83,7 +83,7 @@ func TestACrowdOfStrangersGetsAShare(t *testing.T) {
 	for range 2 {
 		p.second(200_000, fresh)
 	}
-	if passed := p.second(200_000, fresh); passed < loudCrowd/4 || passed > 2*loudCrowd {
+	if passed := p.second(200_000, fresh); passed < maxTotalRate/4 || passed > 2*maxTotalRate {
 		t.Errorf("%d frames got through", passed)
 	}
 	p.expectFairCount(t)
@@ -96,16 +96,16 @@ func TestACrowdOfStrangersGetsAShare(t *testing.T) {
 }
 
 func TestAStrangerThatBecomesANeighbourIsHeardAtOnce(t *testing.T) {
-	p := newPorch()
-	p.second(5000, only(shouter))
-	p.setNeighbors([]wire.MAC{friend, shouter})
-	if passed := p.second(5000, only(shouter)); passed != 5000 {
+	p := newFilteredSocket()
+	p.second(5000, only(flooder))
+	p.setNeighbors([]wire.MAC{friend, flooder})
+	if passed := p.second(5000, only(flooder)); passed != 5000 {
 		t.Errorf("%d frames got through", passed)
 	}
 }
 
-func TestADoorwayAllocatesNothingPerFrame(t *testing.T) {
-	p, mac := newPorch(), wire.MAC{6}
+func TestAPolicerAllocatesNothingPerFrame(t *testing.T) {
+	p, mac := newFilteredSocket(), wire.MAC{6}
 	if allocs := testing.AllocsPerRun(5, func() {
 		for i := range 1000 {
 			mac[4], mac[5] = byte(i>>8), byte(i)

@@ -1,4 +1,4 @@
-package daemon
+package port
 
 import (
 	"meshd/internal/kernel/wifi"
@@ -9,7 +9,7 @@ import (
 // stations merges a driver's two accounts of the frames that it sent. Its
 // counters have them all, but late. Its monitor shows a sample, at once.
 type stations struct {
-	busy bool // being read
+	busy bool // a worker is reading the counters, or the driver has none
 	// acknowledges says that the monitor has shown an acknowledged frame. A
 	// driver that cannot tell shows every frame as failed.
 	acknowledges bool

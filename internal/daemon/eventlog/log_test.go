@@ -1,4 +1,4 @@
-package daemon
+package eventlog
 
 import (
 	"fmt"
@@ -8,20 +8,22 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"meshd/internal/lab/labtest"
 )
 
 func TestRepeatsAreSuppressedAndCounted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var out strings.Builder
-		log := newLogbook(&out, slog.LevelInfo)
+		log := New(&out, slog.LevelInfo)
 		for i := range 1000 {
-			log.info("junk", slog.Int("n", i))
+			log.Info("junk", slog.Int("n", i))
 		}
-		log.info("news")
-		log.write(slog.LevelDebug, "detail")
+		log.Info("news")
+		log.Write(slog.LevelDebug, "detail")
 		time.Sleep(summaryDelay + time.Second)
-		log.info("junk")
-		must(t, log.close())
+		log.Info("junk")
+		labtest.Must(t, log.Close())
 		lines := strings.Split(strings.TrimSpace(out.String()), "\n")
 		if len(lines) != messageRate.Burst+3 {
 			t.Fatalf("the log is:\n%s", &out)
@@ -38,13 +40,13 @@ func TestALogThatNobodyReadsBlocksNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		reader, writer := io.Pipe()
 		defer reader.Close()
-		log := newLogbook(writer, slog.LevelInfo)
+		log := New(writer, slog.LevelInfo)
 		for i := range 10 * logBacklog {
-			log.info(fmt.Sprint("message ", i))
+			log.Info(fmt.Sprint("message ", i))
 		}
 		if len(log.suppressed) != maxSuppressed+1 {
 			t.Errorf("%d messages are counted apart", len(log.suppressed))
 		}
-		must(t, log.close())
+		labtest.Must(t, log.Close())
 	})
 }

@@ -1,4 +1,4 @@
-package daemon
+package port
 
 import (
 	"fmt"
@@ -6,43 +6,10 @@ import (
 	"slices"
 
 	"meshd/internal/kernel/rtnl"
-	"meshd/internal/kernel/wifi"
 	"meshd/internal/wire"
 )
 
-// followInterfaces gives each usable interface that the config names a radio,
-// and says why any other has none.
-func (d *daemon) followInterfaces() {
-	links, err := d.host.Links(d.config.Interfaces)
-	if err != nil {
-		d.retrySurvey("cannot list the interfaces", err)
-		return
-	}
-	links = slices.DeleteFunc(links, func(l rtnl.Link) bool { return wifi.IsMonitorName(l.Name) })
-	for _, r := range slices.Clone(d.radios) {
-		if r.broken || r.tap.broken || !slices.Contains(links, r.link) || d.changedMode(r) {
-			d.removeRadio(r)
-		}
-	}
-	troubles := unmatched(d.config.Interfaces, links)
-	for _, l := range links {
-		if why := unusable(l); why != "" {
-			troubles = append(troubles, why)
-		} else if !slices.ContainsFunc(d.radios, func(r *radio) bool { return r.link == l }) {
-			if err := d.addRadio(l); err != nil {
-				troubles = append(troubles, err.Error())
-				d.surveyAgain()
-			}
-		}
-	}
-	for _, r := range d.radios {
-		if r.wireless != nil {
-			troubles = append(troubles, d.tendWireless(r)...)
-		}
-	}
-	d.warn(aboutInterfaces, troubles...)
-}
-
+// unmatched returns a warning for each pattern that matches no interface.
 func unmatched(patterns []string, links []rtnl.Link) (troubles []string) {
 	for _, pattern := range patterns {
 		if !slices.ContainsFunc(links, func(l rtnl.Link) bool {

@@ -1,4 +1,4 @@
-package daemon
+package port
 
 import (
 	"errors"
@@ -27,7 +27,7 @@ type powerControl struct {
 	busy    bool
 	refused bool
 
-	mu     sync.Mutex // held by the helper that is speaking to the driver
+	mu     sync.Mutex // held by the worker that is speaking to the driver
 	limits map[wire.MAC]powerLimit
 	ended  bool
 }
@@ -37,74 +37,70 @@ type powerLimit struct {
 	undo  wifi.Undo
 }
 
-// emission returns a radio's transmit power, or 0 if that is not known.
-func (d *daemon) emission(r *radio) wire.Power {
-	if r.wireless == nil {
-		return 0
-	}
-	power, err := d.wifi.Power(r.wireless.Interface)
+// emission returns the radio's transmit power, or 0 if that is not known.
+func (w *wireless) emission() wire.Power {
+	power, err := w.env.WiFi.Power(w.ifi)
 	if err != nil || power <= 0 { // a radio that has not joined a network says 0
 		return 0
 	}
-	r.wireless.power.full = power
+	w.power.full = power
 	return wire.Power(min(math.Round(math.Pow(10, float64(power)/10)), float64(wire.MaxPower)))
 }
 
 // powerFor returns the limit for a neighbour, if it is to have one.
 func powerFor(n proto.Neighbor, full wifi.DBm) (power wifi.DBm, limited bool) {
-	// A neighbour with no signal readings asks for 1 mW too, so that takes a reading of our own to bear it out.
-	if !n.Up || n.Power <= 1 && (n.Signal == 0 || n.Signal < nearSignal) {
+	// A neighbour that has no signal readings asks for 1 mW, just as a near one does.
+	// So that request is believed only if our own reading shows that it is near.
+	near := n.Signal != 0 && n.Signal >= nearSignal
+	if believed := n.Power > 1 || near; !n.Up || !believed {
 		return 0, false
 	}
 	power = wifi.DBm(math.Ceil(10*math.Log10(float64(max(n.Power, 1))))) + powerMargin
 	return power, full == 0 || power < full
 }
 
-// controlPower tells the drivers, from a helper, what has changed.
-func (d *daemon) controlPower() {
-	for _, r := range d.radios {
-		if r.wireless == nil || r.wireless.power.busy || r.wireless.power.refused {
-			continue
-		}
-		p, wanted := &r.wireless.power, d.wantedPower(r)
-		if maps.Equal(wanted, p.asked) {
-			continue
-		}
-		p.busy = true
-		d.helpers.Go(func() {
-			err := p.apply(wanted, func(mac wire.MAC, power wifi.DBm) (wifi.Undo, error) {
-				return d.wifi.SetStationPower(r.wireless.Interface, mac, power)
-			})
-			d.mailbox.post(func() { d.notePower(r, wanted, err) })
-		})
+// controlPower tells the driver which limits have changed. Unless enabled, it lifts them all.
+func (w *wireless) controlPower(enabled bool) {
+	if w.power.busy || w.power.refused {
+		return
+	}
+	var wanted map[wire.MAC]wifi.DBm
+	if enabled {
+		wanted = w.wantedPower()
+	}
+	if !maps.Equal(wanted, w.power.asked) {
+		w.requestPower(wanted)
 	}
 }
 
-func (d *daemon) wantedPower(r *radio) map[wire.MAC]wifi.DBm {
-	if !d.config.PowerControl {
-		return nil
-	}
+func (w *wireless) wantedPower() map[wire.MAC]wifi.DBm {
 	wanted := map[wire.MAC]wifi.DBm{}
-	for _, n := range d.node.Neighbors(d.now) {
-		if power, limited := powerFor(n, r.wireless.power.full); limited && n.Station.Interface == r.id() {
+	for _, n := range w.env.Node.Neighbors(w.env.Clock.Now()) {
+		if power, limited := powerFor(n, w.power.full); limited && n.Station.Interface == w.link.id() {
 			wanted[n.Station.MAC] = power
 		}
 	}
 	return wanted
 }
 
-func (d *daemon) notePower(r *radio, asked map[wire.MAC]wifi.DBm, err error) {
-	p := &r.wireless.power
-	p.busy, p.asked, p.refused = false, asked, errors.Is(err, wifi.ErrRefused)
-	if p.refused {
-		d.log.write(slog.LevelWarn, "priced.power_control is set, but the driver cannot set a power for each station, so it sends at full power", r.attr())
-	} else {
-		d.log.failure("cannot set the power for a station", err, r.attr())
-	}
+func (w *wireless) requestPower(wanted map[wire.MAC]wifi.DBm) {
+	w.power.busy = true
+	w.env.Workers.Offload(func() func() {
+		err := w.power.apply(wanted, func(mac wire.MAC, power wifi.DBm) (wifi.Undo, error) {
+			return w.env.WiFi.SetStationPower(w.ifi, mac, power)
+		})
+		return func() { w.notePower(wanted, err) }
+	})
 }
 
-func (d *daemon) restorePower(r *radio) {
-	d.helpers.Go(func() { d.log.failure("cannot restore the power for a station", r.wireless.power.end(), r.attr()) })
+func (w *wireless) notePower(asked map[wire.MAC]wifi.DBm, err error) {
+	p := &w.power
+	p.busy, p.asked, p.refused = false, asked, errors.Is(err, wifi.ErrRefused)
+	if p.refused {
+		w.env.Log.Write(slog.LevelWarn, "priced.power_control is set, but the driver cannot set a power for each station, so it sends at full power", w.link.attr())
+	} else {
+		w.env.Log.Failure("cannot set the power for a station", err, w.link.attr())
+	}
 }
 
 // apply lifts the limits that are no longer wanted, and sets the others.
@@ -132,7 +128,7 @@ func (p *powerControl) apply(wanted map[wire.MAC]wifi.DBm, set func(wire.MAC, wi
 	return err
 }
 
-// end lifts every limit, and keeps a helper that comes late from setting another.
+// end lifts every limit, and keeps a worker that comes late from setting another.
 func (p *powerControl) end() error {
 	p.mu.Lock()
 	p.ended = true

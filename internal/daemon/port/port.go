@@ -1,0 +1,135 @@
+package port
+
+import (
+	"errors"
+	"log/slog"
+
+	"meshd/internal/control"
+	"meshd/internal/daemon/tap"
+	"meshd/internal/kernel/ether"
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/kernel/wifi"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+	"meshd/internal/wire/sample"
+)
+
+// netInterface is a network interface, as it was when its port was opened.
+type netInterface struct{ rtnl.Link }
+
+func (i *netInterface) id() output.InterfaceID { return output.InterfaceID(i.Index) }
+
+func (i *netInterface) station(mac wire.MAC) output.Station {
+	return output.Station{Interface: i.id(), MAC: mac}
+}
+
+func (i *netInterface) attr() slog.Attr { return slog.String("interface", i.Name) }
+
+// Port is an interface on which the mesh runs. Whenever the interface changes,
+// its Port is closed and another is opened.
+type Port struct {
+	env      *Env
+	link     netInterface
+	socket   *ether.Socket
+	tap      *tap.Tap
+	wireless *wireless // nil on Ethernet
+	broken   bool      // its socket is dead, and it waits for the next survey
+
+	outgoing     []wire.Envelope // reused by each send
+	overflows    uint64          // of the socket, when last read
+	policer      policer
+	policerTimer *clock.Timer
+	queue        queue
+}
+
+// open opens an interface's sockets. Nothing is read from them until start.
+func open(env *Env, l rtnl.Link) (*Port, error) {
+	p := &Port{env: env, link: netInterface{l}}
+	ifi, err := env.WiFi.Lookup(l.Index)
+	if err == nil {
+		p.wireless = &wireless{env: env, link: p.link, ifi: ifi}
+	} else if !errors.Is(err, wifi.ErrNotWiFi) {
+		return nil, err
+	}
+	if p.socket, err = ether.Listen(l); err != nil {
+		return nil, err
+	}
+	// Promiscuous mode overhears nothing on Wi-Fi.
+	capture, err := ether.OpenTap(l.Index, p.wireless == nil)
+	if err != nil {
+		return nil, errors.Join(err, p.socket.Close())
+	}
+	p.tap = tap.New(capture, sample.EthernetPrologue(l.MAC), p.observeEthernet)
+	return p, nil
+}
+
+// start prepares the host to relay on the port, and hands it to the node.
+func (p *Port) start() {
+	env, l := p.env, &p.link
+	// The host remembers any setting that the kernel refuses here, and each repair tries it again.
+	env.Log.Failure("cannot prepare an interface to relay", env.Host.AddPort(l.Index), l.attr())
+	env.Poller.Add(p.socket.FD())
+	env.Taps.Add(p.tap)
+	p.readQueue() // drops from before the port was opened must not count as congestion
+	p.policerTimer = env.Clock.NewTimer(p.reviewPolicer)
+	described := link.Interface{ID: l.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU}
+	if p.wireless != nil {
+		described.Emission = p.wireless.emission()
+	}
+	env.Node.AddInterface(env.Clock.Now(), described)
+	env.Log.Info("using an interface", l.attr(), slog.String("mode", p.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))
+}
+
+// close closes the port's sockets, and undoes what was done to its driver.
+func (p *Port) close() {
+	p.policerTimer.Stop()
+	p.env.Poller.Remove(p.socket.FD())
+	p.env.Workers.CloseLater(p.socket.Close)
+	p.env.Taps.Remove(p.tap)
+	if p.wireless != nil {
+		p.wireless.restore()
+	}
+}
+
+// fail stops polling a socket that has failed, and asks for the survey that replaces the port.
+func (p *Port) fail(err error) {
+	if !errors.Is(err, ether.ErrGone) {
+		p.env.Log.Failure("an interface has failed", err, p.link.attr())
+	}
+	p.broken = true
+	p.env.Poller.Remove(p.socket.FD())
+	p.env.Survey.Soon()
+}
+
+func (p *Port) failed() bool { return p.broken || p.tap.Broken() }
+
+func (p *Port) changedMode() bool { return p.wireless != nil && p.wireless.changedMode() }
+
+func (p *Port) mode() string {
+	if p.wireless == nil {
+		return "ethernet"
+	}
+	return string(p.wireless.ifi.Mode)
+}
+
+func (p *Port) describe() control.Interface {
+	i := control.Interface{Name: p.link.Name, MAC: p.link.MAC, MTU: p.link.MTU, Mode: p.mode()}
+	if p.wireless != nil && p.wireless.monitor != nil {
+		i.Monitor = p.wireless.monitor.Name
+	}
+	return i
+}
+
+// countDrops adds all that the port has dropped to totals.
+func (p *Port) countDrops(totals map[control.Reason]uint64) {
+	losses := p.socket.Losses()
+	totals[control.Flood] += p.policer.dropped
+	totals[control.SocketFull] += p.socket.Dropped()
+	totals[control.Truncated] += losses.Truncated
+	totals[control.LinkDown] += losses.LinkDown
+	totals[control.QueueFull] += losses.QueueFull
+	totals[control.FrameTooBig] += losses.TooBig
+	totals[control.SendFailed] += losses.Other
+}

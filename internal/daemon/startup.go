@@ -1,0 +1,173 @@
+package daemon
+
+import (
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"os"
+
+	"meshd/internal/control"
+	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/port"
+	"meshd/internal/daemon/tap"
+	"meshd/internal/daemon/worker"
+	"meshd/internal/identity"
+	"meshd/internal/kernel"
+	"meshd/internal/kernel/battery"
+	"meshd/internal/kernel/poll"
+	"meshd/internal/kernel/wifi"
+	"meshd/internal/metrics"
+	"meshd/internal/proto"
+	"meshd/internal/proto/output"
+	"meshd/internal/state"
+)
+
+func (d *daemon) openLoop() (err error) {
+	d.log = eventlog.New(d.options.Log, d.config.LogLevel)
+	d.atExit(d.log.Close)
+	if d.poller, err = poll.New(); err != nil {
+		return err
+	}
+	d.atExit(d.poller.Close)
+	d.mailbox = worker.NewMailbox(d.poller.Wake)
+	d.workers, d.queries = worker.NewGroup(d.mailbox, d.log), worker.NewThrottle(d.mailbox)
+	d.slept = poll.Suspended()
+	d.warnings = &warnings{log: d.log}
+	d.systemd = newSystemdNotifier(d.timers, d.log, d.statusLine)
+	return nil
+}
+
+func (d *daemon) openMetrics() error {
+	if d.config.Metrics == "" {
+		return nil
+	}
+	server, err := metrics.Serve(d.config.Metrics, d.snapshot)
+	if err == nil {
+		d.atExit(server.Close)
+	}
+	return err
+}
+
+func (d *daemon) openNode() error {
+	dir, err := state.Open(d.options.StateDir)
+	if err != nil {
+		return err
+	}
+	d.atExit(dir.Close)
+	seed, created, err := dir.Key()
+	switch {
+	case errors.Is(err, state.ErrNotSaved):
+		d.warnings.set(aboutKey, err.Error())
+	case err != nil:
+		return err
+	case created:
+		d.log.Info("made a new key", slog.String("directory", d.options.StateDir))
+	}
+	saved, err := dir.Load()
+	d.log.Failure("starting without the saved state", err)
+	c := proto.Config{Key: identity.NewKey(seed), Settings: d.config.Node, Saved: saved}
+	rand.Read(c.Seed[:])
+	d.node = proto.New(d.now, c)
+
+	d.saver = startSaver(d.timers, d.mailbox, d.warnings, d.node.Save, dir.Save)
+	d.atExit(func() error {
+		d.log.Failure("the state was not saved", d.saver.close())
+		return nil
+	})
+	d.ledger = &lazyLedger{
+		clock: d.timers, log: d.log, warnings: d.warnings, mailbox: d.mailbox, workers: d.workers, send: d.node.SendDatagram,
+		path: dir.Path(ledgerFile), self: d.node.Self(d.now).ID,
+	}
+	d.atExit(d.ledger.close)
+	return d.ledger.start(bankRoleOf(d.config))
+}
+
+func (d *daemon) openHost() (err error) {
+	d.host, err = kernel.Open(kernel.Config{
+		Prefixes:  []netip.Prefix{d.config.Node.Prefix4, d.config.Node.Prefix6},
+		Addresses: d.node.Addresses(), MTU: proto.MTU, Journal: journalPath(d.options.Socket),
+	})
+	if err != nil {
+		return err
+	}
+	d.atExit(d.host.Close)
+	if d.watcher, err = d.host.Watch(); err != nil {
+		return err
+	}
+	d.atExit(d.watcher.Close)
+	d.poller.Add(d.watcher.FD())
+	d.surveys = newSurveySchedule(d.timers, d.log, d.survey)
+	d.busyTimer = d.timers.NewTimer(d.whileBusy)
+	d.tunnel = &tunnel{
+		clock: d.timers, log: d.log, poller: d.poller, host: d.host, surveys: d.surveys,
+		deliver: d.node.MarkedPacket, apply: d.apply, traffic: d.noteTraffic, dropped: map[control.Reason]uint64{},
+	}
+	d.access = &accessControl{log: d.log, warnings: d.warnings, setAccess: d.host.SetAccess, closed: d.closed()}
+	d.forwarding = &forwardingCheck{clock: d.timers, log: d.log, host: d.host, changed: func(can bool) {
+		d.node.SetRelaying(d.now, can)
+		d.systemd.statusSoon()
+	}}
+	d.gateways = &gateways{
+		clock: d.timers, log: d.log, workers: d.workers, host: d.host, surveys: d.surveys,
+		startMonitor: uplinkStarter(d.poller.Wake), offer: d.node.SetUplink,
+	}
+	return nil
+}
+
+// journalPath is where the original sysctls are kept. Each daemon on a machine has a socket of its own.
+func journalPath(socket string) string { return socket + ".sysctls" }
+
+func (d *daemon) openPorts() error {
+	client, err := wifi.Open()
+	if err != nil {
+		return err
+	}
+	d.atExit(client.Close)
+	d.taps = tap.NewSet(tap.Env{
+		Clock: d.timers, Log: d.log, Poller: d.poller, Workers: d.workers, Node: d.node, Survey: d.surveys,
+		Apply: d.apply, Traffic: d.noteTraffic,
+	})
+	d.ports = port.NewSet(port.Env{
+		Clock: d.timers, Log: d.log, Poller: d.poller, Workers: d.workers, Node: d.node, Survey: d.surveys,
+		Host: d.host, WiFi: client, Taps: d.taps, Apply: d.apply, ReadTUNs: func() { d.tunnel.read(true) },
+	})
+	d.atExit(d.stopWorkers)
+	d.applyInitialState()
+	_, err = client.Sweep()
+	d.log.Failure("cannot remove the monitor interfaces of an earlier run", err)
+	d.followInterfaces()
+	d.checkHost()
+	d.gateways.follow(uplinkSettingsOf(d.config))
+	d.battery = newBatteryWatch(d.timers, d.log, d.warnings, d.workers, os.DirFS(battery.Supplies), d.node.SetLowBattery)
+	d.battery.setThreshold(d.config.LowBattery)
+	return nil
+}
+
+// applyInitialState prepares the host before the first port opens.
+func (d *daemon) applyInitialState() {
+	d.tunnel.poll()
+	// kernel.Open has set the addresses already. Reporting a change of neighbours
+	// installs the access list, so that a closed mesh is never open on any port.
+	actions := d.node.Actions()
+	actions.Changed = actions.Changed&^output.Addresses | output.Neighbors
+	d.tunnel.setPrefixes(d.node.TunPrefixes())
+	d.apply()
+	d.tunnel.steer(d.config.Node.Classes)
+}
+
+// stopWorkers closes all that may have a worker running, and waits for the workers.
+func (d *daemon) stopWorkers() error {
+	d.gateways.close()
+	d.ports.Close()
+	d.workers.Wait()
+	return nil
+}
+
+func (d *daemon) openControl() error {
+	server, err := control.Serve(d.options.Socket, d.snapshot)
+	if err == nil {
+		d.atExit(server.Close)
+	}
+	return err
+}

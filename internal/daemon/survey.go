@@ -1,0 +1,60 @@
+package daemon
+
+import (
+	"log/slog"
+	"slices"
+	"strings"
+	"time"
+)
+
+// busyPeriod is how often the ports and the neighbours' trust are read while packets pass.
+const busyPeriod = time.Second
+
+// survey compares the host with what it should be, and repairs it. The surveySchedule calls it.
+func (d *daemon) survey() {
+	d.followInterfaces()
+	d.repair()
+	d.checkHost()
+	d.gateways.follow(uplinkSettingsOf(d.config))
+	d.taps.RetryFilters()
+	d.ports.InspectQueues()
+	d.ports.PollDrivers(d.config.PowerControl)
+}
+
+func (d *daemon) followInterfaces() {
+	troubles, err := d.ports.Follow(d.config.Interfaces, d.config.Monitor)
+	if err != nil {
+		d.surveys.Retry("cannot list the interfaces", err)
+		return
+	}
+	d.warnings.set(aboutInterfaces, troubles...)
+}
+
+func (d *daemon) repair() {
+	repaired, err := d.host.Repair()
+	if err != nil {
+		d.surveys.Retry("cannot repair the host's network settings", err)
+	}
+	d.tunnel.poll()
+	if len(repaired) > 0 {
+		const mostShown = 4
+		d.repairs += uint64(len(repaired))
+		d.log.Info("repaired the host's network settings",
+			slog.Int("changes", len(repaired)), slog.String("first", strings.Join(repaired[:min(len(repaired), mostShown)], "; ")))
+	}
+}
+
+func (d *daemon) checkHost() {
+	d.forwarding.run()
+	d.warnings.set(aboutHost, slices.DeleteFunc(d.host.Warnings(), func(w string) bool { return slices.Contains(d.forwarding.obstacles, w) })...)
+}
+
+// noteTraffic keeps whileBusy running. An idle node never calls it, and so does not wake for that.
+func (d *daemon) noteTraffic() { d.busyTimer.Within(busyPeriod) }
+
+func (d *daemon) whileBusy() {
+	d.history.sample(d.now, d.node.Neighbors(d.now))
+	d.ports.InspectQueues()
+	d.ports.PollDrivers(d.config.PowerControl)
+	d.forwarding.runIfDue()
+}
