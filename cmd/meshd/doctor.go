@@ -15,7 +15,7 @@ func doctorCommand() *cobra.Command {
 	var socket string
 	command := &cobra.Command{
 		Use:   "doctor [flags] [IFACE...]",
-		Short: "Check this host, and say how to mend what is wrong",
+		Short: "Check this host, and say how to fix what is wrong",
 		Long: `Check privileges, the TUN device, the config, each interface's state, MTU, mode
 and monitor support, the firewall's forward policy, rp_filter and forwarding,
 and clashes with local networks. Each finding comes with its fix.

@@ -9,7 +9,7 @@ import (
 )
 
 func ledgerCommand() *cobra.Command {
-	return inquiry{
+	return queryCommand{
 		ask:    func([]string) control.Query { return control.Query{Ledger: true} },
 		text:   control.Snapshot.LedgerText,
 		encode: func(e *json.Encoder, s control.Snapshot) error { return e.Encode(s.Ledger.Accounts) },

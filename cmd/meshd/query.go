@@ -16,11 +16,11 @@ func socketFlag(command *cobra.Command, path *string) {
 // query completes a command that shows part of a running daemon's snapshot.
 func query(command *cobra.Command, text func(control.Snapshot) string, encode func(*json.Encoder, control.Snapshot) error) *cobra.Command {
 	command.Args = takes()
-	return inquiry{text: text, encode: encode}.complete(command)
+	return queryCommand{text: text, encode: encode}.complete(command)
 }
 
-// inquiry is a question for a running daemon, and how to show the answer.
-type inquiry struct {
+// queryCommand is a question for a running daemon, and how to show the answer.
+type queryCommand struct {
 	ask    func(args []string) control.Query // nil for the usual snapshot
 	text   func(control.Snapshot) string     // nil if there is only JSON
 	encode func(*json.Encoder, control.Snapshot) error
@@ -28,33 +28,33 @@ type inquiry struct {
 	failure func(control.Snapshot) error
 }
 
-func (i inquiry) complete(command *cobra.Command) *cobra.Command {
+func (q queryCommand) complete(command *cobra.Command) *cobra.Command {
 	var socket string
 	socketFlag(command, &socket)
 	usage := "print JSON, which has more detail"
-	if i.text == nil {
+	if q.text == nil {
 		usage = "changes nothing, since the output is always JSON"
 	}
 	asJSON := command.Flags().Bool("json", false, usage)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		var query control.Query
-		if i.ask != nil {
-			query = i.ask(args)
+		if q.ask != nil {
+			query = q.ask(args)
 		}
 		query.Names = true
 		snapshot, err := control.Ask(command.Context(), socket, query)
 		if err != nil {
 			return err
 		}
-		if *asJSON || i.text == nil {
+		if *asJSON || q.text == nil {
 			encoder := json.NewEncoder(command.OutOrStdout())
 			encoder.SetIndent("", "  ")
-			err = i.encode(encoder, snapshot)
+			err = q.encode(encoder, snapshot)
 		} else {
-			_, err = io.WriteString(command.OutOrStdout(), i.text(snapshot))
+			_, err = io.WriteString(command.OutOrStdout(), q.text(snapshot))
 		}
-		if err == nil && i.failure != nil {
-			err = i.failure(snapshot)
+		if err == nil && q.failure != nil {
+			err = q.failure(snapshot)
 		}
 		return err
 	}

@@ -9,7 +9,7 @@ import (
 )
 
 func topologyCommand() *cobra.Command {
-	return inquiry{
+	return queryCommand{
 		ask:    func([]string) control.Query { return control.Query{Topology: true} },
 		encode: func(e *json.Encoder, s control.Snapshot) error { return e.Encode(s.NetworkGraph()) },
 	}.complete(&cobra.Command{

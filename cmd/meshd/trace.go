@@ -12,7 +12,7 @@ import (
 
 func traceCommand() *cobra.Command {
 	var target string
-	return inquiry{
+	return queryCommand{
 		ask: func(args []string) control.Query {
 			target = args[0]
 			return control.Query{Trace: target}

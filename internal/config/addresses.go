@@ -22,12 +22,12 @@ var addressKeys = []key[Config]{
 	define("accept", listOf(routedPrefix, maxAccepted), func(c *Config) *[]netip.Prefix { return &c.Node.Accept }),
 }
 
-// meshPrefixFor returns the mesh prefix of addr's family and the key that sets it, unless that key is in doubt.
+// meshPrefixFor returns the mesh prefix of addr's family and the key that sets it, unless that key is invalid or may be misspelt.
 func meshPrefixFor(addr netip.Addr, c *Config, in *scope) (p netip.Prefix, name string, ok bool) {
 	if addr.Is4() {
-		return c.Node.Prefix4, "ipv4_prefix", in.sound("ipv4_prefix")
+		return c.Node.Prefix4, "ipv4_prefix", in.valid("ipv4_prefix")
 	}
-	return c.Node.Prefix6, "ipv6_prefix", in.sound("ipv6_prefix")
+	return c.Node.Prefix6, "ipv6_prefix", in.valid("ipv6_prefix")
 }
 
 func checkAddresses(c *Config, in *scope) {

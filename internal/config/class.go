@@ -16,7 +16,7 @@ var reservedClasses = []string{proto.DefaultClass, "meshd"}
 var classSchema = schema[proto.Class]{keys: slices.Concat(
 	[]key[proto.Class]{define("name", className, func(c *proto.Class) *string { return &c.Name })},
 	inside(matchKeys, func(c *proto.Class) *proto.Match { return &c.Match }),
-	inside(carriageKeys, func(c *proto.Class) *proto.ForwardingPolicy { return &c.ForwardingPolicy }),
+	inside(policyKeys, func(c *proto.Class) *proto.ForwardingPolicy { return &c.ForwardingPolicy }),
 )}
 
 var classKeys = []key[Config]{
@@ -46,7 +46,7 @@ func completeClasses(c *Config, top *scope) {
 		}
 		class.ForwardingPolicy = c.Node.Default
 		class.Strategy, class.MinTrust, class.Spread = strategy.Trusted, 0, false
-		for _, k := range carriageKeys {
+		for _, k := range policyKeys {
 			if s := table.inner.setting(k.name); s.isGiven() && !s.rejected {
 				k.set(&class.ForwardingPolicy, s)
 			}
@@ -66,7 +66,7 @@ func (c listedClass) reject(reason string) {
 
 // matchIsSound is false if a key was not understood, since it may have been meant to narrow the match.
 func (c listedClass) matchIsSound() bool {
-	return len(c.doubted) == 0 && c.sound(namesOf(matchKeys)...)
+	return len(c.misspelt) == 0 && c.valid(namesOf(matchKeys)...)
 }
 
 func checkClasses(c *Config, top *scope) {
@@ -75,17 +75,17 @@ func checkClasses(c *Config, top *scope) {
 		top.found.add(list[proto.MaxClasses].at, fmt.Sprintf("there are %d classes; a node can have at most %d", len(list), proto.MaxClasses))
 		return
 	}
-	var reachable []netip.Prefix // nil if in doubt
-	if top.sound("ipv4_prefix", "ipv6_prefix", "accept") {
+	var reachable []netip.Prefix // nil if a key that sets it is invalid
+	if top.valid("ipv4_prefix", "ipv6_prefix", "accept") {
 		reachable = append([]netip.Prefix{c.Node.Prefix4, c.Node.Prefix6}, c.Node.Accept...)
 	}
 	var named, matching []listedClass
 	rules := 0
 	for i, table := range list {
 		class := listedClass{c.Node.Classes[i], table.inner}
-		checkCarriage(class.ForwardingPolicy, class.scope, &c.Node, top)
+		checkPolicy(class.ForwardingPolicy, class.scope, &c.Node, top)
 		class.checkParameters()
-		if class.sound("name") {
+		if class.valid("name") {
 			class.checkName(named)
 			named = append(named, class)
 		}
@@ -109,16 +109,18 @@ func (c listedClass) checkName(earlier []listedClass) {
 
 // checkParameters refuses those of another strategy, which would do nothing.
 func (c listedClass) checkParameters() {
-	for _, name := range namesOf(carriageKeys) {
+	for _, name := range namesOf(policyKeys) {
 		owner, _ := cutLast(name)
-		if s := c.setting(name); owner != "" && owner != string(c.Strategy) && s.isGiven() && c.sound("strategy", name) {
+		ofAnotherStrategy := owner != "" && owner != string(c.Strategy)
+		if s := c.setting(name); ofAnotherStrategy && s.isGiven() && c.valid("strategy", name) {
 			s.reject(fmt.Sprintf("it counts only with strategy = %q, and this class's is %q", owner, c.Strategy))
 		}
 	}
 }
 
 func (c listedClass) checkMatch(reachable []netip.Prefix) {
-	if len(c.Ports) > 0 && c.Protocol != 0 && !slices.Contains(withPorts, c.Protocol) && c.sound("protocol", "port") {
+	portless := c.Protocol != 0 && !slices.Contains(withPorts, c.Protocol)
+	if len(c.Ports) > 0 && portless && c.valid("protocol", "port") {
 		c.setting("port").reject(fmt.Sprintf("only TCP, UDP and SCTP have ports, and the protocol is %s", excerpt(c.setting("protocol").raw)))
 	}
 	destinations := c.setting("destination")

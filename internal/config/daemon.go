@@ -45,8 +45,9 @@ func nodeName(s *setting) wire.Name {
 func interfaceName(s *setting) string {
 	name, _ := s.asText()
 	_, err := path.Match(name, "")
+	hasBadCharacter := name != printable(name) || strings.ContainsAny(name, ` /:,"`+curlyQuotes)
 	switch {
-	case name == "" || err != nil || name != printable(name) || strings.ContainsAny(name, ` /:,"`+curlyQuotes):
+	case name == "" || err != nil || hasBadCharacter:
 		s.reject(`it must be one interface's name, such as "wlan0", or a pattern, such as "wlan*"`)
 	case len(name) > maxInterfaceName && !strings.ContainsAny(name, "*?["):
 		s.reject(fmt.Sprintf("an interface's name has at most %d characters", maxInterfaceName))

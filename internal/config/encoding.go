@@ -89,7 +89,8 @@ func utf16Order(data []byte) binary.ByteOrder {
 
 // isBlank includes the no-break and zero-width spaces that come with text pasted from a web page.
 func isBlank(r rune) bool {
-	return unicode.IsSpace(r) || r == '\u200b' || r == '\u2060' || r == '\ufeff'
+	zeroWidth := r == '\u200b' || r == '\u2060' || r == '\ufeff'
+	return unicode.IsSpace(r) || zeroWidth
 }
 
 func trim(s string) string { return strings.TrimFunc(s, isBlank) }

@@ -134,11 +134,12 @@ func shadows(a, b proto.Match, reachable []netip.Prefix) bool {
 	if len(b.Destinations) == 0 {
 		b.Destinations = reachable
 	}
-	return (a.Mark == 0 || a.Mark == b.Mark) && (a.Protocol == 0 || a.Protocol == b.Protocol) &&
-		includes(a.DSCP, b.DSCP, slices.Contains) && includes(a.Ports, b.Ports, spanned) &&
-		includes(a.Destinations, b.Destinations, func(outer []netip.Prefix, p netip.Prefix) bool {
-			return slices.ContainsFunc(outer, func(o netip.Prefix) bool { return proto.Within(p, o) })
-		})
+	coversMark := a.Mark == 0 || a.Mark == b.Mark
+	coversProtocol := a.Protocol == 0 || a.Protocol == b.Protocol
+	coversHeaders := coversProtocol && includes(a.DSCP, b.DSCP, slices.Contains) && includes(a.Ports, b.Ports, spanned)
+	return coversMark && coversHeaders && includes(a.Destinations, b.Destinations, func(outer []netip.Prefix, p netip.Prefix) bool {
+		return slices.ContainsFunc(outer, func(o netip.Prefix) bool { return proto.Within(p, o) })
+	})
 }
 
 // includes compares two lists of a match, in which an empty one stands for everything.

@@ -83,7 +83,8 @@ func meshPrefix(example netip.Prefix, longest int) parser[netip.Prefix] {
 		if !s.rejected {
 			refuseUnroutable(s, p.Overlaps)
 		}
-		if !s.rejected && (p.Addr().Is4() != example.Addr().Is4() || p.Bits() < shortest || p.Bits() > longest) {
+		fits := p.Addr().Is4() == example.Addr().Is4() && p.Bits() >= shortest && p.Bits() <= longest
+		if !s.rejected && !fits {
 			s.reject(fmt.Sprintf("it must be an %s prefix with a length between %d and %d", family, shortest, longest))
 		}
 		return p

@@ -29,7 +29,8 @@ func withoutQuotes(s *setting) string {
 func integer[V ~int | ~uint8 | ~uint32 | ~uint64](least, most V) parser[V] {
 	return func(s *setting) V {
 		n, err := strconv.ParseInt(s.text, 0, 64)
-		if s.kind != kindInteger || err != nil || n < int64(least) || n > int64(most) {
+		inRange := n >= int64(least) && n <= int64(most)
+		if s.kind != kindInteger || err != nil || !inRange {
 			s.reject(fmt.Sprintf("it must be a whole number between %d and %d%s", least, most, withoutQuotes(s)))
 		}
 		return V(n)

@@ -126,9 +126,9 @@ type scope struct {
 	at     place    // of the table
 	keys   []string // that the schema declares
 
-	given   map[string]*setting // the latest for each key
-	count   int                 // of settings so far
-	doubted []string            // keys and sections that something unknown may have meant
+	given    map[string]*setting // the latest for each key
+	count    int                 // of settings so far
+	misspelt []string            // keys and sections of which an unknown name may be a misspelling
 }
 
 func newScope(prefix string, outer *scope, found *mistakes) *scope {
@@ -167,11 +167,11 @@ func (in *scope) inherited(name string) *setting {
 	return in.setting(name)
 }
 
-// sound reports whether the keys hold what the operator meant. A check that
+// valid reports whether the keys hold what the operator meant. A check that
 // went on without that would report mistakes that are not there.
-func (in *scope) sound(names ...string) bool {
+func (in *scope) valid(names ...string) bool {
 	return !slices.ContainsFunc(names, func(name string) bool {
 		section, _, _ := strings.Cut(name, ".")
-		return in.setting(name).rejected || slices.Contains(in.doubted, name) || slices.Contains(in.doubted, section)
+		return in.setting(name).rejected || slices.Contains(in.misspelt, name) || slices.Contains(in.misspelt, section)
 	})
 }

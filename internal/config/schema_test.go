@@ -21,7 +21,7 @@ var boxSchema = schema[box]{
 		define("content.used", integer(0, 9), func(b *box) *int { return &b.Used }),
 	},
 	checks: []check[box]{func(b *box, in *scope) {
-		if in.sound("size", "content.used") && b.Used > b.Size {
+		if in.valid("size", "content.used") && b.Used > b.Size {
 			in.setting("size").reject("it must hold the content")
 		}
 	}},

@@ -15,9 +15,9 @@ import (
 
 var strategies = words(strategy.Trusted, strategy.Reliable, strategy.Priced, strategy.Split)
 
-// carriageKeys are read at the top level, for the default class, and again in
+// policyKeys are read at the top level, for the default class, and again in
 // each [[class]]. A dotted one is a parameter of the strategy that it starts with.
-var carriageKeys = []key[proto.ForwardingPolicy]{
+var policyKeys = []key[proto.ForwardingPolicy]{
 	define("strategy", oneOf(strategies), func(c *proto.ForwardingPolicy) *strategy.Name { return &c.Strategy }),
 	define("min_trust", fraction[trust.Trust], func(c *proto.ForwardingPolicy) *trust.Trust { return &c.MinTrust }),
 	define("spread", boolean, func(c *proto.ForwardingPolicy) *bool { return &c.Spread }),
@@ -32,7 +32,7 @@ var carriageKeys = []key[proto.ForwardingPolicy]{
 }
 
 var strategyKeys = slices.Concat(
-	inside(carriageKeys, func(c *Config) *proto.ForwardingPolicy { return &c.Node.Default }),
+	inside(policyKeys, func(c *Config) *proto.ForwardingPolicy { return &c.Node.Default }),
 	inside(factorKeys, func(c *Config) *trust.FactorSettings { return &c.Node.Trust.Factors }),
 	paymentKeys,
 )
@@ -54,11 +54,11 @@ var paymentKeys = []key[Config]{
 	define("bank.serve", boolean, func(c *Config) *bool { return &c.ServeBank }),
 }
 
-func checkDefaultClass(c *Config, in *scope) { checkCarriage(c.Node.Default, in, &c.Node, in) }
+func checkDefaultClass(c *Config, in *scope) { checkPolicy(c.Node.Default, in, &c.Node, in) }
 
-// checkCarriage finds terms that no path can meet. They were read in the scope in, and the node's in top.
-func checkCarriage(c proto.ForwardingPolicy, in *scope, node *proto.Settings, top *scope) {
-	if !in.sound("strategy") {
+// checkPolicy finds terms that no path can meet. They were read in the scope in, and the node's in top.
+func checkPolicy(c proto.ForwardingPolicy, in *scope, node *proto.Settings, top *scope) {
+	if !in.valid("strategy") {
 		return
 	}
 	// blame reports an inherited parameter only once, however many classes it spoils.
@@ -68,20 +68,20 @@ func checkCarriage(c proto.ForwardingPolicy, in *scope, node *proto.Settings, to
 		}
 	}
 	switch {
-	case !c.Spread || !in.sound("spread"):
+	case !c.Spread || !in.valid("spread"):
 	case c.Strategy != strategy.Trusted:
 		blame("spread", fmt.Sprintf(`only the "trusted" strategy can spread connections over paths, and this is %q`, c.Strategy))
-	case node.Paths == 1 && top.sound("routing.paths"):
+	case node.Paths == 1 && top.valid("routing.paths"):
 		blame("spread", "it needs several paths, and routing.paths is 1")
 	}
-	if c.Strategy == strategy.Reliable && in.inherited("reliable.min_factor").isGiven() &&
-		top.sound("reliable.initial_factor", "reliable.maintenance", "strategy", "class") && !canReach(c.Reliable.MinFactor, node) {
+	demandsFactor := c.Strategy == strategy.Reliable && in.inherited("reliable.min_factor").isGiven()
+	if demandsFactor && top.valid("reliable.initial_factor", "reliable.maintenance", "strategy", "class") && !canReach(c.Reliable.MinFactor, node) {
 		blame("reliable.min_factor", fmt.Sprintf("no relay can reach it: each starts at reliable.initial_factor, which is %d, "+
 			"and earns more only from reliable traffic, which no class here would give it", node.Trust.Factors.Initial))
 	}
 	// A relay may price itself above the default reserve, and have no traffic of its own.
-	if c.Strategy == strategy.Priced && in.inherited("priced.reserve").isGiven() &&
-		top.sound("priced.energy_cost") && c.Priced.Reserve < wire.Weight(node.Priced.EnergyCost, 1) {
+	setsReserve := c.Strategy == strategy.Priced && in.inherited("priced.reserve").isGiven()
+	if setsReserve && top.valid("priced.energy_cost") && c.Priced.Reserve < wire.Weight(node.Priced.EnergyCost, 1) {
 		blame("priced.reserve", fmt.Sprintf("it must be at least priced.energy_cost, which is %d, "+
 			"since a path's cost includes this node's own hop", node.Priced.EnergyCost))
 	}
@@ -94,6 +94,7 @@ func canReach(wanted wire.Factor, node *proto.Settings) bool {
 	triesNewcomers := func(c proto.ForwardingPolicy) bool {
 		return c.Strategy == strategy.Reliable && c.Reliable.MinFactor <= factors.Initial
 	}
-	return wanted <= factors.Initial || factors.Maintenance != trust.ByLink || triesNewcomers(node.Default) ||
+	needsOwnTraffic := wanted > factors.Initial && factors.Maintenance == trust.ByLink
+	return !needsOwnTraffic || triesNewcomers(node.Default) ||
 		slices.ContainsFunc(node.Classes, func(c proto.Class) bool { return triesNewcomers(c.ForwardingPolicy) })
 }

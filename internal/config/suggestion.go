@@ -22,23 +22,25 @@ func (in *scope) unknown(table *value, section []string, e entry) {
 	// A header's reach is easy to overlook: it lasts until the next header.
 	for home := in; home != nil && table.origin == header; home = home.outer {
 		if meant := dotted(written); slices.Contains(home.keys, meant) {
-			home.doubt(meant)
+			home.markMisspelt(meant)
 			report(fmt.Sprintf("TOML puts every key after %s (line %d) in that section, so move %s above it",
 				excerpt(table.raw), table.at.line, meant))
 			return
 		}
 	}
-	if in.outer != nil && slices.Contains(in.outer.keys, name) { // from an inline table, or a section inside this one
-		in.outer.doubt(name)
+	if in.outer != nil && slices.Contains(in.outer.keys, name) { // a top-level key was written in an inline table, or in a nested section
+		in.outer.markMisspelt(name)
 		report(name + " is a key of the top level, so set it there")
 		return
 	}
 	meant := in.guess(name, written[len(written)-1])
-	in.doubt(meant)
-	switch home, leaf := cutLast(meant); {
+	in.markMisspelt(meant)
+	home, leaf := cutLast(meant)
+	inWrongSection := home != "" && home != dotted(section) && leaf == dotted(written)
+	switch {
 	case meant == "":
 		report("the keys here are " + series(in.choices(section), "and"))
-	case home != "" && home != dotted(section) && leaf == dotted(written) && !e.at.isFlag():
+	case inWrongSection && !e.at.isFlag():
 		report(fmt.Sprintf("%s belongs in the section [%s], as %[2]s.%[1]s", leaf, in.prefix+home))
 	default:
 		report("did you mean " + in.prefix + meant + "?")
@@ -54,7 +56,7 @@ func (in *scope) unknownSection(path []string, at place) {
 	}
 	advice := "there are none here"
 	if meant := closest(dotted(path), slices.Concat(sections, in.keys)); meant != "" {
-		in.doubt(meant)
+		in.markMisspelt(meant)
 		advice = "did you mean " + in.prefix + meant + "?"
 	} else if len(sections) > 0 {
 		advice = "the sections are " + series(sections, "and")
@@ -62,9 +64,9 @@ func (in *scope) unknownSection(path []string, at place) {
 	in.found.add(at, "unknown section ["+excerpt(in.prefix+dotted(path))+"]; "+advice)
 }
 
-func (in *scope) doubt(name string) {
-	if !slices.Contains(in.doubted, name) {
-		in.doubted = append(in.doubted, name)
+func (in *scope) markMisspelt(name string) {
+	if !slices.Contains(in.misspelt, name) {
+		in.misspelt = append(in.misspelt, name)
 	}
 }
 
@@ -121,7 +123,8 @@ func closest(word string, candidates []string) string {
 		}
 		d := distance(word, candidate)
 		related := min(len(word), len(candidate)) >= 3 && (strings.Contains(word, candidate) || strings.Contains(candidate, word))
-		if (related || d <= (len(candidate)+1)/3) && (best == "" || d < least) {
+		similar := related || d <= (len(candidate)+1)/3
+		if similar && (best == "" || d < least) {
 			best, least = candidate, d
 		}
 	}
@@ -143,7 +146,7 @@ func distance(a, b string) int {
 				replace++
 			}
 			row[j+1] = min(replace, old[j+1]+1, row[j]+1)
-			if i > 0 && j > 0 && a[i] == b[j-1] && a[i-1] == b[j] {
+			if swapped := min(i, j) > 0 && a[i] == b[j-1] && a[i-1] == b[j]; swapped {
 				row[j+1] = min(row[j+1], older[j-1]+1)
 			}
 		}

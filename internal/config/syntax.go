@@ -48,7 +48,7 @@ func parse(file string, statements []statement, found *mistakes) *value {
 // unparsed holds a value that is not TOML.
 func unparsed(raw string, at place, err error) *value {
 	meantAsTOML := strings.ContainsAny(raw, `"'[]{}`)
-	if at.isFlag() { // where a path may have an apostrophe, and a pattern brackets
+	if at.isFlag() { // in a flag, a bare path may have an apostrophe, and a bare pattern may have brackets
 		meantAsTOML = strings.Contains(raw, `"`) || strings.HasPrefix(strings.TrimLeft(raw, "[ "), "'")
 	}
 	if meantAsTOML || strings.ContainsAny(raw, curlyQuotes) || !utf8.ValidString(raw) {

@@ -19,7 +19,7 @@ var trustKeys = []key[Config]{
 // checkTrust keeps a blacklisted relay from being trusted enough. It blames the key that was set last.
 func checkTrust(c *Config, in *scope) {
 	threshold, required := c.Node.Trust.Threshold, c.Node.RequiredTrust
-	if !in.sound("trust.threshold", "trust.required") || threshold.Percent() < required.Percent() {
+	if !in.valid("trust.threshold", "trust.required") || threshold.Percent() < required.Percent() {
 		return
 	}
 	rounding := ""

@@ -33,5 +33,7 @@ func (q Query) patience() time.Duration {
 }
 
 func (q Query) answeredBy(s *Snapshot) bool {
-	return (!q.Ledger || s.Ledger != nil) && (q.Trace == "" || s.Trace != nil)
+	lacksLedger := q.Ledger && s.Ledger == nil
+	lacksTrace := q.Trace != "" && s.Trace == nil
+	return !lacksLedger && !lacksTrace
 }

@@ -73,7 +73,7 @@ func CheckVacant(path string) error {
 		conn.Close()
 	case errors.Is(err, unix.ECONNREFUSED), errors.Is(err, fs.ErrNotExist):
 		return nil
-	case !errors.Is(err, unix.EAGAIN): // a listener with a full backlog
+	case !errors.Is(err, unix.EAGAIN): // EAGAIN means that there is a listener, whose backlog is full
 		return unusable(path, err)
 	}
 	return fmt.Errorf("the control socket %s is %w; stop that one, or give this one its own with --socket", path, ErrInUse)

@@ -1,5 +1,5 @@
 // Package doctor finds what would stop meshd from working in the calling
-// thread's network namespace, and says how to mend it. It changes nothing.
+// thread's network namespace, and says how to fix it. It changes nothing.
 package doctor
 
 import (

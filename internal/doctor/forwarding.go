@@ -28,8 +28,8 @@ func (e *examination) checkFirewall() {
 	defer nft.Close()
 	drops, err := nft.ForwardDropped(links)
 	for _, drop := range drops {
-		what, fix := "that "+drop.Radio+" should relay", drop.Fix
-		if drop.Radio == rtnl.TunName {
+		what, fix := "that "+drop.Port+" should relay", drop.Fix
+		if drop.Port == rtnl.TunName {
 			what, fix = "between the mesh and the announced networks", fix+"; "+outbound.Replace(fix)
 		}
 		e.report.problem(Firewall, fmt.Sprintf("chain %s of table %s drops the %v packets %s", drop.Chain, drop.Table, drop.Family, what), fix)

@@ -147,7 +147,7 @@ func (h *Host) probeDSCP(r *reconciler) {
 // older kernels they do only when their route's own table changes.
 func (h *Host) renewIPv6Routes(r *reconciler) {
 	for dst, route := range h.routes {
-		if dst.Is6() && h.radios[route.via.Ifindex].link.Up {
+		if dst.Is6() && h.ports[route.via.Ifindex].link.Up {
 			r.failed(h.conn.ReplaceRoute(h.foundRoute(dst)))
 		}
 	}

@@ -8,16 +8,16 @@ import (
 	"meshd/internal/wire"
 )
 
-// ErrTooManyNextHops means that a radio has no IPv4 gateway address left.
-var ErrTooManyNextHops = errors.New("a radio can have at most 254 IPv4 next hops in use")
+// ErrTooManyNextHops means that a port has no IPv4 gateway address left.
+var ErrTooManyNextHops = errors.New("an interface can have at most 254 IPv4 next hops in use")
 
-// NextHop is a neighbour on one radio.
+// NextHop is a neighbour on one port.
 type NextHop struct {
 	Ifindex int
 	MAC     wire.MAC
 }
 
-// A kernel route needs an IP address for its next hop, and a neighbour's radio
+// A kernel route needs an IP address for its next hop, and a neighbour's port
 // has none. A gateway is a made-up address that a permanent neighbour entry
 // ties to the MAC. It never appears in a packet.
 type gateway struct {
@@ -30,7 +30,7 @@ type gatewayKey struct {
 	family rtnl.Family
 }
 
-// gateways are those in use on one radio.
+// gateways are those in use on one port.
 type gateways map[gatewayKey]*gateway
 
 // acquire returns the gateway for a next hop, and counts one more user.

@@ -1,5 +1,5 @@
 // Package kernel makes the network stack do what meshd wants. A Host holds the
-// desired state, applies each change to it at once, and can mend whatever
+// desired state, applies each change to it at once, and can repair whatever
 // others undo. The subpackages poll, ether and uplink have the rest of the
 // daemon's I/O.
 //
@@ -44,15 +44,15 @@ type Host struct {
 	tuns     []*Tun // those of the marks, and then tun
 	closed   bool
 
-	prefixes   []netip.Prefix
-	addresses  []netip.Addr
-	mtu        int
-	radios     map[int]*radio
-	routes     map[netip.Addr]route
-	diverted   map[netip.Addr]bool
-	caught     []netip.Prefix
-	preferMesh map[rtnl.Family]bool
-	access     firewall.Access
+	prefixes    []netip.Prefix
+	addresses   []netip.Addr
+	mtu         int
+	ports       map[int]*port
+	routes      map[netip.Addr]route
+	diverted    map[netip.Addr]bool
+	tunPrefixes []netip.Prefix // outside the mesh prefixes, and also routed to mesh0
+	preferMesh  map[rtnl.Family]bool
+	access      firewall.Access
 
 	selectors   []Selector
 	matchesDSCP bool // the kernel's rules can
@@ -77,7 +77,7 @@ func Open(config Config) (*Host, error) {
 	h := &Host{
 		conn: conn, tun: Tun{fd: -1, name: rtnl.TunName, table: TunTable},
 		prefixes: canonical(config.Prefixes), addresses: slices.Clone(config.Addresses), mtu: config.MTU,
-		radios: map[int]*radio{}, routes: map[netip.Addr]route{},
+		ports: map[int]*port{}, routes: map[netip.Addr]route{},
 		diverted: map[netip.Addr]bool{}, preferMesh: map[rtnl.Family]bool{},
 	}
 	h.tuns = []*Tun{&h.tun}
@@ -183,7 +183,7 @@ func (h *Host) TunDrops() (uint64, error) {
 
 // Watch returns a Watcher, for the caller to close, that says when to look at
 // Links again and call Repair. The Host's own routes, rules, neighbours and
-// gate do not trigger it; its rare changes to mesh0 and sysctls do, once.
+// ACL do not trigger it; its rare changes to mesh0 and sysctls do, once.
 func (h *Host) Watch() (*rtnl.Watcher, error) {
 	watcher, err := h.conn.Watch()
 	if err != nil {
@@ -240,6 +240,6 @@ func sweep(conn *rtnl.Conn, nft *firewall.Conn, journal *sysctl.Journal) error {
 	}
 	r.routes(nil)
 	r.neighbours(nil)
-	// Forwarding goes off before the gate opens.
+	// Forwarding is turned off before the ACL is removed, so that no outsider is ever relayed.
 	return errors.Join(r.err, journal.Restore(), nft.Sweep())
 }

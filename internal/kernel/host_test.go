@@ -81,33 +81,33 @@ func (s *station) expectUnchanged(before []string) {
 	}
 }
 
-// newLaptop is a host that has settings of its own, and a radio.
-func newLaptop(t *testing.T) (s *station, radio rtnl.Link) {
+// newLaptop is a host that has settings of its own, and a port.
+func newLaptop(t *testing.T) (s *station, port rtnl.Link) {
 	s = newStation(t, rig.Enter(t), 1)
 	s.set(map[sysctl.Name]int{sysctl.IPv4Forward: 0, sysctl.IPv4("default", "rp_filter"): 0})
 	elsewhere := rig.New(t)
-	radio, _ = s.Join("wlan0", elsewhere, "a")
+	port, _ = s.Join("wlan0", elsewhere, "a")
 	eth, _ := s.Join("eth0", elsewhere, "b")
 	s.Join("eth1", elsewhere, "c")
 	s.Address(eth, "192.0.2.2/24", "2001:db8::2/64")
 	s.Route("0.0.0.0/0", eth, "192.0.2.1")
 	rig.Must(t, s.Handle.NeighAdd(&netlink.Neigh{
-		LinkIndex: eth.Index, IP: address("169.254.0.1").AsSlice(), HardwareAddr: radio.MAC[:], State: unix.NUD_PERMANENT,
+		LinkIndex: eth.Index, IP: address("169.254.0.1").AsSlice(), HardwareAddr: port.MAC[:], State: unix.NUD_PERMANENT,
 	}))
 	s.set(map[sysctl.Name]int{
 		sysctl.IPv4("all", "rp_filter"): rpStrict, sysctl.IPv4("eth1", "rp_filter"): rpLoose,
 		sysctl.IPv4("eth1", "forwarding"): 1, sysctl.IPv6("eth1", "forwarding"): 1,
 		sysctl.IPv6("wlan0", "disable_ipv6"): 1,
 	})
-	return s, radio
+	return s, port
 }
 
 // useEverything leaves one of each kind of state in the kernel.
-func (s *station) useEverything(radio rtnl.Link) {
+func (s *station) useEverything(port rtnl.Link) {
 	s.t.Helper()
 	neighbour := wire.MAC{2, 5: 7}
 	for _, dst := range meshAddresses(7) {
-		rig.Must(s.t, errors.Join(s.host.SetRoute(dst, NextHop{radio.Index, neighbour}, 0), s.host.Divert(dst, true)))
+		rig.Must(s.t, errors.Join(s.host.SetRoute(dst, NextHop{port.Index, neighbour}, 0), s.host.Divert(dst, true)))
 	}
 	rig.Must(s.t, errors.Join(
 		s.host.SetTunPrefixes([]netip.Prefix{cidr("0.0.0.0/0"), cidr("::/0")}),
@@ -131,9 +131,9 @@ func TestNothingIsLeftBehind(t *testing.T) {
 			s.kill()
 			return Sweep(s.config.Journal)
 		},
-		"after a kill and another run": func(s *station, radio rtnl.Link) error {
+		"after a kill and another run": func(s *station, port rtnl.Link) error {
 			s.kill()
-			s.open(radio)
+			s.open(port)
 			routes, _ := s.Routes(MeshTable, TunTable)
 			neighbours, _ := s.Neighbours()
 			tables, _ := s.nft().ListTables()
@@ -144,11 +144,11 @@ func TestNothingIsLeftBehind(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, radio := newLaptop(t)
+			s, port := newLaptop(t)
 			before := s.snapshot()
-			s.open(radio)
-			s.useEverything(radio)
-			rig.Must(t, end(s, radio))
+			s.open(port)
+			s.useEverything(port)
+			rig.Must(t, end(s, port))
 			s.expectUnchanged(before)
 			if _, err := os.Stat(s.config.Journal); err == nil {
 				t.Error("the journal is still there")
@@ -158,8 +158,8 @@ func TestNothingIsLeftBehind(t *testing.T) {
 }
 
 func TestOtherInterfacesKeepTheirBehaviour(t *testing.T) {
-	s, radio := newLaptop(t)
-	s.open(radio)
+	s, port := newLaptop(t)
+	s.open(port)
 	s.expectSysctls(map[sysctl.Name]int{
 		sysctl.IPv4("all", "rp_filter"): 0, sysctl.IPv4("wlan0", "rp_filter"): 0, sysctl.IPv6("wlan0", "disable_ipv6"): 0,
 		sysctl.IPv4("eth0", "rp_filter"): rpStrict, sysctl.IPv4("default", "rp_filter"): rpStrict, sysctl.IPv4("eth1", "rp_filter"): rpLoose,
@@ -167,7 +167,7 @@ func TestOtherInterfacesKeepTheirBehaviour(t *testing.T) {
 	})
 	// A network manager that handles advertisements itself is not overruled.
 	s.set(map[sysctl.Name]int{sysctl.IPv6("eth0", "accept_ra"): 0})
-	rig.Must(t, s.host.RemovePort(radio.Index))
+	rig.Must(t, s.host.RemovePort(port.Index))
 	s.expectSysctls(map[sysctl.Name]int{
 		sysctl.IPv6("eth0", "accept_ra"): 0, sysctl.IPv4("wlan0", "rp_filter"): rpStrict, sysctl.IPv6("wlan0", "disable_ipv6"): 1,
 	})
@@ -176,9 +176,9 @@ func TestOtherInterfacesKeepTheirBehaviour(t *testing.T) {
 }
 
 func TestASecondDaemonChangesNothing(t *testing.T) {
-	s, radio := newLaptop(t)
-	s.open(radio)
-	s.useEverything(radio)
+	s, port := newLaptop(t)
+	s.open(port)
+	s.useEverything(port)
 	before := s.snapshot()
 	if _, err := Open(s.config); !errors.Is(err, ErrRunning) {
 		t.Errorf("Open: %v", err)
@@ -190,10 +190,10 @@ func TestASecondDaemonChangesNothing(t *testing.T) {
 }
 
 func TestAHalfMadeTunIsTakenOverAndRemoved(t *testing.T) {
-	s, radio := newLaptop(t)
+	s, port := newLaptop(t)
 	before := s.snapshot()
 	rig.Must(t, makeTun(rtnl.TunName))
-	s.open(radio)
+	s.open(port)
 	rig.Must(t, s.host.Close())
 	s.expectUnchanged(before)
 }
@@ -233,12 +233,12 @@ func TestRefusalsNameTheCauseAndChangeNothing(t *testing.T) {
 }
 
 func TestReadOnlySysctlsGiveWarnings(t *testing.T) {
-	s, radio := newLaptop(t)
+	s, port := newLaptop(t)
 	before := s.snapshot()
 	privateMounts(t)
 	rig.Must(t, unix.Mount("/proc/sys", "/proc/sys", "", unix.MS_BIND|unix.MS_REC, ""))
 	rig.Must(t, unix.MountSetattr(unix.AT_FDCWD, "/proc/sys", 0, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}))
-	s.open(radio)
+	s.open(port)
 	s.expectExit("10.77.0.9", rtnl.TunName)
 	if warnings := strings.Join(s.host.Warnings(), "\n"); !strings.Contains(warnings, "net.ipv4.ip_forward to 1 (read-only file system)") {
 		t.Errorf("warnings:\n%s", warnings)
@@ -253,10 +253,10 @@ func TestReadOnlySysctlsGiveWarnings(t *testing.T) {
 }
 
 func TestAHostWithoutIPv6RunsIPv4(t *testing.T) {
-	s, radio := newLaptop(t)
+	s, port := newLaptop(t)
 	s.set(map[sysctl.Name]int{sysctl.IPv6("all", "disable_ipv6"): 1})
-	s.open(radio)
-	s.useEverything(radio)
+	s.open(port)
+	s.useEverything(port)
 	s.expectExit("10.77.0.9", rtnl.TunName)
 	s.expectExit("fd77::9", "nowhere")
 	rig.Must(t, s.host.CheckForwarding(rtnl.IPv4))
@@ -266,8 +266,8 @@ func TestAHostWithoutIPv6RunsIPv4(t *testing.T) {
 }
 
 func TestAFirewallStopsRelaying(t *testing.T) {
-	s, radio := newLaptop(t)
-	s.open(radio)
+	s, port := newLaptop(t)
+	s.open(port)
 	nft, drop := s.nft(), nftables.ChainPolicyDrop
 	nft.AddChain(&nftables.Chain{
 		Table: nft.AddTable(&nftables.Table{Name: "guard", Family: nftables.TableFamilyIPv6}), Name: "transit",

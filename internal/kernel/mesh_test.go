@@ -40,15 +40,15 @@ func newStation(t *testing.T, node *rig.Node, number byte) *station {
 	}}
 }
 
-func (s *station) open(radios ...rtnl.Link) {
+func (s *station) open(ports ...rtnl.Link) {
 	s.t.Helper()
 	s.Do(func() {
 		host, err := Open(s.config)
 		rig.Must(s.t, err)
 		s.host = host
 		s.t.Cleanup(func() { s.Do(func() { rig.Must(s.t, host.Close()) }) })
-		for _, radio := range radios {
-			rig.Must(s.t, host.AddPort(radio.Index))
+		for _, port := range ports {
+			rig.Must(s.t, host.AddPort(port.Index))
 		}
 	})
 	for _, addr := range s.config.Addresses {
@@ -58,10 +58,10 @@ func (s *station) open(radios ...rtnl.Link) {
 	}
 }
 
-func (s *station) route(to *station, radio, neighbour rtnl.Link) {
+func (s *station) route(to *station, port, neighbour rtnl.Link) {
 	s.t.Helper()
 	for _, dst := range to.config.Addresses {
-		rig.Must(s.t, s.host.SetRoute(dst, NextHop{radio.Index, neighbour.MAC}, 0))
+		rig.Must(s.t, s.host.SetRoute(dst, NextHop{port.Index, neighbour.MAC}, 0))
 	}
 }
 
@@ -85,7 +85,7 @@ func (s *station) expectSysctls(want map[sysctl.Name]int) {
 	})
 }
 
-// chain is a - b - c, with no address on any radio. The test runs inside b.
+// chain is a - b - c, with no address on any port. The test runs inside b.
 type chain struct {
 	a, b, c        *station
 	ab, ba, bc, cb rtnl.Link
@@ -155,8 +155,8 @@ func (f flow) deliver(text string) netip.Addr {
 	return f.expect(text)
 }
 
-// caught fails unless the next packet on mesh0 ends in text, and returns it.
-func (s *station) caught(text string) []byte {
+// readTun fails unless the next packet on mesh0 ends in text, and returns it.
+func (s *station) readTun(text string) []byte {
 	s.t.Helper()
 	var packet []byte
 	rig.Eventually(s.t, "mesh0 catches "+text, func() bool {
@@ -165,7 +165,7 @@ func (s *station) caught(text string) []byte {
 		return n == 1 && (packet[0]>>4 == 4 || packet[24] != 0xff) // not MLD
 	})
 	if string(packet[len(packet)-len(text):]) != text {
-		s.t.Fatalf("mesh0 caught %q; want %q", packet, text)
+		s.t.Fatalf("mesh0 got %q; want %q", packet, text)
 	}
 	return packet
 }

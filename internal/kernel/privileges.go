@@ -31,7 +31,7 @@ func (m Missing) Error() string {
 func MissingPrivileges() []Missing {
 	const grant = "run it with sudo, or grant the capability (systemd: AmbientCapabilities=%[1]s; Docker: --cap-add %[1]s)"
 	var sets [2]unix.CapUserData
-	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // unreadable counts as none
+	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // capabilities that cannot be read count as missing
 	var missing []Missing
 	for _, c := range []struct {
 		bit           uint

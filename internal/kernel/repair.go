@@ -9,18 +9,18 @@ import (
 	"meshd/internal/wire"
 )
 
-// Repair compares the kernel with the desired state, mends the differences and
+// Repair compares the kernel with the desired state, repairs the differences and
 // describes each. It goes on after an error, and returns them all.
 //
 // Call it when the Watcher fires, and now and then besides: the kernel
 // announces changes to only some sysctls.
-func (h *Host) Repair() (mended []string, err error) {
-	r := h.reconcile(h.syncGate, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.syncRules)
-	return r.mended, r.err
+func (h *Host) Repair() (repaired []string, err error) {
+	r := h.reconcile(h.syncACL, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.syncRules)
+	return r.repaired, r.err
 }
 
-func (h *Host) syncGate(r *reconciler) {
-	if mended, err := h.firewall.Repair(); mended || err != nil {
+func (h *Host) syncACL(r *reconciler) {
+	if repaired, err := h.firewall.Repair(); repaired || err != nil {
 		r.did("rebuilt the nftables table meshd", err)
 	}
 }
@@ -39,9 +39,9 @@ func (h *Host) apply(steps ...func(*reconciler)) error { return h.reconcile(step
 // reconciler makes the kernel match a list, and keeps a record. It always adds
 // before it removes, and removes nothing unless its dump was complete.
 type reconciler struct {
-	conn   *rtnl.Conn
-	mended []string
-	err    error
+	conn     *rtnl.Conn
+	repaired []string
+	err      error
 }
 
 func (r *reconciler) failed(err error) bool {
@@ -53,7 +53,7 @@ func (r *reconciler) failed(err error) bool {
 
 func (r *reconciler) did(what string, err error) {
 	if !r.failed(err) {
-		r.mended = append(r.mended, what)
+		r.repaired = append(r.repaired, what)
 	}
 }
 

@@ -73,15 +73,15 @@ func TestDamageIsNoticedAndRepaired(t *testing.T) {
 	defer watcher.Close()
 	flows := m.a.flows(m.c)
 	for want, damage := range damages(m) {
-		if mended, err := h.Repair(); len(mended) > 0 || err != nil {
-			t.Fatalf("with nothing wrong, mended %q, %v", mended, err)
+		if repaired, err := h.Repair(); len(repaired) > 0 || err != nil {
+			t.Fatalf("with nothing wrong, repaired %q, %v", repaired, err)
 		}
 		watcher.Changed()
 		rig.Must(t, damage())
 		rig.Eventually(t, "the watcher notices: "+want, watcher.Changed)
-		mended, err := h.Repair()
-		if err != nil || !slices.ContainsFunc(mended, func(s string) bool { return strings.Contains(s, want) }) {
-			t.Fatalf("mended %q, %v; want %s", mended, err, want)
+		repaired, err := h.Repair()
+		if err != nil || !slices.ContainsFunc(repaired, func(s string) bool { return strings.Contains(s, want) }) {
+			t.Fatalf("repaired %q, %v; want %s", repaired, err, want)
 		}
 		m.b.AwaitRunning(m.bc)
 		m.c.AwaitRunning(m.cb)
@@ -90,7 +90,7 @@ func TestDamageIsNoticedAndRepaired(t *testing.T) {
 		}
 		for _, f := range m.b.flows(m.a) {
 			f.send(want)
-			m.b.caught(want)
+			m.b.readTun(want)
 		}
 	}
 	if h.Tun().FD() != fd {
@@ -98,7 +98,7 @@ func TestDamageIsNoticedAndRepaired(t *testing.T) {
 	}
 }
 
-func TestRoutesWaitForARadioThatIsDown(t *testing.T) {
+func TestRoutesWaitForAPortThatIsDown(t *testing.T) {
 	m := newChain(t)
 	h := m.b.host
 	m.b.SetUp(m.bc, false)
@@ -120,15 +120,15 @@ func TestOwnChangesDoNotWakeTheWatcher(t *testing.T) {
 	s := newStation(t, rig.Enter(t), 1)
 	// With no link-local addresses, the kernel has nothing of its own to announce.
 	s.set(map[sysctl.Name]int{sysctl.IPv6("default", "addr_gen_mode"): addrGenModeNone, sysctl.IPv4("all", "rp_filter"): 0, sysctl.IPv4("default", "rp_filter"): 0})
-	radio, _ := s.Join("wlan0", rig.New(t), "wlan0")
-	s.open(radio)
+	port, _ := s.Join("wlan0", rig.New(t), "wlan0")
+	s.open(port)
 	watcher, err := s.host.Watch()
 	rig.Must(t, err)
 	defer watcher.Close()
 	// A late announcement of a new link can spoil one attempt, but not all.
 	rig.Eventually(t, "a round of our own changes goes unreported", func() bool {
 		watcher.Changed()
-		s.useEverything(radio)
+		s.useEverything(port)
 		for _, dst := range meshAddresses(7) {
 			rig.Must(t, errors.Join(s.host.DeleteRoute(dst), s.host.Divert(dst, false)))
 		}

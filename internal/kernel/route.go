@@ -15,7 +15,7 @@ import (
 const (
 	MeshTable   = 77 // found routes, and the mesh prefixes, which lead to mesh0
 	DivertTable = 78 // destinations for which our own packets go to mesh0
-	TunTable = 79 // the mesh prefixes and the caught ranges, which all lead to mesh0
+	TunTable    = 79 // the mesh prefixes and the TUN prefixes, which all lead to mesh0
 )
 
 // route is a desired route to one mesh address.
@@ -36,15 +36,15 @@ func (h *Host) checkDestination(dst netip.Addr) error {
 // SetRoute makes the kernel send packets for dst, a mesh address, to a
 // neighbour, unless they come from a LAN. It replaces an earlier route
 // atomically, in one round trip, with one more for a next hop's first route and
-// one for its last. An mtu of 0 means the radio's. If the kernel refuses, dst's
+// one for its last. An mtu of 0 means the port's. If the kernel refuses, dst's
 // packets go to mesh0.
 func (h *Host) SetRoute(dst netip.Addr, via NextHop, mtu int) error {
-	radio := h.radios[via.Ifindex]
+	port := h.ports[via.Ifindex]
 	switch err := h.checkDestination(dst); {
 	case err != nil:
 		return err
-	case radio == nil:
-		return fmt.Errorf("cannot route to %v: interface %d is not a radio", dst, via.Ifindex)
+	case port == nil:
+		return fmt.Errorf("cannot route to %v: interface %d does not carry the mesh", dst, via.Ifindex)
 	case via.MAC.IsGroup() || via.MAC == wire.MAC{}:
 		return fmt.Errorf("cannot route to %v: %v is not a station's address", dst, via.MAC)
 	case mtu < 0 || mtu > maxRouteMTU:
@@ -52,7 +52,7 @@ func (h *Host) SetRoute(dst netip.Addr, via NextHop, mtu int) error {
 	case !h.carries(dst):
 		return nil
 	}
-	gw, err := radio.gateways.acquire(via, rtnl.FamilyOf(dst))
+	gw, err := port.gateways.acquire(via, rtnl.FamilyOf(dst))
 	if err != nil {
 		return errors.Join(fmt.Errorf("cannot route to %v: %w", dst, err), h.DeleteRoute(dst))
 	}
@@ -88,7 +88,7 @@ func (h *Host) DeleteRoute(dst netip.Addr) error {
 }
 
 func (h *Host) releaseGateway(r route) error {
-	if h.radios[r.via.Ifindex].gateways.release(r.gateway) {
+	if h.ports[r.via.Ifindex].gateways.release(r.gateway) {
 		return h.conn.DeleteNeighbour(r.gateway.entry)
 	}
 	return nil
@@ -127,13 +127,13 @@ func (h *Host) tunRoute(table uint8, dst netip.Prefix) rtnl.Route {
 	return rtnl.Route{Table: table, Dst: dst, Ifindex: h.tun.ifindex, Source: h.source(dst.Addr())}
 }
 
-// syncRoutes leaves out the radios that are down, whose routes the kernel refuses.
+// syncRoutes leaves out the ports that are down, whose routes the kernel refuses.
 func (h *Host) syncRoutes(r *reconciler) {
-	h.refreshRadios(r)
+	h.refreshPorts(r)
 	var neighbours []rtnl.Neighbour
-	for _, radio := range h.radios {
-		for _, gw := range radio.gateways {
-			if radio.link.Up {
+	for _, port := range h.ports {
+		for _, gw := range port.gateways {
+			if port.link.Up {
 				neighbours = append(neighbours, gw.entry)
 			}
 		}
@@ -145,7 +145,7 @@ func (h *Host) syncRoutes(r *reconciler) {
 		routes = append(routes, h.tunRoute(MeshTable, prefix))
 	}
 	for _, t := range h.tuns {
-		for _, prefix := range slices.Concat(h.prefixes, h.caught) {
+		for _, prefix := range slices.Concat(h.prefixes, h.tunPrefixes) {
 			if t.ifindex != 0 {
 				routes = append(routes, rtnl.Route{Table: t.table, Dst: prefix, Ifindex: t.ifindex, Source: h.source(prefix.Addr())})
 			}
@@ -155,7 +155,7 @@ func (h *Host) syncRoutes(r *reconciler) {
 		routes = append(routes, h.tunRoute(DivertTable, single(dst)))
 	}
 	for dst, route := range h.routes {
-		if h.radios[route.via.Ifindex].link.Up {
+		if h.ports[route.via.Ifindex].link.Up {
 			routes = append(routes, h.foundRoute(dst))
 		}
 	}

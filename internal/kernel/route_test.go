@@ -15,7 +15,7 @@ import (
 	"meshd/internal/wire"
 )
 
-func TestKernelRelaysBetweenRadiosWithNoAddress(t *testing.T) {
+func TestKernelRelaysBetweenPortsWithNoAddress(t *testing.T) {
 	m := newChain(t)
 	m.a.Address(m.a.Named("lo"), "192.0.2.1/32", "fd77:1::3/128") // tempting sources
 	for i, f := range m.a.flows(m.c) {
@@ -25,7 +25,7 @@ func TestKernelRelaysBetweenRadiosWithNoAddress(t *testing.T) {
 		// Without a route the relay's daemon gets the packet, and can send it on.
 		rig.Must(t, m.b.host.DeleteRoute(f.dst))
 		f.send("held")
-		held := m.b.caught("held")
+		held := m.b.readTun("held")
 		m.b.route(m.c, m.bc, m.cb)
 		if m.b.host.Tun().Write(held) > 0 {
 			t.Error("the packet was refused")
@@ -45,7 +45,7 @@ func TestDivertTakesOwnPacketsOnly(t *testing.T) {
 		own.deliver("before")
 		rig.Must(t, m.b.host.Divert(own.dst, true))
 		own.send("diverted")
-		packet := m.b.caught("diverted")
+		packet := m.b.readTun("diverted")
 		transit[i].deliver("transit")
 		if m.b.host.Tun().Write(packet) > 0 {
 			t.Error("the packet was refused")
@@ -56,7 +56,7 @@ func TestDivertTakesOwnPacketsOnly(t *testing.T) {
 	}
 }
 
-func TestPacketsFromALANAreCaughtDespiteARoute(t *testing.T) {
+func TestPacketsFromALANGoToTheTUNDespiteARoute(t *testing.T) {
 	m := newChain(t)
 	lan, _ := m.b.Join("lan", rig.New(t), "lan")
 	m.b.Address(lan, "192.0.2.1/24", "2001:db8::1/64")
@@ -71,7 +71,7 @@ func TestPacketsFromALANAreCaughtDespiteARoute(t *testing.T) {
 			t.Errorf("a packet from %v to %v does not go to mesh0", behind, dst)
 		}
 		if exit(m.ba, m.a.config.Addresses[i]) != m.bc.Index {
-			t.Errorf("a packet from a radio to %v does not take the route", dst)
+			t.Errorf("a packet from a port to %v does not take the route", dst)
 		}
 	}
 }
@@ -98,7 +98,7 @@ func TestTunIsBatchedAndAllocatesNothing(t *testing.T) {
 	m := newChain(t)
 	tun, f := m.b.host.Tun(), m.b.flows(m.a)[0]
 	f.send("first")
-	m.b.caught("first")
+	m.b.readTun("first")
 	for range 40 {
 		f.send("more")
 	}
@@ -143,11 +143,11 @@ func TestGatewaysAreSharedAndReleased(t *testing.T) {
 		t.Errorf("the 255th next hop: %v", err)
 	}
 	for what, err := range map[string]error{
-		"an outside address":      h.SetRoute(address("192.0.2.1"), via(0), 0),
-		"no address":              h.Divert(netip.Addr{}, true),
-		"a former radio":          h.SetRoute(dst(0), NextHop{m.bc.Index, m.cb.MAC}, 0),
-		"a broadcast next hop":    h.SetRoute(dst(0), NextHop{m.ba.Index, wire.Broadcast}, 0),
-		"the loopback as a radio": h.AddPort(1),
+		"an outside address":     h.SetRoute(address("192.0.2.1"), via(0), 0),
+		"no address":             h.Divert(netip.Addr{}, true),
+		"a former port":          h.SetRoute(dst(0), NextHop{m.bc.Index, m.cb.MAC}, 0),
+		"a broadcast next hop":   h.SetRoute(dst(0), NextHop{m.ba.Index, wire.Broadcast}, 0),
+		"the loopback as a port": h.AddPort(1),
 	} {
 		if err == nil {
 			t.Errorf("%s was accepted", what)
@@ -156,7 +156,7 @@ func TestGatewaysAreSharedAndReleased(t *testing.T) {
 	expectEntries(254)
 }
 
-func TestLocalRoutesAndCaughtRanges(t *testing.T) {
+func TestLocalRoutesAndTUNPrefixes(t *testing.T) {
 	s := newStation(t, rig.Enter(t), 1)
 	lan, _ := s.Join("lan", rig.New(t), "lan")
 	s.Address(lan, "192.0.2.2/24", "2001:db8::2/64")
@@ -262,6 +262,6 @@ func TestGate(t *testing.T) {
 	rig.Must(t, h.SetAccess(firewall.Access{}))
 	pass(relayed)
 	if tables, err := nft.ListTables(); len(tables) > 0 || err != nil || h.Blocked() != want {
-		t.Errorf("an open gate has tables %v, %v, and counts %+v", tables, err, h.Blocked())
+		t.Errorf("an empty ACL has tables %v, %v, and counts %+v", tables, err, h.Blocked())
 	}
 }

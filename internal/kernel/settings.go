@@ -42,7 +42,7 @@ func (h *Host) enableIPv6() error {
 }
 
 func (h *Host) syncSysctls(r *reconciler) {
-	h.refreshRadios(r)
+	h.refreshPorts(r)
 	var changed []sysctl.Setting
 	changed, h.unset = h.journal.Apply(h.settings())
 	for _, setting := range changed {
@@ -74,7 +74,7 @@ func (h *Host) settings() []sysctl.Setting {
 	return settings
 }
 
-// meshSettings are for mesh0 and each radio, and end when it stops being one.
+// meshSettings are for mesh0 and each port, and end when it stops being one.
 func (h *Host) meshSettings(iface string) []sysctl.Setting {
 	settings := []sysctl.Setting{
 		// On an interface with no address even loose mode is strict, and the
@@ -123,7 +123,8 @@ func (h *Host) keepAdvertisements() []sysctl.Setting {
 	for _, name := range sysctl.IPv6("all", "accept_ra").Everywhere() {
 		now, _ := sysctl.Read(name)
 		wasRouter, _ := h.journal.Original(sysctl.IPv6(name.Interface(), "forwarding"))
-		if iface := name.Interface(); now == raIfHost && wasRouter == 0 && iface != rtnl.TunName && iface != "lo" {
+		acceptedAdvertisements := now == raIfHost && wasRouter == 0
+		if iface := name.Interface(); acceptedAdvertisements && iface != rtnl.TunName && iface != "lo" {
 			settings = append(settings, sysctl.Setting{
 				Name: name, Value: raAlways, Courtesy: true,
 				Consequence: "that interface ignores router advertisements while IPv6 forwarding is on",

@@ -27,7 +27,7 @@ type Tun struct {
 	fd      int
 	ifindex int
 	name    string
-	table   uint8 // in which the mesh prefixes and the caught ranges lead to it
+	table   uint8 // the routing table in which the mesh prefixes and the TUN prefixes lead to it
 	mark    uint32
 
 	// Every packet is preceded by a virtio header, which says what is left to do to it.
@@ -68,7 +68,7 @@ func (t *Tun) Read(buffer *ReadBuffer, enough int, each func([]byte)) (packets i
 		}
 		count := func(packet []byte) { packets++; each(packet) }
 		if !t.virtio.offload().Finish(buffer[:min(n, len(buffer))], count) {
-			count(nil) // for the caller to count as malformed
+			count(nil) // the caller counts an empty packet as malformed
 		}
 	}
 	return packets, nil
@@ -142,7 +142,7 @@ func (t *Tun) transfer(call uintptr) (int, error) {
 }
 
 func tunError(err error) error {
-	if errors.Is(err, unix.EBADFD) || errors.Is(err, unix.EFAULT) { // the latter if it goes during the call
+	if errors.Is(err, unix.EBADFD) || errors.Is(err, unix.EFAULT) { // EFAULT means that the device was deleted during the call
 		return ErrTunGone
 	}
 	return err

@@ -19,7 +19,7 @@ type Conduct struct {
 	// packets whose source is not the relay's, and all wrapped data.
 	Drop float64
 	// Alter changes the first two payload bytes of the plain UDP, TCP and ICMP
-	// packets that the relay forwards, and mends their checksums. Some kernels
+	// packets that the relay forwards, and corrects their checksums. Some kernels
 	// refuse this in a user namespace: the error then wraps netns.ErrForbidden.
 	Alter bool
 	// Victim, if set, spares the plain packets from any other source address.

@@ -20,12 +20,12 @@ type bank struct {
 	caps    caps
 	senders recent[wire.NodeID, allowance]
 
-	batch   []filing
+	batch   []batchedReport
 	batched map[string]bool // by encoded report: a retry that beats the commit is no replay
 }
 
-// filing is a report in a batch, and what became of it in the transaction.
-type filing struct {
+// batchedReport is a report in a batch, and what became of it in the transaction.
+type batchedReport struct {
 	report
 	settled, growth uint32
 	refused         error
@@ -54,7 +54,7 @@ func (b *bank) take(from wire.NodeID, r report) {
 		b.batched = map[string]bool{}
 	}
 	if encoded := string(encode(r)); !b.batched[encoded] {
-		b.batch, b.batched[encoded] = append(b.batch, filing{report: r}), true
+		b.batch, b.batched[encoded] = append(b.batch, batchedReport{report: r}), true
 	}
 }
 

@@ -56,18 +56,18 @@ func TestRefusals(t *testing.T) {
 			refuses(m, bank, c.from, c.report, c.want)
 			m.file(bank, target, known.report(20))
 			m.file(bank, target, fresh.report(20))
-			same(t, "the books after honest reports", m.view(bank).Accounts, paidFor(40))
+			same(t, "the accounts after honest reports", m.view(bank).Accounts, paidFor(40))
 		})
 	}
 }
 
 func refuses(m *mesh, bank *ledger, from wire.NodeID, r report, reason Refusal) {
 	m.t.Helper()
-	books, counters := m.view(bank).Accounts, bank.counters
+	accounts, counters := m.view(bank).Accounts, bank.counters
 	counters.Refused[reason]++
 	same(m.t, "the answer", m.file(bank, from, r), only(refusal{keyOf(r.Consent), r.Delivered, reason}))
 	same(m.t, "the counters", bank.counters, counters)
-	same(m.t, "the books", m.view(bank).Accounts, books)
+	same(m.t, "the accounts", m.view(bank).Accounts, accounts)
 }
 
 func TestPaymentsMayLieOnTheirBounds(t *testing.T) {
@@ -75,7 +75,7 @@ func TestPaymentsMayLieOnTheirBounds(t *testing.T) {
 	bank := m.startBank()
 	d.payments = []wire.Money{4, 42}
 	m.file(bank, target, d.report(100))
-	same(t, "the books", m.view(bank).Accounts, []Account{{relayA, 400}, {relayB, 4200}, {source, -4600}})
+	same(t, "the accounts", m.view(bank).Accounts, []Account{{relayA, 400}, {relayB, 4200}, {source, -4600}})
 }
 
 func TestOverflowIsRefused(t *testing.T) {
@@ -117,7 +117,7 @@ func TestAFullBankStillSettlesWhatItKnows(t *testing.T) {
 	m.file(bank, target, newDeal(3).report(1))
 	refuses(m, bank, target, newDeal(4).report(1), BankFull)
 	m.file(bank, target, newDeal(1).report(5))
-	same(t, "the books", m.view(bank).Accounts, paidFor(6))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(6))
 }
 
 func TestARepeatIsAcknowledgedAndChangesNothing(t *testing.T) {
@@ -132,7 +132,7 @@ func TestARepeatIsAcknowledgedAndChangesNothing(t *testing.T) {
 	bank = m.crash(bank)
 	same(t, "the answer after a crash", m.file(bank, target, d.report(10)), only(ack{keyOf(d.consent), 10}))
 	same(t, "the counters after a crash", bank.counters.Events, [Events]uint64{ReportsReplayed: 1, Writes: 1})
-	same(t, "the books", m.view(bank).Accounts, paidFor(10))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(10))
 }
 
 func TestACountMayGrowUnderAnEarlierCoin(t *testing.T) {
@@ -141,7 +141,7 @@ func TestACountMayGrowUnderAnEarlierCoin(t *testing.T) {
 	first.Proof = d.coin(50)
 	m.file(bank, target, first)
 	m.file(bank, target, d.report(7))
-	same(t, "the books", m.view(bank).Accounts, paidFor(7))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(7))
 }
 
 func TestOneSenderCannotCrowdOutAnother(t *testing.T) {
@@ -153,7 +153,7 @@ func TestOneSenderCannotCrowdOutAnother(t *testing.T) {
 	bank.tick(m.now)
 	same(t, "answers to a burst", len(m.sent), 128)
 	m.file(bank, target, newDeal(1).report(1))
-	same(t, "the books", m.view(bank).Accounts, paidFor(1))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(1))
 	for range 1000 {
 		bank.receive(m.now, stranger, encode(newDeal(1).report(1)))
 	}

@@ -58,7 +58,7 @@ func TestAnUnwritableDiskIsRetried(t *testing.T) {
 				}
 			}
 			same(t, "acknowledgements", node.counters.Events[ReportsAcknowledged], 0)
-			same(t, "the books", m.view(bank).Accounts, paidFor(c.before))
+			same(t, "the accounts", m.view(bank).Accounts, paidFor(c.before))
 
 			remount(0)
 			must(t, os.RemoveAll(m.dir+"/filler"))

@@ -13,16 +13,17 @@ const writePause = time.Second
 
 // outbox takes what the reporter and the bank have to say and to count.
 type outbox struct {
-	letters  []letter
+	queued   []addressed
 	counters Counters
 }
 
-type letter struct {
+// addressed is a message, and the node that it is for.
+type addressed struct {
 	to wire.NodeID
 	message
 }
 
-func (o *outbox) post(to wire.NodeID, m message) { o.letters = append(o.letters, letter{to, m}) }
+func (o *outbox) post(to wire.NodeID, m message) { o.queued = append(o.queued, addressed{to, m}) }
 func (o *outbox) count(e Event)                  { o.counters.Events[e]++ }
 
 // ledger is all of a node's logic. It has no clock and no goroutine: after each
@@ -148,14 +149,14 @@ func (l *ledger) tick(now time.Time) {
 
 // deliver empties the outbox. What is for this node needs no datagram.
 func (l *ledger) deliver(now time.Time) {
-	for i := 0; i < len(l.letters); i++ { // handle may add more
-		if next := l.letters[i]; next.to == l.self {
+	for i := 0; i < len(l.queued); i++ { // handling a message may queue more
+		if next := l.queued[i]; next.to == l.self {
 			l.handle(now, l.self, next.message)
 		} else {
 			l.send(next.to, encode(next.message))
 		}
 	}
-	l.letters = nil
+	l.queued = nil
 }
 
 // write settles the bank's batch, and if asked saves the reporter's queue in the same transaction.

@@ -37,8 +37,8 @@ const (
 
 var native = binary.NativeEndian
 
-// survey accounts for each page of a file.
-type survey struct {
+// pageCheck accounts for each page of a file.
+type pageCheck struct {
 	file *os.File
 	used []bool
 }
@@ -72,7 +72,7 @@ func checkPages(path string, size int64) error {
 	if pages < 4 || pages > uint64(size/pageSize) {
 		return damaged("it is cut short")
 	}
-	s := survey{file, make([]bool, pages)}
+	s := pageCheck{file, make([]bool, pages)}
 	s.used[0], s.used[1] = true, true
 	if _, err := s.tree(native.Uint64(newest[metaRoot:]), 0); err != nil {
 		return err
@@ -88,7 +88,7 @@ func checkPages(path string, size int64) error {
 
 func badPage(id uint64) error { return damaged(fmt.Sprintf("at page %d", id)) }
 
-func (s *survey) use(id uint64) bool {
+func (s *pageCheck) use(id uint64) bool {
 	if id >= uint64(len(s.used)) || s.used[id] {
 		return false
 	}
@@ -97,7 +97,7 @@ func (s *survey) use(id uint64) bool {
 }
 
 // page reads a page along with those that it overflows into.
-func (s *survey) page(id uint64) (page []byte, err error) {
+func (s *pageCheck) page(id uint64) (page []byte, err error) {
 	for i, overflow := uint64(0), uint64(0); i <= overflow; i++ {
 		if !s.use(id + i) {
 			return nil, badPage(id)
@@ -113,7 +113,7 @@ func (s *survey) page(id uint64) (page []byte, err error) {
 	return page, nil
 }
 
-func (s *survey) freelist(id uint64) error {
+func (s *pageCheck) freelist(id uint64) error {
 	page, err := s.page(id)
 	if err != nil {
 		return err
@@ -134,7 +134,7 @@ func (s *survey) freelist(id uint64) error {
 }
 
 // tree checks all that hangs from a page, and returns its first key.
-func (s *survey) tree(id uint64, depth int) (first []byte, err error) {
+func (s *pageCheck) tree(id uint64, depth int) (first []byte, err error) {
 	page, err := s.page(id)
 	if err != nil {
 		return nil, err
@@ -142,12 +142,13 @@ func (s *survey) tree(id uint64, depth int) (first []byte, err error) {
 	return s.node(id, page, depth)
 }
 
-func (s *survey) node(id uint64, page []byte, depth int) (first []byte, err error) {
+func (s *pageCheck) node(id uint64, page []byte, depth int) (first []byte, err error) {
 	if len(page) < pageHeader || depth > maxDepth {
 		return nil, badPage(id)
 	}
 	kind, count := native.Uint16(page[8:]), int(native.Uint16(page[10:]))
-	if kind != leafPage && (kind != branchPage || count == 0) || pageHeader+count*elementSize > len(page) {
+	isTreeNode := kind == leafPage || kind == branchPage && count > 0
+	if !isTreeNode || pageHeader+count*elementSize > len(page) {
 		return nil, badPage(id)
 	}
 	check := s.leafElement
@@ -166,7 +167,7 @@ func (s *survey) node(id uint64, page []byte, depth int) (first []byte, err erro
 	return first, nil
 }
 
-func (s *survey) branchElement(id uint64, element []byte, depth int) (key []byte, err error) {
+func (s *pageCheck) branchElement(id uint64, element []byte, depth int) (key []byte, err error) {
 	key, _, ok := cut(element, native.Uint32(element), native.Uint32(element[4:]), 0)
 	if !ok {
 		return nil, badPage(id)
@@ -179,7 +180,7 @@ func (s *survey) branchElement(id uint64, element []byte, depth int) (key []byte
 	return key, err
 }
 
-func (s *survey) leafElement(id uint64, element []byte, depth int) (key []byte, err error) {
+func (s *pageCheck) leafElement(id uint64, element []byte, depth int) (key []byte, err error) {
 	key, value, ok := cut(element, native.Uint32(element[4:]), native.Uint32(element[8:]), native.Uint32(element[12:]))
 	switch flags := native.Uint32(element); {
 	case ok && flags == 0:

@@ -69,7 +69,7 @@ func audited(m *mesh, bank *ledger, flows []*flow) []uint32 {
 	for _, account := range m.view(bank).Accounts {
 		got[account.ID] = account.Balance
 	}
-	same(m.t, "the books", got, want)
+	same(m.t, "the accounts", got, want)
 	return settled
 }
 
@@ -97,7 +97,7 @@ func TestEachPacketIsPaidForOnce(t *testing.T) {
 			},
 			"wait":           wait,
 			"cut":            func(*rapid.T) { m.delays = cutOff },
-			"mend":           func(*rapid.T) { m.delays = noise },
+			"restore":        func(*rapid.T) { m.delays = noise },
 			"crash the bank": func(*rapid.T) { bank = m.crash(bank) },
 			"stop the bank":  func(*rapid.T) { bank = m.restart(bank) },
 			"crash the node": func(*rapid.T) { node = m.crash(node); outlive(flows, m.now.Add(-saveDelay-writePause)) },

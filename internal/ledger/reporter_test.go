@@ -20,7 +20,7 @@ func TestAnIdleNodeDoesNothing(t *testing.T) {
 	for _, l := range []*ledger{m.startBank(), m.startTarget()} {
 		m.run(time.Hour)
 		same(t, "the deadline", l.deadline(), time.Time{})
-		same(t, "the books", m.view(l).Accounts, nil)
+		same(t, "the accounts", m.view(l).Accounts, nil)
 		must(t, l.close(m.now))
 		noFile(t, l.store.path)
 	}
@@ -33,7 +33,7 @@ func TestAFlowIsPaidPromptlyAndSparesTheDisk(t *testing.T) {
 	for second := range uint32(30) {
 		node.reporter.claim(m.now, d.claim(3*second+3))
 		m.run(time.Second + 20*time.Millisecond)
-		same(t, "the books", m.view(bank).Accounts, paidFor(int64(3*second+3)))
+		same(t, "the accounts", m.view(bank).Accounts, paidFor(int64(3*second+3)))
 	}
 	m.run(time.Minute)
 	same(t, "the bank's writes", bank.counters.Events[Writes], 30)
@@ -64,7 +64,7 @@ func TestReportsWaitOnDiskWhileTheBankIsAway(t *testing.T) {
 	m.run(time.Minute)
 	m.delays = perfect
 	m.run(lastRetry + writePause + saveDelay)
-	same(t, "the books", m.view(bank).Accounts, paidFor(30))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(30))
 	same(t, "the view once it is settled", m.view(m.crash(node)), View{Bank: theBank})
 }
 
@@ -82,7 +82,7 @@ func TestWithNoBankReportsWait(t *testing.T) {
 	same(t, "datagrams not served", bank.counters.Events[NotServed], 2)
 	bank.reconfigure(m.now, wire.NodeID{}, true)
 	m.run(lastRetry)
-	same(t, "the books", m.view(bank).Accounts, paidFor(10))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(10))
 }
 
 func TestABankOutOfReachHoldsUpNoOther(t *testing.T) {
@@ -95,11 +95,11 @@ func TestABankOutOfReachHoldsUpNoOther(t *testing.T) {
 	same(t, "reports in flight", len(m.sent), window)
 	node.reporter.claim(m.now, newDeal(1000, naming(theBank)).claim(7))
 	m.run(time.Second)
-	same(t, "the books", m.view(bank).Accounts, paidFor(7))
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(7))
 
 	node.reconfigure(m.now, theBank, false)
 	m.run(10 * time.Second)
-	same(t, "the books after the backlog", m.view(bank).Accounts, paidFor(207))
+	same(t, "the accounts after the backlog", m.view(bank).Accounts, paidFor(207))
 	same(t, "datagrams ignored", bank.counters.Events[RateLimited], 0)
 }
 

@@ -141,7 +141,7 @@ func (s *Service) Counters() Counters {
 	return c
 }
 
-// View returns the books. A node that is no bank first waits up to two seconds
+// View returns the accounts. A node that is no bank first waits up to two seconds
 // for a fresh balance, and then makes do with the last.
 func (s *Service) View(ctx context.Context) (View, error) {
 	reply := make(chan viewResult, 1)

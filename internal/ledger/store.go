@@ -143,7 +143,7 @@ func (s *store) openToRead() error {
 	} else if err != nil {
 		return damaged(err.Error())
 	}
-	if was := s.checked; was != nil && os.SameFile(was, info) && was.Size() == info.Size() && was.ModTime().Equal(info.ModTime()) {
+	if s.checked != nil && unchanged(s.checked, info) {
 		return nil
 	}
 	if err = checkPages(s.path, info.Size()); err == nil {
@@ -199,7 +199,7 @@ func syncDirectory(path string) error {
 		return err
 	}
 	defer dir.Close()
-	if err := dir.Sync(); !errors.Is(err, syscall.EINVAL) { // not every file system can
+	if err := dir.Sync(); !errors.Is(err, syscall.EINVAL) { // some file systems cannot sync a directory
 		return err
 	}
 	return nil
@@ -215,4 +215,9 @@ func (s *store) close() error {
 		s.checked, _ = os.Stat(s.path)
 	}
 	return db.Close()
+}
+
+// unchanged reports whether now describes the same file as was, with no sign of a write in between.
+func unchanged(was, now os.FileInfo) bool {
+	return os.SameFile(was, now) && was.Size() == now.Size() && was.ModTime().Equal(now.ModTime())
 }

@@ -61,7 +61,7 @@ func TestGoldenFile(t *testing.T) {
 	holds(t, path, goldenFile(t))
 	bank.receive(m.now, target, encode(newDeal(50).report(11)))
 	m.run(0)
-	same(t, "the books", m.view(m.crash(bank)).Accounts, paidFor(10*goldenConsents+1))
+	same(t, "the accounts", m.view(m.crash(bank)).Accounts, paidFor(10*goldenConsents+1))
 }
 
 func TestABadFileIsLeftUntouched(t *testing.T) {

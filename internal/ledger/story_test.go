@@ -77,7 +77,7 @@ func (d deal) claim(delivered uint32) wire.Claim {
 
 func (d deal) report(delivered uint32) report { return report(d.claim(delivered)) }
 
-// paidFor returns the books after some packets on newDeal's path.
+// paidFor returns the accounts after some packets on newDeal's path.
 func paidFor(packets int64) []Account {
 	if packets == 0 {
 		return nil

@@ -14,7 +14,7 @@ type Account struct {
 	Balance int64
 }
 
-// View is what a node knows of the books. Its lists are in order of id.
+// View is what a node knows of the accounts. Its lists are in order of id.
 type View struct {
 	Bank    wire.NodeID // this node's, or zero if it has none
 	Serving bool

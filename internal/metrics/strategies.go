@@ -45,7 +45,7 @@ func (s scrape) strategies(all []control.Route) {
 		node  wire.NodeID
 	}
 	kinds, seen := map[kind]int{}, map[stream]bool{}
-	loops := map[wire.NodeID]bool{} // whether each is disjoint
+	pathPairs := map[wire.NodeID]bool{} // for each peer, whether the path pair to it is disjoint
 	var waiting int
 	var dearest control.Price
 	for _, r := range all {
@@ -58,7 +58,7 @@ func (s scrape) strategies(all []control.Route) {
 			dearest = control.Price{Cost: max(dearest.Cost, r.Price.Cost), Ceiling: max(dearest.Ceiling, r.Price.Ceiling)}
 		}
 		if r.Split != nil {
-			loops[r.Node] = r.Split.Disjoint
+			pathPairs[r.Node] = r.Split.Disjoint
 		}
 	}
 	routes := s.gauge("strategy_routes", "Addresses and networks to which a path is known, by the strategy in use.", "class", "strategy")
@@ -69,7 +69,7 @@ func (s scrape) strategies(all []control.Route) {
 	s.gauge("priced_max_path_cost", "The cost of the dearest priced path in use.")(float64(dearest.Cost))
 	s.gauge("priced_max_ceiling", "The most that this node has signed to pay for one packet.")(float64(dearest.Ceiling))
 	counts := map[bool]int{false: 0, true: 0}
-	for _, disjoint := range loops {
+	for _, disjoint := range pathPairs {
 		counts[disjoint]++
 	}
 	split := s.gauge("split_paths", "Split paths that end here, by whether their directions share only managers.", "disjoint")

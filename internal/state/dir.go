@@ -113,7 +113,7 @@ func (d *Dir) Close() error {
 // read returns a file's content. The error wraps ErrDamaged for something that
 // meshd cannot have written.
 func (d *Dir) read(name string) ([]byte, error) {
-	file, err := os.OpenFile(d.Path(name), os.O_RDONLY|unix.O_NONBLOCK, 0) // a pipe would block
+	file, err := os.OpenFile(d.Path(name), os.O_RDONLY|unix.O_NONBLOCK, 0) // without O_NONBLOCK, opening a named pipe would block
 	if err != nil {
 		return nil, err
 	}

@@ -112,7 +112,8 @@ func decodeKey(data []byte) (identity.Seed, error) {
 	if err == nil && version > keyVersion {
 		return identity.Seed{}, newer(version, keyVersion)
 	}
-	if version != keyVersion || len(words) != 6 || words[2] != "seed" || words[4] != "check" {
+	hasFields := len(words) == 6 && words[2] == "seed" && words[4] == "check"
+	if version != keyVersion || !hasFields {
 		return identity.Seed{}, damaged("it does not have the three lines of a key")
 	}
 	raw, err := hex.DecodeString(words[3])

@@ -27,8 +27,10 @@ func Read(supplies fs.FS) (charge Charge, found bool) {
 			text, _ := fs.ReadFile(supplies, path.Join(entry.Name(), name)) // drivers leave out what they do not know
 			return strings.TrimSpace(string(text))
 		}
+		kind := read("type")
+		storesCharge := kind == "Battery" || kind == "UPS"
 		// A battery whose scope is a device is that of a mouse, or the like.
-		if kind := read("type"); kind != "Battery" && kind != "UPS" || read("scope") == "Device" || read("present") == "0" {
+		if !storesCharge || read("scope") == "Device" || read("present") == "0" {
 			continue
 		}
 		if percent, err := strconv.Atoi(read("capacity")); err == nil {

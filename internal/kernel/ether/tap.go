@@ -125,7 +125,7 @@ func (t *Tap) Pause() error {
 	if err != nil {
 		return errors.Join(fmt.Errorf("pause the tap on interface %d: %w", t.ifindex, err), unix.Close(fresh))
 	}
-	t.Dropped() // the old socket's count goes with it
+	t.Dropped() // add the old socket's drops to the total before it is closed
 	err = rawfd.Move(fresh, t.fd)
 	t.paused = err == nil
 	t.closing.Go(func() { _ = unix.Close(old) })

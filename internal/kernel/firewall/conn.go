@@ -20,7 +20,7 @@ type Conn struct {
 	nft  *nftables.Conn
 	port uint32
 
-	gate      Gate
+	acl       ACL
 	installed *ruleset // as the kernel reported it; nil while there is no table
 	// The kernel's counters start again whenever the table is re-created.
 	earlier, latest Blocked

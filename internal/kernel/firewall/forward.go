@@ -14,26 +14,26 @@ import (
 	"meshd/internal/kernel/rtnl"
 )
 
-// Drop is a firewall chain whose policy drops what a radio should relay.
+// Drop is a firewall chain whose policy drops what a port should relay.
 type Drop struct {
 	Family       rtnl.Family
 	Table, Chain string
-	Radio        string
-	// Fix is a command that lets the radio's packets through.
+	Port         string
+	// Fix is a command that lets the port's packets through.
 	Fix string
 }
 
 func (d Drop) Error() string {
 	return fmt.Sprintf("chain %s of the firewall table %s drops the %v packets that %s should relay; to allow them, run: %s",
-		d.Chain, d.Table, d.Family, d.Radio, d.Fix)
+		d.Chain, d.Table, d.Family, d.Port, d.Fix)
 }
 
-func iptablesFix(family rtnl.Family, variant, radio string) string {
+func iptablesFix(family rtnl.Family, variant, port string) string {
 	program := "iptables"
 	if family == rtnl.IPv6 {
 		program = "ip6tables"
 	}
-	return fmt.Sprintf("%s%s -I FORWARD -i %s -j ACCEPT", program, variant, radio)
+	return fmt.Sprintf("%s%s -I FORWARD -i %s -j ACCEPT", program, variant, port)
 }
 
 // ipTables lists the kinds of table that see forwarded IP.
@@ -47,11 +47,11 @@ var ipTables = map[nftables.TableFamily]struct {
 }
 
 // ForwardDropped finds the forward chains, in nftables and in legacy iptables,
-// that have the policy drop and no rule that accepts a radio's packets. A rule
-// counts if it names the radio, whatever else it asks for, or if it accepts
+// that have the policy drop and no rule that accepts a port's packets. A rule
+// counts if it names the port, whatever else it asks for, or if it accepts
 // everything. Rules that drop or reject are not examined.
-func (c *Conn) ForwardDropped(radios []rtnl.Link) ([]Drop, error) {
-	drops := legacyDrops(radios)
+func (c *Conn) ForwardDropped(ports []rtnl.Link) ([]Drop, error) {
+	drops := legacyDrops(ports)
 	if err := c.dial(); errors.Is(err, ErrUnsupported) {
 		return drops, nil
 	} else if err != nil {
@@ -66,8 +66,8 @@ func (c *Conn) ForwardDropped(radios []rtnl.Link) ([]Drop, error) {
 		if !seesIP || !dropsForwarded(chain) || c.dormant(chain.Table) {
 			continue
 		}
-		for _, radio := range radios {
-			search := acceptSearch{nft: c.nft, table: chain.Table, radio: radio, visited: map[visit]bool{}}
+		for _, port := range ports {
+			search := acceptSearch{nft: c.nft, table: chain.Table, port: port, visited: map[visit]bool{}}
 			accepted, err := search.chain(visit{chain: chain.Name, everything: true})
 			if err != nil {
 				return drops, fmt.Errorf("read the nftables table %s: %w", chain.Table.Name, err)
@@ -76,11 +76,11 @@ func (c *Conn) ForwardDropped(radios []rtnl.Link) ([]Drop, error) {
 				continue
 			}
 			for _, family := range kind.families {
-				fix := fmt.Sprintf("nft insert rule %s %s %s iifname %s accept", kind.keyword, chain.Table.Name, chain.Name, radio.Name)
+				fix := fmt.Sprintf("nft insert rule %s %s %s iifname %s accept", kind.keyword, chain.Table.Name, chain.Name, port.Name)
 				if len(kind.families) == 1 && chain.Table.Name == "filter" && chain.Name == "FORWARD" {
-					fix = iptablesFix(family, "", radio.Name)
+					fix = iptablesFix(family, "", port.Name)
 				}
-				drops = append(drops, Drop{Family: family, Table: chain.Table.Name, Chain: chain.Name, Radio: radio.Name, Fix: fix})
+				drops = append(drops, Drop{Family: family, Table: chain.Table.Name, Chain: chain.Name, Port: port.Name, Fix: fix})
 			}
 		}
 	}
@@ -88,8 +88,8 @@ func (c *Conn) ForwardDropped(radios []rtnl.Link) ([]Drop, error) {
 }
 
 func dropsForwarded(chain *nftables.Chain) bool {
-	return chain.Hooknum != nil && *chain.Hooknum == *nftables.ChainHookForward &&
-		chain.Policy != nil && *chain.Policy == nftables.ChainPolicyDrop
+	onForwardHook := chain.Hooknum != nil && *chain.Hooknum == *nftables.ChainHookForward
+	return onForwardHook && chain.Policy != nil && *chain.Policy == nftables.ChainPolicyDrop
 }
 
 func (c *Conn) dormant(t *nftables.Table) bool {
@@ -98,18 +98,18 @@ func (c *Conn) dormant(t *nftables.Table) bool {
 	return err == nil && binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, found.Flags))&unix.NFT_TABLE_F_DORMANT != 0
 }
 
-// acceptSearch follows jumps in search of a rule that accepts a radio's packets.
+// acceptSearch follows jumps in search of a rule that accepts a port's packets.
 type acceptSearch struct {
 	nft     *nftables.Conn
 	table   *nftables.Table
-	radio   rtnl.Link
+	port    rtnl.Link
 	visited map[visit]bool
 }
 
 // visit is a chain, and what the rules that led there asked of a packet.
 type visit struct {
 	chain      string
-	named      bool // one of them named the radio
+	named      bool // one of them named the port
 	everything bool // none of them had a condition
 }
 
@@ -147,14 +147,14 @@ func (s *acceptSearch) rule(exprs []expr.Any, v visit) (accepted bool, err error
 	return false, nil
 }
 
-// names reports whether test, applied to the loaded key, picks out the radio.
+// names reports whether test, applied to the loaded key, picks out the port.
 func (s *acceptSearch) names(key expr.MetaKey, test expr.Any) bool {
 	var value []byte
 	switch key {
 	case expr.MetaKeyIIFNAME, expr.MetaKeyOIFNAME:
-		value = paddedName(s.radio.Name)
+		value = paddedName(s.port.Name)
 	case expr.MetaKeyIIF, expr.MetaKeyOIF:
-		value = binary.NativeEndian.AppendUint32(nil, uint32(s.radio.Index))
+		value = binary.NativeEndian.AppendUint32(nil, uint32(s.port.Index))
 	default:
 		return false
 	}

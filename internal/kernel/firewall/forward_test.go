@@ -19,13 +19,13 @@ import (
 
 func TestMain(m *testing.M) { need.Main(m) }
 
-var radios = []rtnl.Link{{Index: 7, Name: "wlan0"}}
+var ports = []rtnl.Link{{Index: 7, Name: "wlan0"}}
 
 func expectFixes(t *testing.T, when string, want ...string) {
 	t.Helper()
 	var c Conn
 	defer c.Close()
-	drops, err := c.ForwardDropped(radios)
+	drops, err := c.ForwardDropped(ports)
 	var got []string
 	for _, drop := range drops {
 		got = append(got, drop.Fix)
@@ -61,9 +61,9 @@ func TestForwardDroppedReadsADockerLikeRuleset(t *testing.T) {
 		want []string
 	}{
 		{"accepting another interface", from(expr.CmpOpEq, "docker0\x00", expr.VerdictAccept), fix},
-		{"accepting all but the radio", from(expr.CmpOpNeq, "wlan0\x00", expr.VerdictAccept), fix},
-		{"dropping the radio", from(expr.CmpOpEq, "wlan0\x00", expr.VerdictDrop), fix},
-		{"accepting the radio", from(expr.CmpOpEq, "wlan0\x00", expr.VerdictAccept), nil},
+		{"accepting all but the port", from(expr.CmpOpNeq, "wlan0\x00", expr.VerdictAccept), fix},
+		{"dropping the port", from(expr.CmpOpEq, "wlan0\x00", expr.VerdictDrop), fix},
+		{"accepting the port", from(expr.CmpOpEq, "wlan0\x00", expr.VerdictAccept), nil},
 		{"accepting wlan*", from(expr.CmpOpEq, "wlan", expr.VerdictAccept), nil},
 		{"accepting everything", []expr.Any{&expr.Verdict{Kind: expr.VerdictAccept}}, nil},
 	} {

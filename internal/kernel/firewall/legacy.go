@@ -47,7 +47,7 @@ var legacyLayouts = []legacyLayout{
 
 // legacyDrops examines the filter tables of legacy iptables, where they can be
 // read. An accepting rule counts in whichever chain it stands.
-func legacyDrops(radios []rtnl.Link) []Drop {
+func legacyDrops(ports []rtnl.Link) []Drop {
 	var drops []Drop
 	for _, layout := range legacyLayouts {
 		if !layout.inUse() {
@@ -61,11 +61,11 @@ func legacyDrops(radios []rtnl.Link) []Drop {
 		if int(policy) >= len(entries) || layout.verdict(entries[policy:]) != verdictDrop {
 			continue
 		}
-		for _, radio := range radios {
-			if !layout.accepts(entries, radio.Name) {
+		for _, port := range ports {
+			if !layout.accepts(entries, port.Name) {
 				drops = append(drops, Drop{
-					Family: layout.family, Table: "filter", Chain: "FORWARD", Radio: radio.Name,
-					Fix: iptablesFix(layout.family, "-legacy", radio.Name),
+					Family: layout.family, Table: "filter", Chain: "FORWARD", Port: port.Name,
+					Fix: iptablesFix(layout.family, "-legacy", port.Name),
 				})
 			}
 		}
@@ -126,12 +126,13 @@ func (l legacyLayout) verdict(entry []byte) int32 {
 	return int32(binary.NativeEndian.Uint32(entry[at+targetHeaderLen:]))
 }
 
-func (l legacyLayout) accepts(entries []byte, radio string) bool {
+func (l legacyLayout) accepts(entries []byte, port string) bool {
 	for len(entries) >= l.size {
 		if l.verdict(entries) == verdictAccept {
 			names, inverted := entries[l.interfaces:], entries[l.inversions]
-			if (inverted&invertIn == 0 && matchesName(names, radio)) ||
-				(inverted&invertOut == 0 && matchesName(names[unix.IFNAMSIZ:], radio)) {
+			matchesIn := inverted&invertIn == 0 && matchesName(names, port)
+			matchesOut := inverted&invertOut == 0 && matchesName(names[unix.IFNAMSIZ:], port)
+			if matchesIn || matchesOut {
 				return true
 			}
 		}
@@ -141,11 +142,11 @@ func (l legacyLayout) accepts(entries []byte, radio string) bool {
 	return false
 }
 
-// matchesName compares radio with the name at the start of field, under the
+// matchesName compares port with the name at the start of field, under the
 // mask two names further on. An empty mask names no interface.
-func matchesName(field []byte, radio string) bool {
+func matchesName(field []byte, port string) bool {
 	mask := field[2*unix.IFNAMSIZ:]
-	for i, b := range paddedName(radio) {
+	for i, b := range paddedName(port) {
 		if (b^field[i])&mask[i] != 0 {
 			return false
 		}

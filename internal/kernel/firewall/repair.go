@@ -17,10 +17,10 @@ type ruleset struct {
 	elements []string // sorted, each after its set's name
 }
 
-// Repair rebuilds the table if it is no longer as SetGate left it, and reports
+// Repair rebuilds the table if it is no longer as SetACL left it, and reports
 // whether it had to.
-func (c *Conn) Repair() (mended bool, err error) {
-	if !c.gate.restricts() {
+func (c *Conn) Repair() (repaired bool, err error) {
+	if !c.acl.restricts() {
 		if c.installed == nil {
 			return false, nil
 		}

@@ -61,7 +61,7 @@ func New() (*Poller, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("create an epoll descriptor: %w", err), unix.Close(wakeFD), unix.Close(timerFD))
 	}
-	err = unix.SetNonblock(epollFD, true) // which makes the os package poll it
+	err = unix.SetNonblock(epollFD, true) // the os package gives only a non-blocking file to Go's poller
 	p := &Poller{epoll: os.NewFile(uintptr(epollFD), "epoll"), epollFD: epollFD, timerFD: timerFD, wakeFD: wakeFD}
 	if err == nil {
 		p.conn, err = p.epoll.SyscallConn()

@@ -34,7 +34,9 @@ func (c *Conn) DefaultRoute(family Family) (best Network, ok bool, err error) {
 	metric := 0
 	for _, r := range routes {
 		n := toNetwork(r)
-		if n.Prefix.Bits() == 0 && r.Flags&unix.RTNH_F_DEAD == 0 && (!ok || uint32(r.Priority) < uint32(metric)) {
+		liveDefault := n.Prefix.Bits() == 0 && r.Flags&unix.RTNH_F_DEAD == 0
+		bestSoFar := !ok || uint32(r.Priority) < uint32(metric)
+		if liveDefault && bestSoFar {
 			best, metric, ok = n, r.Priority, true
 		}
 	}

@@ -118,7 +118,8 @@ func (j *Journal) record(s Setting) {
 		return
 	}
 	if now != s.Value {
-		// These go in together, or some would seem to have inherited from "default".
+		// The other settings that this write changes are recorded all at once. If "default" were
+		// recorded first, the interfaces after it would seem to have inherited its original value.
 		bystanders := map[Name]entry{}
 		for _, name := range disturbed(s.Name) {
 			if _, known := j.entries[name]; !known {
@@ -130,7 +131,9 @@ func (j *Journal) record(s Setting) {
 		maps.Copy(j.entries, bystanders)
 	}
 	original, err := j.Original(s.Name)
-	if e, known := j.entries[s.Name]; err != nil || (s.Courtesy && known && now != e.Ours) {
+	e, known := j.entries[s.Name]
+	changedByOthers := known && now != e.Ours
+	if err != nil || s.Courtesy && changedByOthers {
 		original = now
 	}
 	j.entries[s.Name] = entry{Original: original, Ours: s.Value}
@@ -216,7 +219,7 @@ func (j *Journal) Restore() error {
 
 // target returns the value that a sysctl should be left with.
 func (j *Journal) target(name Name) int {
-	now, _ := Read(name) // restore passes over one that is gone
+	now, _ := Read(name) // an unreadable setting is gone, and restore skips it
 	if e, ok := j.entries[name]; ok && now != e.Ours {
 		return now
 	}

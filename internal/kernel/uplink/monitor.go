@@ -117,7 +117,7 @@ func (m *Monitor) round() {
 	if m.watcher.Changed() || m.stale {
 		found, err := findPath(m.conn, m.config.Family, m.config.Targets)
 		if m.stale = err != nil; m.stale {
-			return // no evidence either way
+			return // this says nothing about whether the uplink works
 		}
 		m.path = found
 	}

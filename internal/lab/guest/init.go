@@ -66,7 +66,7 @@ func serve() error {
 		return err
 	}
 	fmt.Fprintf(output, "\n%s%v\n", statusMarker, cmd.ProcessState)
-	return unix.IoctlSetInt(int(output.Fd()), unix.TCSBRK, 1) // tcdrain
+	return unix.IoctlSetInt(int(output.Fd()), unix.TCSBRK, 1) // this is tcdrain: it waits until the output has been sent
 }
 
 // exactly returns the -test.run pattern for one test or subtest.

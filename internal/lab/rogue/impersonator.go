@@ -10,9 +10,9 @@ import (
 
 // impersonator answers requests in the names of made-up nodes.
 type impersonator struct {
-	self   wire.NodeID
-	crowd  netip.Prefix
-	madeUp map[netip.Addr]*wire.Statement
+	self    wire.NodeID
+	claimed netip.Prefix
+	madeUp  map[netip.Addr]*wire.Statement
 }
 
 func hopTo(id wire.NodeID) wire.Hop {
@@ -22,7 +22,7 @@ func hopTo(id wire.NodeID) wire.Hop {
 
 func (i *impersonator) Message(from *link.Link, m wire.Message) {
 	request, ok := m.(*wire.Request)
-	if !ok || request.Origin.Ask == nil || !i.crowd.Contains(request.Origin.Ask.Address) {
+	if !ok || request.Origin.Ask == nil || !i.claimed.Contains(request.Origin.Ask.Address) {
 		return
 	}
 	addr := request.Origin.Ask.Address

@@ -39,9 +39,9 @@ type Rogue struct {
 }
 
 // Start starts a rogue on a node's first radio, which lasts until Stop. Asked
-// for an address in crowd, it makes up a node behind itself that holds it.
-func Start(node *lab.Node, crowd netip.Prefix) (*Rogue, error) {
-	answers := &impersonator{crowd: crowd, madeUp: map[netip.Addr]*wire.Statement{}}
+// for an address in claimed, it makes up a node behind itself that holds it.
+func Start(node *lab.Node, claimed netip.Prefix) (*Rogue, error) {
+	answers := &impersonator{claimed: claimed, madeUp: map[netip.Addr]*wire.Statement{}}
 	r := &Rogue{radio: node.Radio(), links: newTable(node.MAC(), answers)}
 	answers.self = r.links.Keys.ID()
 	err := node.Do(func() error {

@@ -11,8 +11,8 @@ import (
 	"meshd/internal/kernel/sysctl"
 )
 
-// radio is an interface on which the mesh runs.
-type radio struct {
+// port is an interface on which the mesh runs.
+type port struct {
 	link     rtnl.Link
 	gateways gateways
 }
@@ -25,7 +25,7 @@ func (h *Host) QueueDrops(ifindex int) (rtnl.Queue, error) { return h.conn.Queue
 
 // AddPort prepares an interface to relay. It does not bring it up.
 func (h *Host) AddPort(ifindex int) error {
-	if h.radios[ifindex] != nil {
+	if h.ports[ifindex] != nil {
 		return nil
 	}
 	link, err := h.conn.Link(ifindex)
@@ -33,16 +33,16 @@ func (h *Host) AddPort(ifindex int) error {
 		return err
 	}
 	if !link.Ethernet {
-		return fmt.Errorf("%s cannot be a radio: it must be Ethernet, or Wi-Fi outside monitor mode", link.Name)
+		return fmt.Errorf("%s cannot carry the mesh: it must be Ethernet, or Wi-Fi outside monitor mode", link.Name)
 	}
-	h.radios[ifindex] = &radio{link: link, gateways: gateways{}}
-	return errors.Join(h.applyGate(), h.apply(h.syncSysctls, h.syncRules))
+	h.ports[ifindex] = &port{link: link, gateways: gateways{}}
+	return errors.Join(h.applyACL(), h.apply(h.syncSysctls, h.syncRules))
 }
 
 // RemovePort deletes the routes through an interface and gives it back its
 // sysctls. The interface may be gone already.
 func (h *Host) RemovePort(ifindex int) error {
-	if h.radios[ifindex] == nil {
+	if h.ports[ifindex] == nil {
 		return nil
 	}
 	var errs []error
@@ -51,7 +51,7 @@ func (h *Host) RemovePort(ifindex int) error {
 			errs = append(errs, h.DeleteRoute(dst))
 		}
 	}
-	delete(h.radios, ifindex)
+	delete(h.ports, ifindex)
 	if link, err := h.conn.Link(ifindex); err == nil {
 		var names []sysctl.Name
 		for _, setting := range h.meshSettings(link.Name) {
@@ -59,61 +59,61 @@ func (h *Host) RemovePort(ifindex int) error {
 		}
 		errs = append(errs, h.journal.Release(names))
 	}
-	return errors.Join(append(errs, h.applyGate(), h.apply(h.syncSysctls, h.syncRules))...)
+	return errors.Join(append(errs, h.applyACL(), h.apply(h.syncSysctls, h.syncRules))...)
 }
 
-// refreshRadios notes new names, and which radios can hold routes.
-func (h *Host) refreshRadios(r *reconciler) {
-	for ifindex, radio := range h.radios {
+// refreshPorts notes new names, and which ports can hold routes.
+func (h *Host) refreshPorts(r *reconciler) {
+	for ifindex, port := range h.ports {
 		link, err := h.conn.Link(ifindex)
 		if errors.Is(err, rtnl.ErrNoLink) {
-			radio.link = rtnl.Link{Index: ifindex}
+			port.link = rtnl.Link{Index: ifindex}
 		} else if !r.failed(err) {
-			radio.link = link
+			port.link = link
 		}
 	}
 }
 
-// radioLinks returns the radios that existed when last seen, by index.
-func (h *Host) radioLinks() []rtnl.Link {
+// portLinks returns the ports that existed when last seen, by index.
+func (h *Host) portLinks() []rtnl.Link {
 	var links []rtnl.Link
-	for _, ifindex := range slices.Sorted(maps.Keys(h.radios)) {
-		if link := h.radios[ifindex].link; link.Name != "" {
+	for _, ifindex := range slices.Sorted(maps.Keys(h.ports)) {
+		if link := h.ports[ifindex].link; link.Name != "" {
 			links = append(links, link)
 		}
 	}
 	return links
 }
 
-// meshInterfaces names mesh0 and the radios.
+// meshInterfaces names mesh0 and the ports.
 func (h *Host) meshInterfaces() []string {
 	var names []string
-	for _, link := range h.radioLinks() {
+	for _, link := range h.portLinks() {
 		names = append(names, link.Name)
 	}
 	return append(names, rtnl.TunName)
 }
 
-// SetAccess says whose plain IP the radios accept. The zero value serves
+// SetAccess says whose plain IP the ports accept. The zero value serves
 // everyone, and needs no nftables; otherwise a kernel without them gives
 // firewall.ErrUnsupported.
 func (h *Host) SetAccess(access firewall.Access) error {
 	access.Allowed, access.Denied = slices.Clone(access.Allowed), slices.Clone(access.Denied)
 	h.access = access
-	return h.applyGate()
+	return h.applyACL()
 }
 
 // Blocked counts the packets that SetAccess has turned away.
 func (h *Host) Blocked() firewall.Blocked { return h.firewall.Blocked() }
 
-func (h *Host) applyGate() error {
-	return h.firewall.SetGate(firewall.Gate{Access: h.access, Radios: slices.Sorted(maps.Keys(h.radios)), Addresses: h.addresses})
+func (h *Host) applyACL() error {
+	return h.firewall.SetACL(firewall.ACL{Access: h.access, Ports: slices.Sorted(maps.Keys(h.ports)), Addresses: h.addresses})
 }
 
-// ForwardDropped finds the firewall chains whose policy drops what the radios
+// ForwardDropped finds the firewall chains whose policy drops what the ports
 // should relay.
 func (h *Host) ForwardDropped() ([]firewall.Drop, error) {
-	return h.firewall.ForwardDropped(h.radioLinks())
+	return h.firewall.ForwardDropped(h.portLinks())
 }
 
 // CheckForwarding returns nil if this node can relay a family, and otherwise

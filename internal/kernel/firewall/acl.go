@@ -25,34 +25,37 @@ type Access struct {
 	Denied []wire.MAC
 }
 
-// Gate is an Access together with the places where it applies.
-type Gate struct {
+// ACL is an access control list: an Access, with the ports and addresses to which it applies.
+type ACL struct {
 	Access
-	Radios    []int // interface indexes
+	Ports     []int // interface indexes
 	Addresses []netip.Addr
 }
 
 func (a Access) restricts() bool { return a.Closed || len(a.Denied) > 0 }
 
-// Blocked counts the packets that the Gate has dropped.
+// Blocked counts the packets that the ACL has dropped.
 type Blocked struct {
 	Outsiders uint64 // from outside Allowed
 	Denied    uint64
 }
 
+// portsSet is the name of the nftables set of ports, as "nft list ruleset" shows it.
+const portsSet = "radios"
+
 const outsidersCounter, deniedCounter = "outsiders", "denied"
 
 var table = &nftables.Table{Name: "meshd", Family: nftables.TableFamilyINet}
 
-// SetGate applies g in one transaction. The table exists only while g turns
+// SetACL applies acl in one transaction. The table exists only while acl turns
 // someone away. After an error Repair tries again.
-func (c *Conn) SetGate(g Gate) error {
-	wasUsed := c.gate.restricts() || c.installed != nil
-	c.gate = g
+func (c *Conn) SetACL(acl ACL) error {
+	wasUsed := c.acl.restricts() || c.installed != nil
+	c.acl = acl
 	switch {
-	case g.restricts():
+	case acl.restricts():
 		// The new reference must not take in someone else's edits.
-		if mended, err := c.Repair(); mended || err != nil {
+		if repaired, err := c.Repair(); repaired || err != nil {
 			return err
 		}
 		return c.install(false)
@@ -63,7 +66,7 @@ func (c *Conn) SetGate(g Gate) error {
 	}
 }
 
-// install writes the whole Gate. Unless it starts afresh, the counters run on.
+// install writes the whole ACL. Unless it starts afresh, the counters run on.
 func (c *Conn) install(afresh bool) error {
 	c.installed = nil
 	if afresh {
@@ -73,23 +76,23 @@ func (c *Conn) install(afresh bool) error {
 	for _, name := range []string{outsidersCounter, deniedCounter} {
 		c.nft.AddObj(&nftables.CounterObj{Table: table, Name: name})
 	}
-	var radios []nftables.SetElement
-	for _, index := range c.gate.Radios {
-		radios = append(radios, nftables.SetElement{Key: binary.NativeEndian.AppendUint32(nil, uint32(index))})
+	var ports []nftables.SetElement
+	for _, index := range c.acl.Ports {
+		ports = append(ports, nftables.SetElement{Key: binary.NativeEndian.AppendUint32(nil, uint32(index))})
 	}
 	if err := errors.Join(
-		c.queueSet("radios", nftables.TypeIFIndex, radios),
-		c.queueSet("allowed", nftables.TypeEtherAddr, macElements(c.gate.Allowed)),
-		c.queueSet("denied", nftables.TypeEtherAddr, macElements(c.gate.Denied)),
+		c.queueSet(portsSet, nftables.TypeIFIndex, ports),
+		c.queueSet("allowed", nftables.TypeEtherAddr, macElements(c.acl.Allowed)),
+		c.queueSet("denied", nftables.TypeEtherAddr, macElements(c.acl.Denied)),
 	); err != nil {
 		c.Close()
 		return fmt.Errorf("build the nftables table %s: %w", table.Name, err)
 	}
 	var forward, input [][]expr.Any
-	if c.gate.Closed {
+	if c.acl.Closed {
 		outsider := dropSender(expr.Lookup{SetName: "allowed", Invert: true}, outsidersCounter)
 		forward = append(forward, outsider)
-		for _, addr := range c.gate.Addresses {
+		for _, addr := range c.acl.Addresses {
 			input = append(input, append(matchDestination(addr), outsider...))
 		}
 	}
@@ -146,7 +149,7 @@ func dropSender(sender expr.Lookup, counter string) []expr.Any {
 	sender.SourceRegister = 1
 	return []expr.Any{
 		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
-		&expr.Lookup{SourceRegister: 1, SetName: "radios"},
+		&expr.Lookup{SourceRegister: 1, SetName: portsSet},
 		&expr.Meta{Key: expr.MetaKeyIIFTYPE, Register: 1},
 		&expr.Cmp{Register: 1, Data: binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)},
 		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6},
@@ -173,7 +176,7 @@ func matchDestination(addr netip.Addr) []expr.Any {
 // Blocked returns totals that never fall. While the table cannot be read, they
 // stand still.
 func (c *Conn) Blocked() Blocked {
-	if c.gate.restricts() || c.installed != nil {
+	if c.acl.restricts() || c.installed != nil {
 		c.readCounters()
 	}
 	return Blocked{Outsiders: c.earlier.Outsiders + c.latest.Outsiders, Denied: c.earlier.Denied + c.latest.Denied}
