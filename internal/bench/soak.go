@@ -155,6 +155,6 @@ func (s *soaking) upset(ctx context.Context, random *rand.Rand, links []lab.Link
 	case kind <= 2:
 		return errors.Join(node.Radio().Unplug(), pause(), node.Radio().Plug(), pause())
 	default:
-		return errors.Join(s.Cut(link.A, link.B), pause(), s.Mend(link.A, link.B), pause())
+		return errors.Join(s.Cut(link.A, link.B), pause(), s.Reconnect(link.A, link.B), pause())
 	}
 }

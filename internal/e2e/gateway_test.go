@@ -96,7 +96,7 @@ func TestAWorkingLocalDefaultRouteWinsAndWinsBack(t *testing.T) {
 	must(t, own.Cut())
 	awaitUplink(false)
 	wantExit(t, newFlow(), gateway)
-	must(t, own.Mend())
+	must(t, own.Reconnect())
 	awaitUplink(true)
 	wantExit(t, newFlow(), own)
 }

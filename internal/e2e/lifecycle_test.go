@@ -165,7 +165,7 @@ func TestCollidingDerivedAddressesSortThemselvesOut(t *testing.T) {
 		last.Daemon.Kill()
 		must(t, last.Daemon.RestartFresh(t.Context()))
 	}
-	must(t, errors.Join(l.Mend(0, 1), l.Mend(1, 2)))
+	must(t, errors.Join(l.Reconnect(0, 1), l.Reconnect(1, 2)))
 	awaitPing(t, first.Host, last.IPv6())
 	labtest.Await(t, patience, "three addresses", func() bool {
 		held := map[netip.Addr]bool{{}: true, first.IPv4(): true, l.Node(1).IPv4(): true, last.IPv4(): true}

@@ -177,8 +177,8 @@ func (m *Medium) Cut(a, b int) error {
 	return m.change(func(r *reach) { r.cut = true }, Link{a, b}, Link{b, a})
 }
 
-// Mend undoes Cut. The link has the loss and size limit that it had before.
-func (m *Medium) Mend(a, b int) error {
+// Reconnect undoes Cut. The link has the loss and size limit that it had before.
+func (m *Medium) Reconnect(a, b int) error {
 	return m.change(func(r *reach) { r.cut = false }, Link{a, b}, Link{b, a})
 }
 

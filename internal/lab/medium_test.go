@@ -75,8 +75,8 @@ func TestLossHasADirectionAndUnicastIsRetried(t *testing.T) {
 	must(t, l.Cut(0, 1))
 	expectShare(t, "cut", a, b, broadcast, 0)
 	expectShare(t, "cut, the other way", b, a, broadcast, 0)
-	must(t, l.Mend(0, 1))
-	expectShare(t, "mended", a, b, broadcast, 0.3)
+	must(t, l.Reconnect(0, 1))
+	expectShare(t, "reconnected", a, b, broadcast, 0.3)
 }
 
 func TestSizeLimitIsSilent(t *testing.T) {

@@ -31,7 +31,7 @@ func TestFlowRecordsAnOutage(t *testing.T) {
 		cut, before := time.Now(), len(flow.Datagrams())
 		labtest.Await(t, patience, "ten more datagrams", func() bool { return len(flow.Datagrams()) > before+10 })
 		lastLost := flow.Datagrams()[before+10].Sent
-		must(t, l.Mend(2, 3))
+		must(t, l.Reconnect(2, 3))
 
 		outage, err := flow.AwaitDelivery(t.Context(), cut, patience)
 		must(t, err)

@@ -80,8 +80,8 @@ func (e *WireEnd) assign(addr netip.Prefix) error {
 // Cut silences the wire. Both ends keep their carrier, addresses and routes.
 func (w *Wire) Cut() error { return w.medium.Cut(0, 1) }
 
-// Mend undoes Cut.
-func (w *Wire) Mend() error { return w.medium.Mend(0, 1) }
+// Reconnect undoes Cut.
+func (w *Wire) Reconnect() error { return w.medium.Reconnect(0, 1) }
 
 // Route has this end's host reach the prefixes through the far end.
 func (e *WireEnd) Route(prefixes ...netip.Prefix) error {

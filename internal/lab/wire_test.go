@@ -42,7 +42,7 @@ func TestLANHostReachesAServerThroughAGateway(t *testing.T) {
 
 		must(t, uplink.Cut())
 		ping(t, laptop, to, lab.PingOptions{}, lab.TimedOut)
-		must(t, uplink.Mend())
+		must(t, uplink.Reconnect())
 		ping(t, laptop, to, lab.PingOptions{}, lab.Replied)
 
 		must(t, gateway.BlockForwarding())

@@ -33,11 +33,11 @@ func TestAFreeRiderIsRefusedUntilItReforms(t *testing.T) {
 	}
 	awaitRefusal(0, trust.Dropped)
 	awaitRefusal(5, trust.Dropped)
-	must(t, m.Mend(3, 4))
+	must(t, m.Reconnect(3, 4))
 	for _, flow := range honest {
 		m.awaitDelivery(flow)
 	}
-	must(t, m.Mend(bystander, rider))
+	must(t, m.Reconnect(bystander, rider))
 	awaitRefusal(bystander, trust.Accused)
 	if text := m.command(0, "neighbors"); !strings.Contains(text, "foe, refused: seen dropping packets") {
 		t.Errorf("the neighbours are:\n%s", text)

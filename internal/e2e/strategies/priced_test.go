@@ -102,7 +102,7 @@ func TestABankThatCrashesAndIsCutOffLosesNothing(t *testing.T) {
 	if text := m.command(2, "ledger"); !strings.Contains(text, "UNSETTLED") {
 		t.Errorf("cut off from the bank, the destination says:\n%s", text)
 	}
-	must(t, m.Mend(2, 5))
+	must(t, m.Reconnect(2, 5))
 	m.expectPaid(count + more)
 }
 

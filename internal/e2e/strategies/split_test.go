@@ -63,10 +63,10 @@ func TestThePapersSplitPathIsBuiltAndRepaired(t *testing.T) {
 	m.awaitLinks(forward)
 	there := m.flow(0, 9, lab.FlowOptions{})
 	m.awaitDelivery(there)
-	setLinks(m.Mend, back)
+	setLinks(m.Reconnect, back)
 	home := m.flow(9, 0, lab.FlowOptions{})
 	m.awaitLoop(9, "ADGJ ABCDEFGHIJ JPOGNMDLKA true")
-	setLinks(m.Mend, spares)
+	setLinks(m.Reconnect, spares)
 	m.awaitLinks(spares)
 	floods := m.count(0, "floods")
 
