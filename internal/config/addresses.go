@@ -7,6 +7,7 @@ import (
 
 	"meshd/internal/identity"
 	"meshd/internal/proto"
+	"meshd/internal/proto/address"
 	"meshd/internal/wire"
 )
 
@@ -55,9 +56,9 @@ func checkAnnounce(c *Config, in *scope) {
 		p := c.Node.Announce[i]
 		switch mesh, name, ok := meshPrefixFor(p.Addr(), c, in); {
 		case !ok || p.Bits() == 0:
-		case proto.Within(mesh, p):
+		case address.Within(mesh, p):
 			item.reject(fmt.Sprintf("it must not cover %s, which is %s; only a default route may", name, mesh))
-		case p.Addr().Is6() && proto.Within(p, mesh):
+		case p.Addr().Is6() && address.Within(p, mesh):
 			item.reject(fmt.Sprintf("it must be outside %s, which is %s; those addresses belong to nodes' keys", name, mesh))
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"meshd/internal/proto"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 )
 
 // reservedClasses are the names of the classes that every node has.
@@ -45,7 +45,7 @@ func completeClasses(c *Config, top *scope) {
 			class.Name = fmt.Sprintf("class%d", i+1)
 		}
 		class.ForwardingPolicy = c.Node.Default
-		class.Strategy, class.MinTrust, class.Spread = strategy.Trusted, 0, false
+		class.Strategy, class.MinTrust, class.Spread = strategies.Trusted, 0, false
 		for _, k := range policyKeys {
 			if s := table.inner.setting(k.name); s.isGiven() && !s.rejected {
 				k.set(&class.ForwardingPolicy, s)

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"meshd/internal/proto"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/wire/ip"
 )
 
@@ -44,9 +44,9 @@ func TestEveryClassKeyReachesItsField(t *testing.T) {
 	want.Node.Default.Reliable.BackupPaths, want.Node.Default.Priced.Reserve = 1, 77
 	telemetry, ping, marked := want.Node.Default, want.Node.Default, want.Node.Default
 	want.Node.Accept, want.Node.Default.MinTrust, want.Node.Default.Spread = []netip.Prefix{prefix("192.168.0.0/16")}, 0.6, true
-	telemetry.Strategy, telemetry.MinTrust, telemetry.Reliable.Retransmissions = strategy.Reliable, 0.85, 9
+	telemetry.Strategy, telemetry.MinTrust, telemetry.Reliable.Retransmissions = strategies.Reliable, 0.85, 9
 	ping.Spread = true
-	marked.Strategy, marked.Split.Interval = strategy.Split, 3
+	marked.Strategy, marked.Split.Interval = strategies.Split, 3
 	want.Node.Classes = []proto.Class{
 		{Name: "Telemetry", ForwardingPolicy: telemetry, Match: proto.Match{
 			Destinations: []netip.Prefix{prefix("10.77.0.9/32"), prefix("192.168.1.0/24"), prefix("fd6d:6573:6864::9/128")},
@@ -72,7 +72,7 @@ func TestSetReplacesTheClasses(t *testing.T) {
 
 	source.Set = []string{`class=[{dscp = "le"}]`, "strategy=split"}
 	want.Node.Classes = []proto.Class{{Name: "class1", Match: proto.Match{DSCP: []uint8{1}}, ForwardingPolicy: want.Node.Default}}
-	want.Node.Default.Strategy = strategy.Split
+	want.Node.Default.Strategy = strategies.Split
 	same(t, load(t, source), want)
 
 	refused(t, Source{Set: []string{"class=[{protocol=udp}]"}},

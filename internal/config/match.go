@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"meshd/internal/proto"
+	"meshd/internal/proto/address"
 	"meshd/internal/wire/ip"
 )
 
@@ -138,7 +139,7 @@ func shadows(a, b proto.Match, reachable []netip.Prefix) bool {
 	coversProtocol := a.Protocol == 0 || a.Protocol == b.Protocol
 	coversHeaders := coversProtocol && includes(a.DSCP, b.DSCP, slices.Contains) && includes(a.Ports, b.Ports, spanned)
 	return coversMark && coversHeaders && includes(a.Destinations, b.Destinations, func(outer []netip.Prefix, p netip.Prefix) bool {
-		return slices.ContainsFunc(outer, func(o netip.Prefix) bool { return proto.Within(p, o) })
+		return slices.ContainsFunc(outer, func(o netip.Prefix) bool { return address.Within(p, o) })
 	})
 }
 

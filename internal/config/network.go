@@ -2,9 +2,8 @@ package config
 
 import (
 	"fmt"
+	"meshd/internal/proto/address"
 	"net/netip"
-
-	"meshd/internal/proto"
 )
 
 // unroutable lists the ranges that no router forwards to.
@@ -65,7 +64,7 @@ func routedPrefix(s *setting) netip.Prefix {
 	p := maskedPrefix(s, `"192.168.1.0/24" or "::/0"`)
 	if !s.rejected {
 		refuseUnroutable(s, func(r netip.Prefix) bool {
-			return proto.Within(p, r) || r.Contains(p.Addr()) && !p.Addr().IsUnspecified()
+			return address.Within(p, r) || r.Contains(p.Addr()) && !p.Addr().IsUnspecified()
 		})
 	}
 	return p

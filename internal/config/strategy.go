@@ -8,17 +8,18 @@ import (
 
 	"meshd/internal/proto"
 	"meshd/internal/proto/reliable"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
 
-var strategies = words(strategy.Trusted, strategy.Reliable, strategy.Priced, strategy.Split)
+var strategyNames = words(strategies.Trusted, strategies.Reliable, strategies.Priced, strategies.Split)
 
 // policyKeys are read at the top level, for the default class, and again in
 // each [[class]]. A dotted one is a parameter of the strategy that it starts with.
 var policyKeys = []key[proto.ForwardingPolicy]{
-	define("strategy", oneOf(strategies), func(c *proto.ForwardingPolicy) *strategy.Name { return &c.Strategy }),
+	define("strategy", oneOf(strategyNames), func(c *proto.ForwardingPolicy) *strategy.Name { return &c.Strategy }),
 	define("min_trust", fraction[trust.Trust], func(c *proto.ForwardingPolicy) *trust.Trust { return &c.MinTrust }),
 	define("spread", boolean, func(c *proto.ForwardingPolicy) *bool { return &c.Spread }),
 	define("reliable.min_factor", factor, func(c *proto.ForwardingPolicy) *wire.Factor { return &c.Reliable.MinFactor }),
@@ -69,18 +70,18 @@ func checkPolicy(c proto.ForwardingPolicy, in *scope, node *proto.Settings, top 
 	}
 	switch {
 	case !c.Spread || !in.valid("spread"):
-	case c.Strategy != strategy.Trusted:
+	case c.Strategy != strategies.Trusted:
 		blame("spread", fmt.Sprintf(`only the "trusted" strategy can spread connections over paths, and this is %q`, c.Strategy))
 	case node.Paths == 1 && top.valid("routing.paths"):
 		blame("spread", "it needs several paths, and routing.paths is 1")
 	}
-	demandsFactor := c.Strategy == strategy.Reliable && in.inherited("reliable.min_factor").isGiven()
+	demandsFactor := c.Strategy == strategies.Reliable && in.inherited("reliable.min_factor").isGiven()
 	if demandsFactor && top.valid("reliable.initial_factor", "reliable.maintenance", "strategy", "class") && !canReach(c.Reliable.MinFactor, node) {
 		blame("reliable.min_factor", fmt.Sprintf("no relay can reach it: each starts at reliable.initial_factor, which is %d, "+
 			"and earns more only from reliable traffic, which no class here would give it", node.Trust.Factors.Initial))
 	}
 	// A relay may price itself above the default reserve, and have no traffic of its own.
-	setsReserve := c.Strategy == strategy.Priced && in.inherited("priced.reserve").isGiven()
+	setsReserve := c.Strategy == strategies.Priced && in.inherited("priced.reserve").isGiven()
 	if setsReserve && top.valid("priced.energy_cost") && c.Priced.Reserve < wire.Weight(node.Priced.EnergyCost, 1) {
 		blame("priced.reserve", fmt.Sprintf("it must be at least priced.energy_cost, which is %d, "+
 			"since a path's cost includes this node's own hop", node.Priced.EnergyCost))
@@ -92,7 +93,7 @@ func checkPolicy(c proto.ForwardingPolicy, in *scope, node *proto.Settings, top 
 func canReach(wanted wire.Factor, node *proto.Settings) bool {
 	factors := node.Trust.Factors
 	triesNewcomers := func(c proto.ForwardingPolicy) bool {
-		return c.Strategy == strategy.Reliable && c.Reliable.MinFactor <= factors.Initial
+		return c.Strategy == strategies.Reliable && c.Reliable.MinFactor <= factors.Initial
 	}
 	needsOwnTraffic := wanted > factors.Initial && factors.Maintenance == trust.ByLink
 	return !needsOwnTraffic || triesNewcomers(node.Default) ||

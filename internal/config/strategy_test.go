@@ -9,7 +9,7 @@ import (
 	"meshd/internal/proto"
 	"meshd/internal/proto/priced"
 	"meshd/internal/proto/reliable"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -51,7 +51,7 @@ func TestEveryStrategyKeyReachesItsField(t *testing.T) {
 	want := Default()
 	want.PowerControl, want.ServeBank, want.LowBattery, want.Node.Leaf = true, true, 15, true
 	want.Node.Default = proto.ForwardingPolicy{
-		Strategy: strategy.Priced, MinTrust: 0.75, Priced: priced.Params{Reserve: wire.MaxReserve},
+		Strategy: strategies.Priced, MinTrust: 0.75, Priced: priced.Params{Reserve: wire.MaxReserve},
 		Reliable: reliable.Params{MinFactor: 5, BackupPaths: 7, Retransmissions: 1, AckTimeout: time.Second},
 	}
 	want.Node.Default.Split.Interval = 40

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"meshd/internal/proto"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -56,7 +56,7 @@ func describeRoute(r proto.Route, name Directory) Route {
 		Destination: r.Destination.String(), Class: r.Class, Node: r.Node, Name: name(r.Node),
 		Strategy: r.Strategy, Wrapped: r.Wrapped, Paths: []Path{}, Waiting: r.Waiting,
 	}
-	if r.Strategy == strategy.Priced {
+	if r.Strategy == strategies.Priced {
 		route.Price = &Price{Cost: r.Weight, Ceiling: r.Ceiling}
 	}
 	if l := r.PathPair; l != nil {

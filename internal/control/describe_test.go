@@ -10,7 +10,7 @@ import (
 	"meshd/internal/identity"
 	"meshd/internal/proto"
 	"meshd/internal/proto/split"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -32,7 +32,7 @@ func TestNoListIsNull(t *testing.T) {
 
 func TestAHostIsABareAddress(t *testing.T) {
 	for prefix, want := range map[string]string{"10.77.0.1/32": "10.77.0.1", "fd77::1/128": "fd77::1", "0.0.0.0/0": "0.0.0.0/0"} {
-		r := describeRoute(proto.Route{Destination: netip.MustParsePrefix(prefix), Paths: []proto.Path{{Nodes: wire.Route{{1}, {2}}}}}, nameless)
+		r := describeRoute(proto.Route{Destination: netip.MustParsePrefix(prefix), Description: strategies.Description{Paths: []proto.Path{{Nodes: wire.Route{{1}, {2}}}}}}, nameless)
 		if p := r.Paths[0]; r.Destination != want || p.NextHop != (wire.NodeID{1}) || p.Hops != 2 {
 			t.Errorf("%s gives %+v", prefix, r)
 		}
@@ -75,9 +75,9 @@ func TestRoutesSayWhatEachStrategyKnows(t *testing.T) {
 	loop := &split.PathPair{Managers: wire.Route{{9}, {3}}, Forward: wire.Route{{9}, {1}, {3}}, Return: wire.Route{{3}, {2}, {9}}, Disjoint: true}
 	var s Snapshot
 	for _, r := range []proto.Route{
-		{Class: "alarm", Strategy: strategy.Reliable, Waiting: 4},
-		{Class: "paid", Strategy: strategy.Priced, Weight: 17, Ceiling: 28},
-		{Class: "bulk", Strategy: strategy.Split, PathPair: loop},
+		{Class: "alarm", Strategy: strategies.Reliable, Description: strategies.Description{Waiting: 4}},
+		{Class: "paid", Strategy: strategies.Priced, Description: strategies.Description{Weight: 17, Ceiling: 28}},
+		{Class: "bulk", Strategy: strategies.Split, Description: strategies.Description{PathPair: loop}},
 	} {
 		r.Destination, r.Wrapped, r.Paths = netip.MustParsePrefix("10.77.0.3/32"), true, path
 		s.Routes = append(s.Routes, describeRoute(r, names))

@@ -2,10 +2,9 @@ package control
 
 import (
 	"fmt"
+	"meshd/internal/proto/strategies"
 	"strconv"
 	"strings"
-
-	"meshd/internal/proto/strategy"
 )
 
 // RoutesText lays out the routes for a person to read. What is said of a route
@@ -42,7 +41,7 @@ func (p Path) notes(r Route) (notes []string) {
 		}
 		notes = append(notes, "then "+briefly(rest[1:]))
 	}
-	if r.Strategy == strategy.Reliable && p.Hops > 1 {
+	if r.Strategy == strategies.Reliable && p.Hops > 1 {
 		notes = append(notes, fmt.Sprintf("r_cum %d, PRF %.1f", p.Reliability, p.PRF))
 	}
 	return notes
@@ -51,7 +50,7 @@ func (p Path) notes(r Route) (notes []string) {
 // notes names any strategy but the usual one.
 func (r Route) notes() []string {
 	switch {
-	case r.Strategy == strategy.Reliable:
+	case r.Strategy == strategies.Reliable:
 		return []string{fmt.Sprintf("reliable: %d unacknowledged", r.Waiting)}
 	case r.Price != nil:
 		return []string{fmt.Sprintf("priced: the path costs %d, a packet at most %d", r.Price.Cost, r.Price.Ceiling)}
@@ -60,7 +59,7 @@ func (r Route) notes() []string {
 			"split: " + choose(r.Split.Disjoint, "the two paths are disjoint", "the two paths share relays"),
 			"managers " + briefly(r.Split.Managers), "forward " + briefly(r.Split.Forward), "return " + briefly(r.Split.Return),
 		}
-	case r.Strategy != strategy.Trusted && r.Strategy != "":
+	case r.Strategy != strategies.Trusted && r.Strategy != "":
 		return []string{string(r.Strategy)}
 	default:
 		return nil

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"meshd/internal/kernel/rtnl"
-	"meshd/internal/proto"
+	"meshd/internal/proto/address"
 )
 
 func (e *examination) checkNetworks() {
@@ -15,7 +15,7 @@ func (e *examination) checkNetworks() {
 	e.checkMeshPrefix("ipv6_prefix", node.Prefix6)
 	for _, accepted := range node.Accept {
 		for _, local := range e.localNetworks(accepted) {
-			if proto.Within(accepted, local) && !e.announced(accepted) {
+			if address.Within(accepted, local) && !e.announced(accepted) {
 				e.report.warn(Networks, fmt.Sprintf("the local network %v hides the accepted range %v", local, accepted),
 					"renumber one of the two, or take the range out of accept")
 			}
@@ -33,7 +33,7 @@ func (e *examination) checkMeshPrefix(key string, mesh netip.Prefix) {
 	fix := "renumber that network, or give every node another " + key
 	for _, local := range e.localNetworks(mesh) {
 		switch {
-		case !proto.Within(local, mesh):
+		case !address.Within(local, mesh):
 			e.report.warn(Networks, fmt.Sprintf("the mesh prefix %v hides part of the local network %v", mesh, local), fix)
 		case !e.announced(local):
 			e.report.problem(Networks, fmt.Sprintf("the local network %v hides the mesh nodes with addresses in it", local), fix)
@@ -59,7 +59,7 @@ func (e *examination) checkAnnounced(prefix netip.Prefix) {
 
 // announced reports whether prefix is a LAN of this node's, or part of one.
 func (e *examination) announced(prefix netip.Prefix) bool {
-	return slices.ContainsFunc(e.config.Node.Announce, func(lan netip.Prefix) bool { return lan.Bits() > 0 && proto.Within(prefix, lan) })
+	return slices.ContainsFunc(e.config.Node.Announce, func(lan netip.Prefix) bool { return lan.Bits() > 0 && address.Within(prefix, lan) })
 }
 
 // localNetworks returns those that share an address with prefix, and are not meshd's.

@@ -15,7 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"meshd/internal/control"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -32,15 +32,15 @@ func full(context.Context, control.Query) (control.Snapshot, error) {
 	second := link
 	second.MAC, second.LinkQuality = wire.MAC{2, 5: 2}, 1
 	// A node has a route for each of its addresses.
-	waiting := control.Route{Class: "telemetry", Strategy: strategy.Reliable, Waiting: 5}
-	split := control.Route{Class: "bulk", Strategy: strategy.Split, Split: &control.Split{Disjoint: true}}
+	waiting := control.Route{Class: "telemetry", Strategy: strategies.Reliable, Waiting: 5}
+	split := control.Route{Class: "bulk", Strategy: strategies.Split, Split: &control.Split{Disjoint: true}}
 	balance := int64(-40)
 	return control.Snapshot{
 		Status:    control.Status{Version: "1.2.3", Relaying: true, Uplinks: []control.Uplink{{Family: "IPv4"}}},
 		Neighbors: []control.Neighbor{link, second},
 		Routes: []control.Route{
 			{Class: "default", Paths: make([]control.Path, 2)}, {Class: "default", Paths: make([]control.Path, 1)},
-			waiting, waiting, split, split, {Class: "paid", Strategy: strategy.Priced, Price: &control.Price{Cost: 17, Ceiling: 28}},
+			waiting, waiting, split, split, {Class: "paid", Strategy: strategies.Priced, Price: &control.Price{Cost: 17, Ceiling: 28}},
 		},
 		Counters: control.Counters{
 			Dropped: map[control.Reason]uint64{control.Flood: 9}, Events: map[string]uint64{"route_discoveries": 4},

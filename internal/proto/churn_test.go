@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"meshd/internal/proto"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/sim"
 )
@@ -67,7 +68,7 @@ func churn(t *testing.T, seed uint64, air sim.Air, settings func(int, *proto.Set
 }
 
 func TestChurnNeverLoopsAndAlwaysDelivers(t *testing.T) {
-	for name, seeds := range map[strategy.Name]uint64{strategy.Trusted: 16, strategy.Reliable: 4, strategy.Priced: 4, strategy.Split: 4} {
+	for name, seeds := range map[strategy.Name]uint64{strategies.Trusted: 16, strategies.Reliable: 4, strategies.Priced: 4, strategies.Split: 4} {
 		for seed := range seeds + seeds/2 {
 			var air sim.Air
 			if seed >= seeds {

@@ -8,6 +8,7 @@ import (
 
 	"meshd/internal/proto"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/sim"
 	"meshd/internal/trust"
@@ -111,7 +112,7 @@ func TestSpreadingKeepsEachFlowOnOnePath(t *testing.T) {
 	}
 }
 
-var wrapping = []strategy.Name{strategy.Reliable, strategy.Priced, strategy.Split}
+var wrapping = []strategy.Name{strategies.Reliable, strategies.Priced, strategies.Split}
 
 func TestEveryStrategyCarriesFullSizePacketsFromTheFirst(t *testing.T) {
 	for _, name := range wrapping {
@@ -151,7 +152,7 @@ func TestEveryStrategySurvivesARestartAnywhere(t *testing.T) {
 
 func TestAReloadLosesNoPacket(t *testing.T) {
 	w, flow := ring(t, sim.Config{}, sim.FlowOptions{})
-	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategy.Trusted) {
+	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategies.Trusted) {
 		w.Hosts[0].Reconfigure(func(s *proto.Settings) { s.Default.Strategy = name })
 		wantShare(t, "after changing to "+string(name), flow.Watch(4*time.Second), 1)
 		if routes := w.Hosts[0].Node.Routes(w.Now()); routes[0].Strategy != name {

@@ -6,7 +6,7 @@ import (
 
 	"meshd/internal/proto"
 	"meshd/internal/proto/output"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/sim"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
@@ -123,7 +123,7 @@ func TestBusyNeighboursChooseDifferentFoes(t *testing.T) {
 }
 
 func TestALowBatteryMovesRoutesAwayButCutsNobodyOff(t *testing.T) {
-	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategy.Trusted) {
+	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategies.Trusted) {
 		t.Run(string(name), func(t *testing.T) {
 			w, flow := ring(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Cooperation.Enforce, s.Default.Strategy = true, name }}, sim.FlowOptions{})
 			w.Hosts[2].Do(func(now time.Time) { w.Hosts[2].Node.SetLowBattery(now, true) })
@@ -138,7 +138,7 @@ func TestALowBatteryMovesRoutesAwayButCutsNobodyOff(t *testing.T) {
 }
 
 func TestFriendsAndFoes53OneSelfishNode(t *testing.T) {
-	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategy.Trusted) {
+	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategies.Trusted) {
 		t.Run(string(name), func(t *testing.T) {
 			w := village(t, func(_ int, s *proto.Settings) {
 				s.Cooperation.Enforce, s.Default.Strategy = true, name

@@ -13,6 +13,7 @@ import (
 	"meshd/internal/identity"
 	"meshd/internal/proto"
 	"meshd/internal/proto/link"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
@@ -155,7 +156,7 @@ func (m *mimic) repeatData(frame overheardFrame, body []byte, chance float64) {
 // hostile plays a script against a mesh that runs all four strategies. Whatever
 // the script, no node may panic or loop, and traffic must recover once the mimic has gone.
 func hostile(t *testing.T, seed uint64, script []byte) {
-	names := []strategy.Name{strategy.Trusted, strategy.Reliable, strategy.Priced, strategy.Split}
+	names := []strategy.Name{strategies.Trusted, strategies.Reliable, strategies.Priced, strategies.Split}
 	var air sim.Air
 	if seed%3 == 2 {
 		air = wifi.Air

@@ -13,7 +13,7 @@ import (
 	"meshd/internal/proto"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
 )
@@ -31,7 +31,7 @@ var signals = [...]int{1: -60, 2: -63, 3: -65, 4: -66, 5: -67}
 func (m market) build(t *testing.T, seed uint64) *sim.World {
 	w := empty(t, len(m.costs), sim.Config{Seed: seed, Air: sim.Air{Deaf: true, Reorder: time.Millisecond}, Settings: func(node int, s *proto.Settings) {
 		if s.Priced.EnergyCost = m.costs[node]; node == 0 {
-			s.Default.Strategy, s.Default.Priced.Reserve = strategy.Priced, m.reserve
+			s.Default.Strategy, s.Default.Priced.Reserve = strategies.Priced, m.reserve
 		}
 	}})
 	ends := slices.SortedFunc(maps.Keys(m.powers), func(a, b [2]int) int { return slices.Compare(a[:], b[:]) })
@@ -219,7 +219,7 @@ func arrivals(flow *sim.Flow, through int) (count int) {
 }
 
 func TestExactlyTheDeliveredPacketsAreClaimed(t *testing.T) {
-	w := empty(t, 4, sim.Config{Settings: using(strategy.Priced)})
+	w := empty(t, 4, sim.Config{Settings: using(strategies.Priced)})
 	for i := range 3 {
 		w.SetLoss(i, i+1, 0.1)
 	}
@@ -237,7 +237,7 @@ func TestExactlyTheDeliveredPacketsAreClaimed(t *testing.T) {
 func TestADropperThatBidsLowestEarnsNothingForWhatItDrops(t *testing.T) {
 	for _, air := range []sim.Air{{}, {Deaf: true}} {
 		w := world(t, sim.Config{Air: air, Settings: func(node int, s *proto.Settings) {
-			s.Default.Strategy, s.Priced.EnergyCost = strategy.Priced, uint32(1+4*(node/2))
+			s.Default.Strategy, s.Priced.EnergyCost = strategies.Priced, uint32(1+4*(node/2))
 		}}, []int{0, 1, 3}, []int{0, 2, 3})
 		flow := w.Flow(0, 3, sim.FlowOptions{Count: 1000})
 		w.Run(2 * time.Second)
@@ -260,7 +260,7 @@ func TestARelayCannotAlterAPrice(t *testing.T) {
 }
 
 func cheatOnPrice(t *testing.T, cheat func(own, next *wire.Quote)) {
-	w := world(t, sim.Config{Settings: using(strategy.Priced)}, []int{0, 3, 4, 5, 2}, []int{1, 2})
+	w := world(t, sim.Config{Settings: using(strategies.Priced)}, []int{0, 3, 4, 5, 2}, []int{1, 2})
 	rogue := w.Rogue(rogueMAC, 0, 1)
 	w.Run(500 * time.Millisecond)
 	var source wire.PublicKey
@@ -290,7 +290,7 @@ func cheatOnPrice(t *testing.T, cheat func(own, next *wire.Quote)) {
 }
 
 func TestDatagramsCrossTheMeshFreeOfCharge(t *testing.T) {
-	w := world(t, sim.Config{Settings: using(strategy.Priced)}, line(4))
+	w := world(t, sim.Config{Settings: using(strategies.Priced)}, line(4))
 	from, to := w.Hosts[0], w.Hosts[3]
 	for range 2 { // the first starts the discovery
 		from.Do(func(now time.Time) { from.Node.SendDatagram(now, to.ID(), make([]byte, proto.MaxDatagram)) })

@@ -12,7 +12,7 @@ import (
 	"meshd/internal/proto"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/sim"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
@@ -49,7 +49,7 @@ func TestRASSection26WorkedExample(t *testing.T) {
 	for backups, want := range [][]string{{"BHIG 27 9"}, {"BHIG 27 9", "PNTOG 32 8"}} {
 		w := letteredWorld(t, sim.Config{Settings: func(node int, s *proto.Settings) {
 			s.Trust.Factors.Maintenance, s.Trust.Factors.Initial = trust.BySelf, max(1, factors[rune('A'+node)])
-			s.Default.Strategy = strategy.Reliable
+			s.Default.Strategy = strategies.Reliable
 			s.Default.Reliable.MinFactor, s.Default.Reliable.MaxNextHops, s.Default.Reliable.BackupPaths = 5, 2, backups
 		}}, "ABHIG APNTOG AS BK BC BM BJ HE PQR")
 		lists := map[string]string{}
@@ -89,7 +89,7 @@ func nextHops(w *sim.World, r *wire.Request) (list string) {
 func TestMaxNHCutsTheFloodInADenseMesh(t *testing.T) {
 	requests := func(limit int) (count int) {
 		w := empty(t, 40, sim.Config{Settings: atSource(func(s *proto.Settings) {
-			s.Default.Strategy, s.Default.Reliable.MaxNextHops = strategy.Reliable, limit
+			s.Default.Strategy, s.Default.Reliable.MaxNextHops = strategies.Reliable, limit
 		})})
 		w.Scatter(sim.Field{Side: 500, Range: 250})
 		w.Run(2 * time.Second)
@@ -116,7 +116,7 @@ func TestRetriesWidenTheNHListButKeepRMin(t *testing.T) {
 	for minimum, arrives := range map[wire.Factor]bool{5: true, 6: false} {
 		w := world(t, sim.Config{Settings: func(node int, s *proto.Settings) {
 			s.Trust.Factors.Maintenance, s.Trust.Factors.Initial = trust.BySelf, wire.Factor(10-node)
-			s.Default.Strategy, s.Default.Reliable.MaxNextHops, s.Default.Reliable.MinFactor = strategy.Reliable, 1, minimum
+			s.Default.Strategy, s.Default.Reliable.MaxNextHops, s.Default.Reliable.MinFactor = strategies.Reliable, 1, minimum
 		}}, []int{1, 0, 2}, []int{3, 0, 4}, []int{0, 5, 6})
 		if got := w.Flow(0, 6, sim.FlowOptions{Count: 1}).Watch(4*time.Second) == 1; got != arrives {
 			t.Errorf("with r_min %d, a packet crosses the least reliable relay, of factor 5: %v", minimum, got)
@@ -125,7 +125,7 @@ func TestRetriesWidenTheNHListButKeepRMin(t *testing.T) {
 }
 
 func TestARelayAnswersAReliableRequestFromItsCache(t *testing.T) {
-	w := world(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Default.Strategy = strategy.Reliable }}, line(5))
+	w := world(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Default.Strategy = strategies.Reliable }}, line(5))
 	w.Flow(1, 4, sim.FlowOptions{})
 	w.Run(time.Second)
 	checks := w.Hosts[3].Count(output.SignatureChecks)
@@ -139,7 +139,7 @@ func TestARelayAnswersAReliableRequestFromItsCache(t *testing.T) {
 }
 
 func TestReliableDeliveryOverFourLossyHops(t *testing.T) {
-	w := empty(t, 5, sim.Config{Settings: using(strategy.Reliable), Air: sim.Air{Reorder: 3 * time.Millisecond}})
+	w := empty(t, 5, sim.Config{Settings: using(strategies.Reliable), Air: sim.Air{Reorder: 3 * time.Millisecond}})
 	for i := range 4 {
 		w.SetLoss(i, i+1, 0.1)
 	}
@@ -164,7 +164,7 @@ func TestCuttingThePrimaryPathLosesNoPacket(t *testing.T) {
 	for _, backups := range []int{0, 2} {
 		for _, cut := range [][2]int{{0, 1}, {1, 2}, {2, 3}} {
 			w, flow := ring(t, sim.Config{Settings: atSource(func(s *proto.Settings) {
-				s.Default.Strategy, s.Default.Reliable.BackupPaths = strategy.Reliable, backups
+				s.Default.Strategy, s.Default.Reliable.BackupPaths = strategies.Reliable, backups
 			})}, sim.FlowOptions{})
 			floods := total(w, output.Floods)
 			w.Cut(cut[0], cut[1])
@@ -178,7 +178,7 @@ func TestCuttingThePrimaryPathLosesNoPacket(t *testing.T) {
 }
 
 func TestAcknowledgementsAreCumulativeAndPiggybacked(t *testing.T) {
-	w := world(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Default.Strategy = strategy.Reliable }}, line(3))
+	w := world(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Default.Strategy = strategies.Reliable }}, line(3))
 	w.Flow(0, 2, sim.FlowOptions{Rate: 2000})
 	w.Run(time.Second)
 	if acks, packets := w.Hosts[2].Count(output.WrappedSent), w.Hosts[0].Count(output.WrappedSent); acks > packets/6 {
@@ -194,7 +194,7 @@ func TestAcknowledgementsAreCumulativeAndPiggybacked(t *testing.T) {
 }
 
 func TestTheSendBufferIsBounded(t *testing.T) {
-	w := world(t, sim.Config{Settings: using(strategy.Reliable), Air: sim.Air{Deaf: true}}, line(3))
+	w := world(t, sim.Config{Settings: using(strategies.Reliable), Air: sim.Air{Deaf: true}}, line(3))
 	flow := w.Flow(0, 2, sim.FlowOptions{Rate: 2000, Size: 20})
 	w.Run(time.Second)
 	w.Hosts[1].Conduct = sim.Conduct{Drop: 1}
@@ -212,7 +212,7 @@ func TestTheSendBufferIsBounded(t *testing.T) {
 
 func TestOnARadioRetransmissionsAreEarned(t *testing.T) {
 	config := wifi
-	config.Settings = using(strategy.Reliable)
+	config.Settings = using(strategies.Reliable)
 	w := world(t, config, line(3))
 	flow := w.Flow(0, 2, sim.FlowOptions{Size: 100})
 	w.Run(time.Second)
@@ -231,7 +231,7 @@ func TestOnARadioRetransmissionsAreEarned(t *testing.T) {
 func TestRASSection27EachWayOfMaintenanceRewardsAndDecays(t *testing.T) {
 	for _, way := range []trust.Maintenance{trust.BySelf, trust.ByAcks, trust.ByPassive, trust.ByLink} {
 		w := world(t, sim.Config{Settings: func(_ int, s *proto.Settings) {
-			s.Default.Strategy = strategy.Reliable
+			s.Default.Strategy = strategies.Reliable
 			s.Trust.Factors = trust.FactorSettings{Maintenance: way, Initial: 20, Resolution: 50, Decay: 10 * time.Minute}
 		}}, line(3), []int{0, 3})
 		factor := func(of int) wire.Factor {
@@ -256,7 +256,7 @@ func TestRASSection27EachWayOfMaintenanceRewardsAndDecays(t *testing.T) {
 func TestRASAttack1AClaimedFactorOnlyCountsWhereNodesAreTakenAtTheirWord(t *testing.T) {
 	for way, want := range map[trust.Maintenance][]int{trust.BySelf: long, trust.ByLink: short} {
 		w := world(t, sim.Config{Settings: func(node int, s *proto.Settings) {
-			if s.Default.Strategy, s.Trust.Factors.Maintenance = strategy.Reliable, way; node == 4 {
+			if s.Default.Strategy, s.Trust.Factors.Maintenance = strategies.Reliable, way; node == 4 {
 				s.Trust.Factors.Maintenance, s.Trust.Factors.Resolution = trust.BySelf, 1
 			}
 		}}, short, []int{0, 4, 5, 6, 3}, []int{7, 4, 8})
@@ -271,7 +271,7 @@ func TestRASAttack1AClaimedFactorOnlyCountsWhereNodesAreTakenAtTheirWord(t *test
 
 // A relay passes requests only to its least reliable neighbour.
 func TestRASAttack2MisdirectedRequestsHideNoHonestPath(t *testing.T) {
-	w := world(t, sim.Config{Settings: using(strategy.Reliable)}, short, []int{4, 3})
+	w := world(t, sim.Config{Settings: using(strategies.Reliable)}, short, []int{4, 3})
 	rogue := w.Rogue(rogueMAC, 0, 4)
 	w.Run(500 * time.Millisecond)
 	rogue.Heard = func(_ *link.Link, m wire.Message) {
@@ -289,7 +289,7 @@ func TestRASAttack2MisdirectedRequestsHideNoHonestPath(t *testing.T) {
 // A relay blocks all traffic: from the start, or after earning a high factor first.
 func TestRASAttacks3And4ABlockerLosesItsFactorAndCostsNoPacket(t *testing.T) {
 	for _, goodFor := range []time.Duration{0, 5 * time.Minute} {
-		w := world(t, sim.Config{Settings: using(strategy.Reliable)}, short, long)
+		w := world(t, sim.Config{Settings: using(strategies.Reliable)}, short, long)
 		w.After(goodFor, func() { w.Hosts[1].Conduct = sim.Conduct{Drop: 1} })
 		flow := w.Flow(0, 3, sim.FlowOptions{})
 		wantShare(t, fmt.Sprint("with a relay that is good for ", goodFor), flow.Watch(goodFor+10*time.Second), 1)

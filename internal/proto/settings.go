@@ -2,19 +2,31 @@ package proto
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
-	"meshd/internal/proto/priced"
-	"meshd/internal/proto/reliable"
-	"meshd/internal/proto/split"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/address"
+	"meshd/internal/proto/local"
+	"meshd/internal/proto/peers"
+	"meshd/internal/proto/routing"
+	"meshd/internal/proto/strategies"
+	"meshd/internal/proto/traffic"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
 
-// MTU is the size of the largest packet that the TUN may hand to a node.
-const MTU = 1500
+// DefaultClass is the name of the class of all traffic that no other matches.
+const DefaultClass = traffic.DefaultName
+
+// MaxClasses is how many classes a node may have besides the default.
+const MaxClasses = 16
+
+// The parts of the settings that are about traffic.
+type (
+	Class            = traffic.Class               // some traffic, and how it travels
+	Match            = traffic.Match               // which traffic
+	PortRange        = traffic.PortRange           // to which ports
+	ForwardingPolicy = strategies.ForwardingPolicy // how it travels
+)
 
 // Settings are what an operator can choose. The node takes them as valid.
 type Settings struct {
@@ -40,7 +52,7 @@ type Settings struct {
 	// Default carries the packets that none of Classes matches. Of those, the first that matches counts.
 	Default ForwardingPolicy
 	Classes []Class
-	Priced  priced.Settings
+	Priced  strategies.Settings
 
 	Cooperation trust.CommunitySettings
 	// Leaf makes the node relay for nobody, and say so.
@@ -57,37 +69,26 @@ func DefaultSettings() Settings {
 		RouteLifetime: time.Minute,
 		Trust:         trust.DefaultSettings(),
 		RequiredTrust: 0.85,
-		Default: ForwardingPolicy{
-			Strategy: strategy.Trusted, Reliable: reliable.DefaultParams(), Priced: priced.DefaultParams(), Split: split.DefaultParams(),
-		},
-		Priced: priced.Settings{EnergyCost: 1},
+		Default:       strategies.DefaultPolicy(),
+		Priced:        strategies.DefaultSettings(),
 	}
 }
 
-// LongestRouteLifetime is well below the time for which a node remembers its distances.
-const LongestRouteLifetime = 10 * time.Minute
+// LongestRouteLifetime is well below the time for which a node remembers another. Its
+// distance to that node must outlive every path that a neighbour has through it.
+const LongestRouteLifetime = peers.Memory / 3
 
 // InMesh reports whether addr is one of the mesh's own.
-func (s *Settings) InMesh(addr netip.Addr) bool {
-	return s.Prefix4.Contains(addr) || s.Prefix6.Contains(addr)
+func (s *Settings) InMesh(addr netip.Addr) bool { return s.plan().InMesh(addr) }
+
+func (s *Settings) plan() *address.Plan {
+	return &address.Plan{Prefix4: s.Prefix4, Prefix6: s.Prefix6, Accept: s.Accept}
 }
 
-// Within reports whether all of inner lies in outer.
-func Within(inner, outer netip.Prefix) bool {
-	return inner.Bits() >= outer.Bits() && outer.Contains(inner.Addr())
+func (s *Settings) local() local.Settings {
+	return local.Settings{Name: s.Name, Addresses: s.Addresses, Announce: s.Announce}
 }
 
-// believes reports whether another node's announcement of p counts here. The
-// IPv6 mesh prefix is left to the keys that its addresses derive from.
-func (s *Settings) believes(p netip.Prefix) bool {
-	if Within(p, s.Prefix6) || p.Bits() > 0 && !p.Addr().IsGlobalUnicast() && !p.Addr().IsUnspecified() {
-		return false
-	}
-	return Within(p, s.Prefix4) || slices.ContainsFunc(s.Accept, func(a netip.Prefix) bool { return Within(p, a) })
-}
-
-// covers reports whether an announced prefix stands for addr. One that
-// encloses the mesh, as a default route does, leaves the mesh's addresses out.
-func (s *Settings) covers(p netip.Prefix, addr netip.Addr) bool {
-	return p.Contains(addr) && (!s.InMesh(addr) || Within(p, s.Prefix4))
+func (s *Settings) routing() routing.Settings {
+	return routing.Settings{Paths: s.Paths, Lifetime: s.RouteLifetime}
 }

@@ -10,13 +10,14 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/split"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
 )
 
 func splitEvery(interval int) func(int, *proto.Settings) {
-	return atSource(func(s *proto.Settings) { s.Default.Strategy, s.Default.Split.Interval = strategy.Split, interval })
+	return atSource(func(s *proto.Settings) { s.Default.Strategy, s.Default.Split.Interval = strategies.Split, interval })
 }
 
 func pathPairOf(h *sim.Host) *split.PathPair {
@@ -265,9 +266,9 @@ func wantDisjointSegments(t *testing.T, w *sim.World, managers wire.Route, there
 }
 
 func TestAPeersSplitPathDoesNotLowerThisNodesMinimumTrust(t *testing.T) {
-	for _, own := range []strategy.Name{strategy.Trusted, strategy.Split} {
+	for _, own := range []strategy.Name{strategies.Trusted, strategies.Split} {
 		w := world(t, sim.Config{Settings: func(node int, s *proto.Settings) {
-			if s.Default.Strategy = strategy.Split; node == 2 {
+			if s.Default.Strategy = strategies.Split; node == 2 {
 				s.Default.Strategy, s.Default.MinTrust = own, 0.9
 			}
 		}}, line(3))

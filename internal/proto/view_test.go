@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"meshd/internal/proto"
-	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
 )
@@ -24,7 +24,7 @@ func trace(w *sim.World, to netip.Addr) (t *proto.Trace, path []int) {
 }
 
 func TestATraceShowsThePathThatTrafficTakes(t *testing.T) {
-	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategy.Trusted) {
+	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategies.Trusted) {
 		w := world(t, sim.Config{Settings: using(name), Air: sim.Air{Delay: time.Millisecond}}, short, long)
 		result, path := trace(w, sim.Address(3))
 		if !slices.Equal(path, short) {

@@ -8,6 +8,7 @@ import (
 
 	"meshd/internal/identity"
 	"meshd/internal/proto"
+	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
@@ -73,7 +74,7 @@ func (a *auditor) message(m wire.Message) {
 
 // The core derives its keys outside this package, where the golden frames alone would not notice a change.
 func TestTheCoreUsesTheKeysOfTheGoldenFrames(t *testing.T) {
-	strategies := []strategy.Name{strategy.Priced, strategy.Trusted, strategy.Trusted, strategy.Trusted, strategy.Split}
+	strategies := []strategy.Name{strategies.Priced, strategies.Trusted, strategies.Trusted, strategies.Trusted, strategies.Split}
 	config := sim.Config{Settings: func(node int, s *proto.Settings) { s.Default.Strategy = strategies[node] }}
 	config.Deaf = true
 	w := sim.New(len(strategies), config)

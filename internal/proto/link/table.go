@@ -152,12 +152,6 @@ func (t *Table) OnAir() bool {
 // Medium returns the settings for the node's links.
 func (t *Table) Medium() *medium.Profile { return medium.Of(t.OnAir(), len(t.links)) }
 
-// Crowd is the number of neighbours above which a node has plenty.
-const Crowd = 4
-
-// Crowded reports whether the node has plenty of neighbours on a radio. Then airtime is scarce, and ways round are not.
-func (t *Table) Crowded() bool { return len(t.links) > Crowd && t.OnAir() }
-
 // All returns the links, oldest first. The caller must not change the slice.
 func (t *Table) All() []*Link { return t.links }
 

@@ -17,14 +17,6 @@ import (
 // Name is a strategy's name in the config.
 type Name string
 
-// The strategies.
-const (
-	Trusted  Name = "trusted"
-	Reliable Name = "reliable"
-	Priced   Name = "priced"
-	Split    Name = "split"
-)
-
 // Env is what a strategy works with.
 type Env struct {
 	link.Env
@@ -60,8 +52,14 @@ type Flood struct {
 	Origin    wire.NodeID
 	Statement *wire.Statement // the origin's; it holds the Ask
 	Policy    route.Policy    // the origin's
-	// Discovery is nil for AOTDV's requests.
+	// Discovery is nil for AOTDV's requests, and the rest is then zero.
 	Discovery Discovery
+	// Exhaustive says that every node must pass the request on, even where its neighbours have heard others do so.
+	Exhaustive bool
+	// UniqueCopies says that one neighbour's copy cannot stand in for another's, as when each has a price of its own.
+	UniqueCopies bool
+	// MostCopies, if not zero, is how often a node may pass the request on as better copies arrive.
+	MostCopies int
 }
 
 // Copy is one copy of a request that reached this node.
@@ -111,6 +109,12 @@ type Sender interface {
 	// Paths returns the paths that the sender keeps, the one in use first, and how many are in use.
 	Paths() (kept []*route.Path, inUse int)
 	Close()
+}
+
+// DatagramSender is a Sender that also carries messages for the peer's daemon itself.
+type DatagramSender interface {
+	Sender
+	SendDatagram([]byte)
 }
 
 // Readiness is whether a sender can send.

@@ -4,13 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"meshd/internal/proto/strategies"
 	"net/netip"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
-
-	"meshd/internal/proto/strategy"
 )
 
 // These limits bound the memory of one run.
@@ -165,7 +164,7 @@ func (l *loader) checkProtocol(d *draft) error {
 		return l.blame(d, "protocol", "that baseline only measures discovery, and takes no attackers")
 	case d.Protocol == VCG && d.links*float64(d.Topology.Nodes)*float64(d.Traffic.Pairs) > maxRequests:
 		return l.blame(d, "protocol", fmt.Sprintf("it might send over %d requests; use fewer nodes, links or flows", maxRequests))
-	case !d.Watch && (d.Meshd.Default.Strategy != strategy.Trusted || len(d.Meshd.Classes) > 0):
+	case !d.Watch && (d.Meshd.Default.Strategy != strategies.Trusted || len(d.Meshd.Classes) > 0):
 		return l.blame(d, "watch", `only plain packets can go unwatched, so it needs the strategy "trusted" and no class`)
 	case len(d.Meshd.Addresses) > 0 || len(d.Meshd.Announce) > 0 || d.Meshd.Prefix4 != netip.MustParsePrefix("10.77.0.0/16"):
 		return fmt.Errorf("%s: the simulator gives each node its address, so leave addresses, announce and ipv4_prefix out of meshd's settings", l.file)

@@ -1,0 +1,90 @@
+package discovery
+
+import (
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/peers"
+	"meshd/internal/proto/route"
+	"meshd/internal/proto/routing"
+	"meshd/internal/proto/traffic"
+	"meshd/internal/wire"
+	"slices"
+	"time"
+)
+
+// A source floods again when its best path is not trusted enough, and now and then in case a better
+// path has appeared. The medium gives the first pauses, and they grow up to these.
+const (
+	slowestRescue  = 30 * time.Second
+	slowestImprove = 2 * time.Minute
+)
+
+// improvement spaces out the searches for better paths to one peer.
+type improvement struct {
+	rescue, improve clock.Backoff
+	sourcing        time.Time // when the traffic began that improve is counted for
+}
+
+// Demand is a class that has traffic for a destination, and the path that it takes.
+type Demand struct {
+	Class *traffic.Class
+	Path  *route.Path
+}
+
+// Improve floods for more paths to a destination in use, if that is due. best is the table's best path to it.
+func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Demand) {
+	state := k.improving[d.Peer]
+	if state == nil {
+		state = new(improvement)
+		k.improving[d.Peer] = state
+	}
+	if since := d.SourcingSince(); !since.Equal(state.sourcing) {
+		state.sourcing, state.improve = since, clock.Backoff{}
+	}
+	policy := k.below.Routes.Policy(d)
+	troubled := slices.ContainsFunc(best.Hops[:len(best.Hops)-1], func(h wire.Hop) bool { return h.Out.Busy }) ||
+		slices.ContainsFunc(demands, func(m Demand) bool { return routing.Shunned(m.Class.Ranking(policy), m.Path) })
+	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {
+		for _, m := range demands {
+			k.Rediscover(d.ID, m.Class)
+		}
+	}
+}
+
+// rescueDue lets local repair go first, and leaves a busy medium alone unless the path is as bad as can be.
+func (k *Seeker) rescueDue(d *routing.Destination, best *route.Path, state *improvement) bool {
+	now, policy, m := k.env.Clock.Now(), k.below.Routes.Policy(d), k.below.Routes.Medium(d)
+	_, busy := k.below.Floods.Load()
+	repairing := m.LocalRepair && d.Fetching(now)
+	canWait := busy && policy.Trust(best.Path) > policy.Blacklist
+	return !repairing && !canWait && state.rescue.Try(now, m.Rescue, slowestRescue)
+}
+
+func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []Demand, state *improvement) bool {
+	state.rescue = clock.Backoff{}
+	unbeatable := k.below.Routes.Policy(d).Score(best.Path) <= 2*wire.OneHop &&
+		!slices.ContainsFunc(demands, func(m Demand) bool { return m.Class.BeyondShortest() })
+	if unbeatable {
+		return false
+	}
+	m := k.below.Routes.Medium(d)
+	pause := m.ImproveClean
+	if lossy := route.Cost(best.Path) >= wire.OneHop*wire.Cost(len(best.Hops)+1); lossy {
+		pause = m.ImproveLossy
+	}
+	if state.improve == (clock.Backoff{}) { // the path has only just been found, so the first pause starts now
+		state.improve.Try(k.env.Clock.Now(), pause, slowestImprove)
+		return false
+	}
+	_, busy := k.below.Floods.Load()
+	return !busy && state.improve.Try(k.env.Clock.Now(), pause, slowestImprove)
+}
+
+// Rediscover floods for more paths to a known node.
+func (k *Seeker) Rediscover(id wire.NodeID, class *traffic.Class) {
+	ask, _ := class.Ask(k.below.Rater.Policy(), widest)
+	ask.Node = id
+	k.below.Floods.Originate(ask, 0)
+}
+
+// Forget drops what is kept about a peer.
+func (k *Seeker) Forget(p *peers.Peer) { delete(k.improving, p) }

@@ -1,0 +1,202 @@
+package discovery
+
+import (
+	"meshd/internal/proto/address"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/peers"
+	"meshd/internal/proto/routing"
+	"meshd/internal/proto/traffic"
+	"meshd/internal/wire"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+const (
+	maxSearches = 512
+
+	// Request n of a search is given n times RetryStep. After the last, a
+	// destination that is still wanted is asked for every SlowRetry.
+	RetryStep = 300 * time.Millisecond
+	SlowRetry = 2 * time.Second
+	// While many floods pass, replies are slow, and another flood would make them slower.
+	leastYield   = 40 * time.Millisecond
+	longestYield = 4 * time.Second
+
+	// searchMemory is how long a search is kept after a packet last waited for it.
+	searchMemory = 5 * time.Second
+	// lanMemory is how long it is believed that nobody announces a private network.
+	lanMemory = time.Minute
+	// widest asks a class for the request of its last attempt.
+	widest = 1 << 8
+)
+
+// Seeker decides when this node floods: for packets that lack a route, for
+// better paths, and to learn whether an address's owner is still there.
+type Seeker struct {
+	// Retries is how many floods follow the first, before a search fails.
+	Retries int
+
+	env   link.Env
+	below Layers
+
+	searches   []*Search
+	lans       map[netip.Prefix]time.Time // when each was first asked for: see MayHaveLAN
+	challenged map[*peers.Claim]time.Time
+	improving  map[*peers.Peer]*improvement
+}
+
+// NewSeeker returns a seeker.
+func NewSeeker(below Layers, retries int) *Seeker {
+	return &Seeker{
+		Retries: retries, env: below.Links.Env, below: below,
+		lans: map[netip.Prefix]time.Time{}, challenged: map[*peers.Claim]time.Time{}, improving: map[*peers.Peer]*improvement{},
+	}
+}
+
+// Search is one route discovery, with its retries. Its methods may be called on nil.
+type Search struct {
+	scope        netip.Prefix
+	class        *traffic.Class
+	attempts     int
+	rings        int           // how many of them went only part of the way
+	next         time.Time     // of the next attempt
+	yield        time.Duration // how much later that is for each flood that has passed lately
+	wanted       time.Time
+	done, failed bool
+}
+
+// Succeed ends a search, since a packet that waited for it has gone.
+func (s *Search) Succeed() {
+	if s != nil {
+		s.done = true
+	}
+}
+
+// Thorough reports whether a search has flooded the whole mesh, and has had time for the replies.
+func (s *Search) Thorough() bool { return s != nil && s.attempts-s.rings > 2 }
+
+// Fail counts a search as failed, once, since a packet that waited for it was given up.
+func (k *Seeker) Fail(s *Search) {
+	if s != nil && !s.failed {
+		s.failed = true
+		k.env.Out.Count(output.FailedDiscoveries)
+	}
+}
+
+// Patience is how long all the requests of a search take.
+func (k *Seeker) Patience() time.Duration {
+	return RetryStep * time.Duration((k.Retries+1)*(k.Retries+2)/2)
+}
+
+// Delayed reports whether the floods of others are slowing a search down.
+func (k *Seeker) Delayed(s *Search) bool { return s != nil && k.below.Floods.BusyWithOthers() }
+
+// Need is a route that is lacking.
+type Need struct {
+	Address     netip.Addr
+	Class       *traffic.Class
+	Claim       *peers.Claim         // nil if nobody is known to have the address
+	Destination *routing.Destination // the claim's owner
+}
+
+// Seek floods for a need if that is due, and returns the search that serves it; or nil if there
+// are too many. s is what Seek last returned for the need, if anything. It must be called again and again.
+func (k *Seeker) Seek(s *Search, need Need) *Search {
+	d, now := need.Destination, k.env.Clock.Now()
+	if d != nil && d.Fetching(now) {
+		return s
+	}
+	if s == nil || s.done {
+		if s = k.searchFor(k.scope(need), need.Class); s == nil {
+			return nil
+		}
+	}
+	if s.wanted = now; now.Before(s.next) || k.yields(s) {
+		return s
+	}
+	policy := k.below.Rater.Renew()
+	ask, ring := need.Class.Ask(policy, s.attempts)
+	tooNear := func() bool { return d != nil && len(d.Paths) > 0 && int(ask.Radius) < len(d.Paths[0].Hops) }
+	for ring > 0 && tooNear() {
+		s.attempts, s.rings = s.attempts+1, s.rings+1
+		ask, ring = need.Class.Ask(policy, s.attempts)
+	}
+	ask.Address = need.Address
+	var beyond wire.SeqNo
+	if d != nil {
+		ask.Node = d.ID
+		ask.Direct = ask.Direct || len(d.Paths) > 0 // the relays' routes may have failed as this node's did
+		if d.Advertised {
+			beyond = d.Distance.Seq
+		}
+	}
+	if k.below.Floods.Originate(ask, beyond) != nil {
+		k.attempted(s, ring)
+	}
+	return s
+}
+
+// yields reports whether an attempt that is due should wait for the floods that are passing.
+func (k *Seeker) yields(s *Search) bool {
+	floods, busy := k.below.Floods.Load()
+	return busy && k.env.Clock.Since(s.next) < min(s.yield*time.Duration(floods), longestYield)
+}
+
+func (k *Seeker) attempted(s *Search, ring time.Duration) {
+	if s.attempts++; s.next.IsZero() {
+		k.env.Out.Count(output.Discoveries)
+	}
+	wait := RetryStep * time.Duration(s.attempts-s.rings)
+	if ring > 0 {
+		wait = ring
+		s.rings++
+	} else if s.attempts-s.rings > k.Retries+1 {
+		wait = SlowRetry
+	}
+	s.next = k.env.Clock.Now().Add(wait)
+	s.yield = leastYield + k.env.Jitter(2*leastYield)
+}
+
+func (k *Seeker) searchFor(scope netip.Prefix, class *traffic.Class) *Search {
+	k.searches = slices.DeleteFunc(k.searches, func(s *Search) bool { return s.done || k.env.Clock.Since(s.wanted) > searchMemory })
+	if i := slices.IndexFunc(k.searches, func(s *Search) bool { return s.scope == scope && s.class == class }); i >= 0 {
+		return k.searches[i]
+	}
+	if len(k.searches) == maxSearches {
+		return nil
+	}
+	k.searches = append(k.searches, &Search{scope: scope, class: class})
+	return k.searches[len(k.searches)-1]
+}
+
+// scope returns the addresses that one search is expected to settle along with the one needed.
+func (k *Seeker) scope(need Need) netip.Prefix {
+	switch {
+	case need.Claim != nil:
+		return need.Claim.Prefix
+	case k.below.Plan.InMesh(need.Address):
+		return address.Host(need.Address)
+	case k.below.Plan.MayBeLAN(need.Address):
+		return address.Subnet(need.Address)
+	}
+	return netip.PrefixFrom(need.Address, 0).Masked()
+}
+
+// MayHaveLAN reports whether a packet that a gateway would take should wait a moment, in case some node announces its network.
+func (k *Seeker) MayHaveLAN(addr netip.Addr) bool {
+	if !k.below.Plan.MayBeLAN(addr) {
+		return false
+	}
+	lan := address.Subnet(addr)
+	if asked, ok := k.lans[lan]; ok {
+		return k.env.Clock.Since(asked) < RetryStep
+	}
+	if len(k.lans) >= maxSearches {
+		return false
+	}
+	k.lans[lan] = k.env.Clock.Now()
+	k.env.Clock.After(lanMemory, func() { delete(k.lans, lan) })
+	return true
+}

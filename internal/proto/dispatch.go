@@ -1,0 +1,79 @@
+package proto
+
+import (
+	"log/slog"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+// linkEvents implements link.Handler: it hands what happens on the links to the layers concerned.
+type linkEvents struct{ node *Node }
+
+func (e linkEvents) Message(from *link.Link, m wire.Message) {
+	l, responder := &e.node.layers, e.node.responder
+	switch m := m.(type) {
+	case *wire.Hello:
+		l.Rater.Hear(from, m)
+	case *wire.SelfState:
+		l.Service.Hear(from, m)
+	case *wire.Request:
+		l.Floods.Receive(from, m)
+	case *wire.Reply:
+		responder.Reply(from, m)
+	case *wire.Fetch:
+		responder.Fetch(from, m)
+	case *wire.Update:
+		l.Routes.Update(from, m)
+	case *wire.Broken:
+		e.broken(from, m)
+	default:
+		if !l.Strategies.Handle(from, m) {
+			l.Witness.Handle(from, m)
+		}
+	}
+}
+
+func (e linkEvents) broken(from *link.Link, b *wire.Broken) {
+	l := &e.node.layers
+	if !l.Links.Pass(from, b.Route, output.Misrouted, func(next *link.Link) { next.Deliver(b) }) {
+		return
+	}
+	if own, routed := l.Strategies.Broken(from, b), l.Routes.Broken(from, b); !own && !routed {
+		e.node.out.Drop(output.NotInSegment)
+	}
+}
+
+func (e linkEvents) LinkUp(to *link.Link) {
+	l := &e.node.layers
+	e.log("neighbour found", to)
+	l.Self.Introduce()
+	l.Rater.LinkUp(to)
+	l.Service.LinkUp(to)
+	l.Floods.CatchUp(to)
+}
+
+func (e linkEvents) LinkChanged(to *link.Link) { e.node.layers.Routes.ReselectVia(to) }
+
+func (e linkEvents) LinkDown(to *link.Link) {
+	l := &e.node.layers
+	e.log("neighbour lost", to)
+	l.Witness.LinkDown(to)
+	l.Service.LinkDown(to)
+	l.Routes.ReselectVia(to)
+}
+
+func (e linkEvents) log(message string, l *link.Link) {
+	e.node.out.Log(slog.LevelInfo, message, output.Node("id", l.ID), slog.String("mac", l.MAC.String()), slog.String("interface", l.InterfaceName()))
+}
+
+func (e linkEvents) Cloned(s output.Station) {
+	e.node.layers.Self.ReportClone(slog.String("mac", s.MAC.String()))
+}
+
+func (e linkEvents) Introduce(hello *wire.Hello) wire.Message {
+	e.node.layers.Rater.Complete(hello)
+	return e.node.layers.Service.ForHello()
+}
+
+func (e linkEvents) Reputation(to *link.Link) wire.Percent { return e.node.layers.Rater.Reputation(to) }

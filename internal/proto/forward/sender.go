@@ -1,0 +1,174 @@
+package forward
+
+import (
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/discovery"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/peers"
+	"meshd/internal/proto/route"
+	"meshd/internal/proto/routing"
+	"meshd/internal/proto/strategies"
+	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/traffic"
+	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
+	"slices"
+	"time"
+)
+
+// leastSenderLife lets a sender finish its retransmissions, however short routes live.
+const leastSenderLife = 10 * time.Second
+
+// tooBigRate spaces out the errors that make TCP senders use smaller segments.
+var tooBigRate = clock.Rate{PerSecond: 50, Burst: 20}
+
+// Sender carries the wrapped packets of one class to one destination.
+type Sender struct {
+	strategy.Sender
+	Class *traffic.Class
+
+	used   time.Time
+	rescue clock.Backoff
+	tooBig clock.Bucket
+}
+
+// Senders returns the senders to a destination, oldest first. The caller must not change the slice.
+func (f *Forwarder) Senders(d *routing.Destination) []*Sender { return f.senders[d.Peer] }
+
+// SenderOf returns a class's sender to a destination, or nil.
+func (f *Forwarder) SenderOf(d *routing.Destination, class *traffic.Class) *Sender {
+	for _, s := range f.senders[d.Peer] {
+		if s.Class == class {
+			return s
+		}
+	}
+	return nil
+}
+
+// ClassTo returns the class in which packets really go to d. A default class that
+// asks for nothing special gives way to a path that d has opened.
+func (f *Forwarder) ClassTo(d *routing.Destination, class *traffic.Class) *traffic.Class {
+	if class == f.below.Classes.Default() && class.Plain() && f.below.Strategies.Returns(d.ID) {
+		return f.returned
+	}
+	return class
+}
+
+// Describe describes a sender to d.
+func (f *Forwarder) Describe(d *routing.Destination, s *Sender) strategies.Description {
+	return f.below.Strategies.Describe(s.Sender, peerOf(d), s.Class.Ranking(f.below.Routes.Policy(d)))
+}
+
+func peerOf(d *routing.Destination) strategy.Peer {
+	return strategy.Peer{ID: d.ID, Key: d.Statement.Key, Entry: &d.Entry}
+}
+
+// senderFor returns the sender for a packet that enters the mesh here.
+func (f *Forwarder) senderFor(d *routing.Destination, class *traffic.Class) *Sender {
+	s := f.SenderOf(d, class)
+	if s == nil {
+		s = &Sender{Sender: f.below.Strategies.NewSender(peerOf(d), class.ForwardingPolicy, f.below.Routes.Settings.Paths), Class: class}
+		f.senders[d.Peer] = append(f.senders[d.Peer], s)
+		f.below.Rater.Renew()
+		f.steer(d, s)
+	}
+	s.used = f.env.Clock.Now()
+	f.below.Routes.Use(d, !class.OwnPaths())
+	return s
+}
+
+// Steer lets d's senders choose their paths again. It reports whether there are any, and whether the default class must travel wrapped.
+func (f *Forwarder) Steer(d *routing.Destination) (senders, wrapDefault bool) {
+	wrapDefault = !f.below.Classes.Default().Plain() || f.below.Strategies.Returns(d.ID)
+	for _, s := range f.Senders(d) {
+		f.steer(d, s)
+	}
+	return len(f.Senders(d)) > 0, wrapDefault
+}
+
+// steer lets a sender choose its paths again, and keeps those in the table.
+func (f *Forwarder) steer(d *routing.Destination, s *Sender) {
+	s.Steer(s.Class.Ranking(f.below.Routes.Policy(d)))
+	kept, inUse := s.Paths()
+	for i, p := range kept {
+		if s.used.After(p.Pinned) {
+			p.Pinned = s.used
+		}
+		if i < inUse && s.used.After(p.Used) {
+			p.Used = s.used
+		}
+	}
+}
+
+// Improve has better paths sought for the classes that have traffic for d. best is the table's best path to it.
+func (f *Forwarder) Improve(d *routing.Destination, best *route.Path) {
+	now := f.env.Clock.Now()
+	var demands []discovery.Demand
+	if class := f.below.Classes.Default(); d.CarriesPlain(now) && class.Plain() {
+		demands = append(demands, discovery.Demand{Class: class, Path: best})
+	}
+	for _, s := range f.Senders(d) {
+		listed := slices.ContainsFunc(demands, func(m discovery.Demand) bool { return m.Class == s.Class })
+		if kept, _ := s.Paths(); len(kept) > 0 && now.Sub(s.used) < routing.BusyFor && !listed {
+			demands = append(demands, discovery.Demand{Class: s.Class, Path: kept[0]})
+		}
+	}
+	f.below.Seeker.Improve(d, best, demands)
+}
+
+// Rediscover floods for new paths for a sender to a peer; or with nil, for those that keep their own paths.
+func (f *Forwarder) Rediscover(peer wire.NodeID, of strategy.Sender) {
+	for _, s := range f.senders[f.below.Peers.ByID(peer)] {
+		meant := s.Sender == of || of == nil && s.Class.OwnPaths()
+		if meant && s.rescue.Try(f.env.Clock.Now(), discovery.RetryStep, discovery.SlowRetry) {
+			f.below.Seeker.Rediscover(peer, s.Class)
+		}
+	}
+}
+
+// Expire closes the senders to a peer that have not been used.
+func (f *Forwarder) Expire(p *peers.Peer) {
+	f.closeSenders(p, func(s *Sender) bool {
+		return f.below.Routes.Stale(s.used) && f.env.Clock.Since(s.used) > leastSenderLife
+	})
+}
+
+// Forget closes all the senders to a peer.
+func (f *Forwarder) Forget(p *peers.Peer) { f.closeSenders(p, func(*Sender) bool { return true }) }
+
+func (f *Forwarder) closeSenders(p *peers.Peer, gone func(*Sender) bool) {
+	f.senders[p] = slices.DeleteFunc(f.senders[p], func(s *Sender) bool {
+		if gone(s) {
+			s.Close()
+			return true
+		}
+		return false
+	})
+	if len(f.senders[p]) == 0 {
+		delete(f.senders, p)
+	}
+}
+
+// wrap gives a packet to a sender that is ready. If it was too large, it is sent
+// all the same, and TCP is asked for smaller ones.
+func (f *Forwarder) wrap(s *Sender, p *ip.Packet) {
+	fits := s.Send(p)
+	if fits == 0 || p.Protocol != ip.TCP || p.MayFragment {
+		return
+	}
+	if allowed := p.Dst.Is4() || fits >= wire.MinMTU; allowed && s.tooBig.Allow(f.env.Clock.Now(), tooBigRate) {
+		f.refuse(p, ip.TooBig(fits))
+	}
+}
+
+// Datagram sends a message to another node's daemon. With no route it is lost, and one is sought for the next try.
+func (f *Forwarder) Datagram(to wire.NodeID, payload []byte) {
+	if d := f.below.Routes.ToNode(to); d != nil {
+		if s, ok := f.senderFor(d, f.datagrams).Sender.(strategy.DatagramSender); ok && s.Readiness() == strategy.Ready {
+			s.SendDatagram(payload)
+			return
+		}
+	}
+	f.env.Out.Drop(output.NoRoute)
+	f.seek(&held{class: f.datagrams, packet: ip.Packet{Dst: f.below.Plan.Of(to)}}, &lack{})
+}

@@ -1,0 +1,110 @@
+package proto
+
+import (
+	"meshd/internal/proto/forward"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+	"time"
+)
+
+// This file is the frames, packets and reports that a driver hands to a node.
+
+const (
+	// MTU is the size of the largest packet that the TUN may hand to a node.
+	MTU = forward.MTU
+	// MaxDatagram is the largest datagram that fits into one frame on any path.
+	MaxDatagram = 800
+)
+
+// Receive handles a meshd frame that was broadcast or addressed to this node.
+func (n *Node) Receive(now time.Time, from output.Station, payload []byte) {
+	n.clock.Advance(now)
+	kind, frame, err := wire.Open(payload)
+	switch {
+	case err != nil:
+		n.out.Drop(output.Unreadable(err))
+	case from.MAC.IsGroup():
+		n.out.Drop(output.Malformed)
+	case kind == wire.KindData:
+		n.receiver.Frame(from, frame)
+	default:
+		n.layers.Links.Receive(from, kind, frame)
+	}
+}
+
+// Packet handles an IP packet that the kernel routed to the TUN.
+func (n *Node) Packet(now time.Time, packet []byte) { n.MarkedPacket(now, packet, 0) }
+
+// MarkedPacket is Packet for one that had a firewall mark.
+func (n *Node) MarkedPacket(now time.Time, packet []byte, mark uint32) {
+	n.clock.Advance(now)
+	n.layers.Forwarder.Packet(packet, mark)
+}
+
+// SendDatagram sends a message of up to MaxDatagram bytes to another node's
+// daemon, wrapped, on a trusted path and free of charge. It may be lost; with
+// no route it is, and one is sought for the next try.
+func (n *Node) SendDatagram(now time.Time, to wire.NodeID, payload []byte) {
+	n.clock.Advance(now)
+	n.layers.Forwarder.Datagram(to, payload)
+}
+
+// Direction is how a captured frame passed this node.
+type Direction = forward.Direction
+
+// The directions.
+const (
+	Outgoing  = forward.Outgoing
+	Incoming  = forward.Incoming
+	Overheard = forward.Overheard
+)
+
+// Observe handles a frame that a tap captured.
+func (n *Node) Observe(now time.Time, on output.InterfaceID, direction Direction, frame wire.Envelope) {
+	n.clock.Advance(now)
+	n.observer.Captured(on, direction, frame)
+}
+
+// CaptureLost tells the node that a tap dropped frames.
+func (n *Node) CaptureLost(now time.Time) {
+	n.clock.Advance(now)
+	n.layers.Witness.Gap()
+}
+
+// Congested tells the node that an interface's transmit queue is overflowing or backed up.
+func (n *Node) Congested(now time.Time, on output.InterfaceID) {
+	n.clock.Advance(now)
+	n.layers.Witness.Congested(on)
+}
+
+// RadioReport is what a Wi-Fi driver says about a station, since it last did.
+type RadioReport struct {
+	Signal       int // in dBm; 0 if not known
+	Acknowledged int // unicast frames
+	Failed       int // after all retries
+	// Prompt says that the report is of a frame sent just now, so that an
+	// acknowledgement shows that the link is alive.
+	Prompt bool
+	// Frame is the one that a prompt report is of, if the radio hands it back.
+	Frame *wire.Envelope
+}
+
+// Radio takes a driver's report.
+func (n *Node) Radio(now time.Time, station output.Station, r RadioReport) {
+	n.clock.Advance(now)
+	l := n.layers.Links.At(station)
+	if l == nil {
+		return
+	}
+	if r.Signal != 0 {
+		l.Measured(r.Signal)
+	}
+	l.Transmitted(r.Acknowledged, r.Failed, r.Prompt)
+	switch {
+	case r.Frame == nil:
+	case r.Failed > 0:
+		n.salvager.Salvage(l, r.Frame)
+	case r.Acknowledged > 0:
+		n.observer.Acknowledged(l, r.Frame)
+	}
+}

@@ -1,0 +1,165 @@
+package inspect
+
+import (
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/forward"
+	"meshd/internal/proto/strategy"
+	"meshd/internal/trust"
+	"meshd/internal/wire"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	maxTraces = 8
+	// Each step of a trace is tried every traceRetry, for as long as a discovery takes.
+	traceRetry = 250 * time.Millisecond
+)
+
+// Trace is the path that the default class's packets take to an address. It is
+// found by a fetch that each relay sends on as it does such packets, and then
+// each hop is timed by a fetch of its own. The node fills it in as answers come.
+type Trace struct {
+	Target   netip.Addr
+	Strategy strategy.Name
+	Hops     []TraceHop
+	// Done is set at the end, and Failure too if the target was not reached.
+	Done    bool
+	Failure string
+
+	route wire.Route // asked along in this step
+	step  int        // 0 finds the path; after that, the hop being timed, from 1
+	asked time.Time
+	until time.Time
+	timer *clock.Timer
+}
+
+// TraceHop is one hop of a Trace. Its trust and quality are by the node before it.
+type TraceHop struct {
+	ID      wire.NodeID
+	Trust   trust.Trust
+	Quality float64
+	Blamed  bool          // this node blames the link
+	RTT     time.Duration // from this node; zero if the hop did not answer
+}
+
+// Find returns the addresses of the known nodes that have that name, or whose id starts with the text.
+func (n *Inspector) Find(text string) (found []netip.Addr) {
+	var id wire.NodeID
+	if id.UnmarshalText([]byte(text)) == nil {
+		return []netip.Addr{n.Plan.Of(id)}
+	}
+	for _, d := range n.Peers.All() {
+		if abbreviates := len(text) >= 4 && strings.HasPrefix(d.ID.String(), text); abbreviates || string(d.Statement.Name) == text {
+			found = append(found, n.Plan.Of(d.ID))
+		}
+	}
+	return found
+}
+
+// StartTrace starts a trace. The driver may read it between events, until it is Done.
+func (n *Inspector) StartTrace(target netip.Addr) *Trace {
+	now := n.Links.Clock.Now()
+	t := &Trace{Target: target, Strategy: n.Classes.Default().Strategy, until: now.Add(n.Seeker.Patience() + time.Second)}
+	switch {
+	case n.Self.Holds(target):
+		t.Done, t.Failure = true, "that is this node's own address"
+	case !n.Plan.Accepts(target):
+		t.Done, t.Failure = true, "that address is not in the mesh, nor in a range that this node accepts"
+	case len(n.traces) == maxTraces:
+		t.Done, t.Failure = true, "too many traces are running"
+	default:
+		n.traces = append(n.traces, t)
+		t.timer = n.Links.Clock.After(0, func() { n.advanceTrace(t) })
+	}
+	return t
+}
+
+func (n *Inspector) endTrace(t *Trace, failure string) {
+	t.timer.Stop()
+	t.Done, t.Failure = true, failure
+	n.traces = slices.DeleteFunc(n.traces, func(other *Trace) bool { return other == t })
+}
+
+func (n *Inspector) advanceTrace(t *Trace) {
+	now := n.Links.Clock.Now()
+	if now.After(t.until) && t.step == 0 {
+		n.endTrace(t, "no route was found, or nothing came back along it")
+		return
+	}
+	if now.After(t.until) {
+		t.step, t.until = t.step+1, now.Add(2*traceRetry)
+	}
+	if t.step > len(t.Hops) {
+		n.endTrace(t, "")
+		return
+	}
+	t.timer.Set(traceRetry)
+	follow := false
+	if t.step == 0 {
+		if t.route, follow = n.wayTo(t.Target); t.route == nil {
+			t.timer.Set(forward.HoldPeriod)
+			return
+		}
+	} else {
+		t.route = wire.Route{n.Self.ID()}
+		for _, hop := range t.Hops[:t.step] {
+			t.route = append(t.route, hop.ID)
+		}
+	}
+	if via := n.Links.To(t.route[1]); via != nil {
+		t.asked = now
+		n.Routes.Fetch(via, wire.Fetch{Route: t.route, Follow: follow})
+	}
+}
+
+// wayTo returns the route that the default class takes to an address, and
+// whether relays choose the way. With none, it starts a discovery.
+func (n *Inspector) wayTo(addr netip.Addr) (route wire.Route, plain bool) {
+	switch d, s := n.Forwarder.WayTo(addr); {
+	case s != nil:
+		for _, p := range n.Forwarder.Describe(d, s).Paths {
+			if p.Active {
+				return withoutLoops(append(wire.Route{n.Self.ID()}, p.Nodes...)), false
+			}
+		}
+	case d != nil && d.Active != nil:
+		return d.Active.Route(), true
+	}
+	n.Forwarder.Seek(addr)
+	return nil, false
+}
+
+// withoutLoops cuts out the stretches between two visits to a node, as a split path may have.
+func withoutLoops(way wire.Route) (route wire.Route) {
+	for _, id := range way {
+		if i := slices.Index(route, id); i >= 0 {
+			route = route[:i]
+		}
+		route = append(route, id)
+	}
+	return route
+}
+
+// Fetched takes the reply to a fetch of this node's, in case a trace waits for it.
+func (n *Inspector) Fetched(r *wire.Reply) {
+	for _, t := range n.traces {
+		switch {
+		case t.route == nil || r.Answers != 0 || r.Path.End() != t.route[len(t.route)-1]:
+			continue
+		case t.step == 0:
+			for i, hop := range r.Path.Hops {
+				link := wire.Path{From: r.Path.Node(i), Hops: []wire.Hop{hop}}
+				t.Hops = append(t.Hops, TraceHop{
+					ID: hop.To, Trust: trust.FromPercent(hop.Out.Trust), Quality: hop.Out.Quality.Float(), Blamed: n.Rater.Policy().Trust(link) < wire.FullTrust,
+				})
+			}
+		default:
+			t.Hops[t.step-1].RTT = max(n.Links.Clock.Since(t.asked), time.Microsecond)
+		}
+		t.route, t.step, t.until = nil, t.step+1, n.Links.Clock.Now().Add(2*traceRetry)
+		t.timer.Set(0)
+	}
+}

@@ -1,0 +1,218 @@
+// Package local is what a node says about itself: its addresses and prefixes,
+// its sequence number, and the signed statement that carries them.
+package local
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"meshd/internal/identity"
+	"meshd/internal/proto/address"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+)
+
+const (
+	// SeqPerSecond scales the wall clock into the first sequence number, unless the saved
+	// reserve is higher. The reserve is years of use, so state is written once per
+	// start. If both are lost, other nodes remind this one: see SawOwn.
+	SeqPerSecond = 1 << 24
+	seqReserve   = 1 << 32
+
+	settleAfter = time.Minute
+)
+
+var (
+	restateRate  = clock.Rate{PerSecond: 50, Burst: 20}
+	announceRate = clock.Rate{PerSecond: 1, Burst: 2}
+)
+
+// Settings are the operator's part of the statement.
+type Settings struct {
+	Name      wire.Name
+	Addresses []netip.Addr
+	Announce  []netip.Prefix
+}
+
+// Saved is what should survive a restart.
+type Saved struct {
+	Seq     wire.SeqNo // above every sequence number that the node has used
+	Choice  uint32     // which of its derived IPv4 addresses it holds
+	Settled bool       // it has held that for a while
+}
+
+// Uplink says for which families the node's own default route works.
+type Uplink struct{ IPv4, IPv6 bool }
+
+func (u Uplink) serves(p netip.Prefix) bool {
+	return p.Addr().Is4() && u.IPv4 || p.Addr().Is6() && u.IPv6
+}
+
+// Self is the node's own record.
+type Self struct {
+	env      link.Env
+	plan     *address.Plan
+	settings Settings
+	flood    func() bool
+
+	statement *wire.Statement
+	seq       wire.SeqNo
+	firstSeq  wire.SeqNo // since the start or the last jump; lower ones are from an earlier run
+	reserved  wire.SeqNo
+	jumpedAt  time.Time
+	clonedAt  time.Time
+
+	addresses []netip.Addr // IPv4 first, and the derived IPv6 address last
+	choice    uint32
+	settled   bool
+	settle    *clock.Timer
+	used      time.Time // when traffic last came to or from the addresses
+	defence   clock.Backoff
+
+	uplink   Uplink
+	prefixes []netip.Prefix // announced now
+	leaf     bool
+
+	introduced                  bool
+	restatements, announcements clock.Bucket
+	announcement                *clock.Timer
+}
+
+// New returns a node's record. flood must spread a new statement, and report whether it could.
+func New(env link.Env, plan *address.Plan, settings Settings, saved Saved, flood func() bool) *Self {
+	s := &Self{env: env, plan: plan, settings: settings, flood: flood, choice: saved.Choice, settled: saved.Settled}
+	s.jumpTo(max(saved.Seq, wire.SeqNo(max(0, env.Clock.Now().Unix()))*SeqPerSecond))
+	s.announcement = env.Clock.NewTimer(s.announce)
+	s.settle = env.Clock.After(settleAfter, func() {
+		if !s.settled {
+			s.settled = true
+			env.Out.Changed |= output.State
+			s.Restate(nil)
+		}
+	})
+	s.refresh()
+	return s
+}
+
+// jumpTo moves the sequence number well past seq, by an amount that a clone would not repeat.
+func (s *Self) jumpTo(seq wire.SeqNo) {
+	s.seq = seq + SeqPerSecond + wire.SeqNo(s.env.Rand.Uint32N(SeqPerSecond))
+	s.firstSeq, s.reserved = s.seq, s.seq+seqReserve
+	s.env.Out.Changed |= output.State
+}
+
+// Save returns what should survive a restart.
+func (s *Self) Save() Saved { return Saved{Seq: s.reserved, Choice: s.choice, Settled: s.settled} }
+
+// Configure takes new settings.
+func (s *Self) Configure(settings Settings) {
+	s.settings = settings
+	s.refresh()
+}
+
+// SetUplink tells a gateway whether it may announce its default routes.
+func (s *Self) SetUplink(u Uplink) {
+	s.uplink = u
+	s.refresh()
+}
+
+// SetLeaf says whether the node relays for nobody.
+func (s *Self) SetLeaf(leaf bool) { s.leaf = leaf }
+
+// Leaf reports whether the node relays for nobody.
+func (s *Self) Leaf() bool { return s.leaf }
+
+func (s *Self) derivesIPv4() bool { return !slices.ContainsFunc(s.settings.Addresses, netip.Addr.Is4) }
+
+// refresh works out the node's addresses and prefixes, and makes any change known.
+func (s *Self) refresh() {
+	own6 := s.plan.Of(s.ID())
+	addresses := slices.DeleteFunc(slices.Clone(s.settings.Addresses), func(a netip.Addr) bool { return a == own6 })
+	if s.derivesIPv4() {
+		addresses = append(addresses, identity.IPv4(s.plan.Prefix4, s.ID(), s.choice))
+	}
+	slices.SortStableFunc(addresses, func(a, b netip.Addr) int { return a.BitLen() - b.BitLen() })
+	addresses = append(addresses, own6)
+	prefixes := slices.DeleteFunc(slices.Clone(s.settings.Announce), func(p netip.Prefix) bool {
+		return p.Bits() == 0 && !s.uplink.serves(p)
+	})
+	if !slices.Equal(addresses, s.addresses) {
+		s.env.Out.Changed |= output.Addresses
+	} else if slices.Equal(prefixes, s.prefixes) && s.statement.Name == s.settings.Name {
+		return
+	}
+	s.addresses, s.prefixes = addresses, prefixes
+	s.Restate(nil)
+	if s.introduced {
+		s.announce()
+	}
+}
+
+// ID returns the node's id.
+func (s *Self) ID() wire.NodeID { return s.env.Keys.ID() }
+
+// Statement returns the newest statement.
+func (s *Self) Statement() *wire.Statement { return s.statement }
+
+// Addresses returns the node's addresses: IPv4 first, and the derived IPv6 address last. The caller must not change them.
+func (s *Self) Addresses() []netip.Addr { return s.addresses }
+
+// Holds reports whether addr is one of the node's own.
+func (s *Self) Holds(addr netip.Addr) bool { return slices.Contains(s.addresses, addr) }
+
+// Reaches reports whether addr is the node's own, or in a network that it announces.
+func (s *Self) Reaches(addr netip.Addr) bool {
+	return s.Holds(addr) || slices.ContainsFunc(s.prefixes, func(p netip.Prefix) bool { return s.plan.Covers(p, addr) })
+}
+
+// Answers reports whether a request is for this node, or for a network behind it.
+func (s *Self) Answers(ask *wire.Ask) bool { return ask.Node == s.ID() || s.Reaches(ask.Address) }
+
+// Named reports whether a request is for this node and no other.
+func (s *Self) Named(ask *wire.Ask) bool {
+	return ask.Node == s.ID() || ask.Node.IsZero() && s.Holds(ask.Address)
+}
+
+// Restate signs a statement with the next sequence number.
+func (s *Self) Restate(ask *wire.Ask) *wire.Statement {
+	if s.seq++; s.seq >= s.reserved {
+		s.reserved = s.seq + seqReserve
+		s.env.Out.Changed |= output.State
+	}
+	s.statement = s.env.Keys.State(wire.Statement{
+		Seq: s.seq, Settled: s.settled || !s.derivesIPv4(), Ask: ask, Name: s.settings.Name,
+		Addresses: s.addresses[:len(s.addresses)-1], Prefixes: s.prefixes,
+	})
+	return s.statement
+}
+
+// RenewBeyond raises the sequence number by one if it is not above seq. It takes
+// no more on a relay's word, or a relay could use the numbers up.
+func (s *Self) RenewBeyond(seq wire.SeqNo) {
+	if seq >= s.seq && s.restatements.Allow(s.env.Clock.Now(), restateRate) {
+		s.Restate(nil)
+	}
+}
+
+// Introduce makes the node known when it first has a neighbour, if others need
+// that: its derived address may be taken, and its prefixes may be wanted. It
+// does so again once the nodes that started with it have had time to.
+func (s *Self) Introduce() {
+	if s.introduced {
+		return
+	}
+	if s.introduced = true; s.derivesIPv4() || len(s.prefixes) > 0 {
+		s.announcement.Set(100*time.Millisecond + s.env.Jitter(time.Second))
+		s.env.Clock.After(5*time.Second+s.env.Jitter(5*time.Second), s.announce)
+	}
+}
+
+// announce floods the node's statement, at once or as soon as it may.
+func (s *Self) announce() {
+	if !s.announcements.Allow(s.env.Clock.Now(), announceRate) || !s.flood() {
+		s.announcement.Within(time.Second)
+	}
+}

@@ -1,0 +1,182 @@
+// Package peers is the directory of other nodes: the newest signed statement of
+// each, and which of them owns an address or a prefix. It knows nothing of routes.
+package peers
+
+import (
+	"meshd/internal/identity"
+	"meshd/internal/proto/address"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/local"
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+const (
+	maxPeers = 4096
+	// Memory is how long a node is remembered after it was last heard of or used.
+	Memory = 30 * time.Minute
+)
+
+// signatureRate bounds the checks that one neighbour can cause.
+var signatureRate = clock.Rate{PerSecond: 250, Burst: 500}
+
+// Peer is another node. Only the directory changes its fields.
+type Peer struct {
+	ID        wire.NodeID
+	Statement *wire.Statement // the newest; nil once the node is forgotten
+	Renewed   time.Time       // when that came
+	Claimed   []netip.Prefix  // the addresses and prefixes of it that are believed
+
+	touched, used time.Time
+}
+
+// Use notes traffic to or from the peer, which protects it from eviction.
+func (p *Peer) Use(now time.Time) { p.touched, p.used = now, now }
+
+// Used returns when Use was last called.
+func (p *Peer) Used() time.Time { return p.used }
+
+// Forgotten reports whether the peer has left the directory.
+func (p *Peer) Forgotten() bool { return p.Statement == nil }
+
+// Events is the news that the directory has for the layers above.
+type Events struct {
+	Added, Forgotten func(*Peer)
+	// Withdrawn says that a peer no longer has a claim.
+	Withdrawn func(*Peer, netip.Prefix)
+}
+
+// Directory is the nodes that this one has heard of.
+type Directory struct {
+	env    link.Env
+	plan   *address.Plan
+	self   *local.Self
+	events Events
+
+	byID   map[wire.NodeID]*Peer
+	all    []*Peer // oldest first
+	checks clock.Buckets[*link.Link]
+
+	claims   map[netip.Prefix]*Claim
+	networks []*Claim // those for more than one address, the longest first
+}
+
+// New returns an empty directory.
+func New(env link.Env, plan *address.Plan, self *local.Self, events Events) *Directory {
+	return &Directory{env: env, plan: plan, self: self, events: events, byID: map[wire.NodeID]*Peer{}, claims: map[netip.Prefix]*Claim{}}
+}
+
+// ByID returns a peer, or nil.
+func (d *Directory) ByID(id wire.NodeID) *Peer { return d.byID[id] }
+
+// All returns the peers, oldest first. The caller must not change the slice.
+func (d *Directory) All() []*Peer { return d.all }
+
+// Wanted returns the peer that a request asks for, or nil if it is not known.
+func (d *Directory) Wanted(ask *wire.Ask) *Peer {
+	switch {
+	case ask == nil:
+		return nil
+	case !ask.Node.IsZero():
+		return d.byID[ask.Node]
+	case ask.Address.IsValid():
+		return d.Holder(ask.Address)
+	}
+	return nil
+}
+
+// Verify checks the signature of a statement that a neighbour brought, unless the neighbour has caused too many checks.
+func (d *Directory) Verify(from *link.Link, s *wire.Statement) bool {
+	return d.mayCheck(from) && d.genuine(s)
+}
+
+func (d *Directory) genuine(s *wire.Statement) bool {
+	d.env.Out.Count(output.SignatureChecks)
+	ok := identity.Genuine(s)
+	if !ok {
+		d.env.Out.Drop(output.Forged)
+	}
+	return ok
+}
+
+func (d *Directory) mayCheck(from *link.Link) bool {
+	ok := d.checks.Allow(d.env.Clock.Now(), from, signatureRate)
+	if !ok {
+		d.env.Out.Drop(output.RateLimited)
+	}
+	return ok
+}
+
+// Learn takes in a statement, and returns its node; or nil if the statement is
+// this node's own or is not genuine. One that tells nothing new is not checked,
+// so the caller must go on with the peer's statement, not with s.
+func (d *Directory) Learn(from *link.Link, s *wire.Statement) *Peer {
+	id := s.Key.ID()
+	p := d.byID[id]
+	switch {
+	case p != nil && s.Seq <= p.Statement.Seq:
+	case !d.mayCheck(from):
+		return nil
+	case id == d.self.ID():
+		if !d.self.Signed(s.Seq) && d.genuine(s) {
+			d.self.SawOwn(s.Seq)
+		}
+		return nil
+	case !d.genuine(s):
+		return nil
+	default:
+		if p == nil {
+			p = d.add(id)
+		}
+		p.Statement, p.Renewed = s, d.env.Clock.Now()
+		d.updateClaims(p)
+		d.self.Contest(s)
+	}
+	p.touched = d.env.Clock.Now()
+	return p
+}
+
+func (d *Directory) add(id wire.NodeID) *Peer {
+	if len(d.all) >= maxPeers {
+		d.evict()
+	}
+	p := &Peer{ID: id}
+	d.byID[id], d.all = p, append(d.all, p)
+	d.events.Added(p)
+	return p
+}
+
+// evict makes room for many at once. Nodes that never carried traffic go first,
+// and the newest of those: a flood of made-up identities then displaces itself,
+// and not the owners of addresses.
+func (d *Directory) evict() {
+	order := slices.Clone(d.all)
+	slices.Reverse(order)
+	slices.SortStableFunc(order, func(a, b *Peer) int { return a.used.Compare(b.used) })
+	for _, p := range order[:maxPeers/16] {
+		d.env.Out.Drop(output.TableFull)
+		d.forget(p)
+	}
+	d.all = slices.DeleteFunc(d.all, (*Peer).Forgotten)
+}
+
+// Expire forgets the nodes that have been neither heard of nor used for a long time.
+func (d *Directory) Expire() {
+	for _, p := range d.all {
+		if d.env.Clock.Since(p.touched) > Memory {
+			d.forget(p)
+		}
+	}
+	d.all = slices.DeleteFunc(d.all, (*Peer).Forgotten)
+}
+
+func (d *Directory) forget(p *Peer) {
+	p.Statement = nil
+	d.updateClaims(p)
+	delete(d.byID, p.ID)
+	d.events.Forgotten(p)
+}

@@ -1,0 +1,142 @@
+// Package rating turns what a node knows of its links and of their conduct into
+// the ratings that paths carry, and into the policy by which paths are ranked.
+package rating
+
+import (
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/route"
+	"meshd/internal/trust"
+	"meshd/internal/wire"
+	"time"
+)
+
+const (
+	// foundingPeriod is how long after its first link a node takes new neighbours as having been there all along.
+	foundingPeriod = 3 * time.Second
+	// rumourTrust is the trust in a hello from which the neighbour is taken to say that a node drops packets.
+	rumourTrust wire.Percent = 70
+)
+
+// Treatment reports whether a neighbour has asked to be gone round, and whether it refuses to relay for this node.
+type Treatment func(wire.NodeID) (busy, refuses bool)
+
+// Rater rates one node's links.
+type Rater struct {
+	// Required is the trust that the default class asks of a path.
+	Required trust.Trust
+
+	clock     *clock.Clock
+	links     *link.Table
+	trust     *trust.Table
+	treatment Treatment
+
+	policy    route.Policy
+	firstLink time.Time
+}
+
+// New returns a rater.
+func New(links *link.Table, table *trust.Table, required trust.Trust, treatment Treatment) *Rater {
+	return &Rater{Required: required, clock: links.Clock, links: links, trust: table, treatment: treatment}
+}
+
+// LinkUp notes a new neighbour. Unless it was there from the start, it is on probation.
+func (r *Rater) LinkUp(l *link.Link) {
+	if r.firstLink.IsZero() {
+		r.firstLink = r.clock.Now()
+	}
+	r.trust.Meet(r.clock.Now(), l.ID, l.MAC, r.clock.Since(r.firstLink) < foundingPeriod)
+}
+
+// Rate returns this node's own, first-hand opinion of a neighbour as a next hop.
+func (r *Rater) Rate(l *link.Link) wire.Rating {
+	now := r.clock.Now()
+	standing := r.trust.Standing(now, l.ID)
+	busy, refuses := r.treatment(l.ID)
+	return wire.Rating{
+		Quality: wire.ShareOf(l.Delivery()), Busy: busy, Refuses: refuses,
+		Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation, Rumoured: r.Rumoured(l.ID),
+		Factor: r.trust.Factor(now, l.ID, l.Factor),
+	}
+}
+
+// Rumoured reports whether a node is said to drop packets, and this one has not seen otherwise.
+func (r *Rater) Rumoured(id wire.NodeID) bool { return r.trust.Rumoured(r.clock.Now(), id) }
+
+// HopTo returns the hop from this node to a neighbour. back is the neighbour's last known opinion of this node.
+func (r *Rater) HopTo(l *link.Link, back wire.Rating) wire.Hop {
+	back.Cost = l.CostBack()
+	return wire.Hop{To: l.ID, Out: r.Rate(l), Back: back, MTU: uint16(l.MTU())}
+}
+
+// HopFrom returns the hop from a neighbour to this node. degraded is the neighbour's list of those that it rates less than fully.
+func (r *Rater) HopFrom(l *link.Link, degraded []wire.NeighborRating) wire.Hop {
+	self := r.links.Keys.ID()
+	out := wire.Rating{Cost: l.CostBack(), Trust: wire.FullTrust, Quality: wire.ShareOf(l.Quality() / l.Delivery())}
+	for _, entry := range degraded {
+		if entry.ID == self.Short() {
+			out = entry.Rating
+		}
+	}
+	return wire.Hop{To: self, Out: out, Back: r.Rate(l), MTU: uint16(l.MTU())}
+}
+
+// Degraded lists the neighbours whose rating a receiver could not work out from the link alone.
+func (r *Rater) Degraded() (list []wire.NeighborRating) {
+	for _, l := range r.links.All() {
+		rating := r.Rate(r.links.To(l.ID))
+		doubted := rating.Trust < wire.FullTrust || rating.Probation || rating.Rumoured
+		unavailable := rating.Busy || rating.Refuses || rating.Cost == wire.Down
+		if (doubted || unavailable) && len(list) < wire.MaxNeighbors {
+			list = append(list, wire.NeighborRating{ID: l.ID.Short(), Rating: rating})
+		}
+	}
+	return list
+}
+
+// Policy returns how the default class ranks paths, as of the last Renew.
+func (r *Rater) Policy() route.Policy { return r.policy }
+
+// Renew takes the trust table's present view into the policy, and returns that.
+func (r *Rater) Renew() route.Policy {
+	r.trust.LongHoldDown = len(r.links.All()) > r.links.Medium().Plenty
+	r.policy = route.Policy{
+		Required:  r.Required.Percent(),
+		Blacklist: r.trust.Settings.Threshold.Percent(),
+		Medium:    r.links.Medium(),
+		Avoid:     r.trust.Avoid(r.clock.Now()),
+	}
+	return r.policy
+}
+
+// Hear listens to the ratings in a neighbour's hello, unless the neighbour is distrusted itself.
+func (r *Rater) Hear(from *link.Link, h *wire.Hello) {
+	if from.Medium().Mobile && r.trust.Standing(r.clock.Now(), from.ID).Trust >= r.Required {
+		r.noteRumours(h)
+	}
+}
+
+// Complete fills in this node's own hello. Its low ratings are kept as rumours too, so that they outlast the trust window.
+func (r *Rater) Complete(h *wire.Hello) {
+	h.Factor = r.trust.OwnFactor(r.clock.Now())
+	r.noteRumours(h)
+}
+
+func (r *Rater) noteRumours(h *wire.Hello) {
+	for i, opinion := range h.Opinions {
+		if opinion.Trust <= rumourTrust {
+			r.trust.Rumour(r.clock.Now(), h.Neighbors[i].ID)
+		}
+	}
+}
+
+// Reputation is what hellos say of a neighbour: its trust, or less if packets vanish right before or after it.
+func (r *Rater) Reputation(l *link.Link) wire.Percent {
+	value := r.trust.Standing(r.clock.Now(), l.ID).Trust
+	for _, b := range r.trust.Blames(r.clock.Now()) {
+		if adjacent := b.From == l.ID || b.From == r.links.Keys.ID() && b.To == l.ID; adjacent && !b.Excused {
+			value = min(value, b.Delivery)
+		}
+	}
+	return value.Percent()
+}

@@ -1,0 +1,83 @@
+package routing
+
+import (
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/route"
+	"slices"
+)
+
+// ReselectBusy chooses again for every destination that carries traffic, under the trust table's present view.
+func (t *Table) ReselectBusy() {
+	t.below.Rater.Renew()
+	for _, d := range t.busy {
+		t.Reselect(d)
+	}
+}
+
+// ReselectVia chooses again for every destination that has a path over a link.
+func (t *Table) ReselectVia(l *link.Link) {
+	for _, p := range t.below.Peers.All() {
+		if d := t.To(p); slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.Via == l }) {
+			t.Reselect(d)
+		}
+	}
+	t.events.Improved()
+}
+
+// Learnt is Reselect after a path was added, which held packets may be waiting for.
+func (t *Table) Learnt(d *Destination) {
+	t.Reselect(d)
+	t.events.Improved()
+}
+
+// Reselect chooses among d's paths again, and acts on the choice.
+func (t *Table) Reselect(d *Destination) {
+	if d.Forgotten() {
+		return
+	}
+	now := t.env.Clock.Now()
+	if d.Active != nil && d.plain.After(d.Active.Used) {
+		d.Active.Used = d.plain
+	}
+	d.Remove(func(p *route.Path) bool { return p.Via.Closed() })
+	for _, p := range d.Paths {
+		p.Hops[0] = t.below.Rater.HopTo(p.Via, p.Hops[0].Back)
+	}
+	policy := t.Policy(d)
+	d.Select(policy)
+	best := d.Best(policy, d.Active, nil)
+	evading := d.Active != nil && best != d.Active && Shunned(policy, d.Active)
+	senders, wrapDefault := t.events.Steer(d)
+	d.divert = evading || wrapDefault
+	d.Trim(now, t.Policy(d), t.Settings.Paths)
+	if d.Active != nil && !d.Active.SameNodes(d.took) {
+		d.since, d.took = now, d.Active.After(0)
+	}
+	switch {
+	case !d.CarriesPlain(now):
+	case t.Medium(d).LocalRepair:
+		t.repair(d)
+	default:
+		t.fetchBetter(d)
+	}
+	if now.Sub(d.own) < BusyFor && best != nil {
+		if senders || t.Medium(d).RefreshSpares {
+			t.refreshSpares(d)
+		}
+		t.events.Sourcing(d, best)
+	}
+	t.syncKernel(d)
+	t.updateUpstreams(d)
+}
+
+// Shunned reports whether a path is too little trusted, or leads over a blamed link.
+func Shunned(policy route.Policy, p *route.Path) bool {
+	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path)
+}
+
+// promising reports whether a path is a candidate that would beat the active
+// one. If its first hop has a route of its own, that is not this node's to move.
+func (t *Table) promising(d *Destination, p *route.Path) bool {
+	fetchable := p.Usable() && !p.OneWay && !d.Routes(p.Via)
+	return fetchable && (d.Active == nil || t.Policy(d).Better(p.Path, d.Active.Path))
+}

@@ -1,0 +1,41 @@
+package routing
+
+import (
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/route"
+	"meshd/internal/wire"
+)
+
+var brokenRate = clock.Rate{PerSecond: 20, Burst: 5}
+
+// Onward returns the link on which a source-routed frame goes on. If there is
+// none, it tells the frame's origin, back along the route travelled.
+func (t *Table) Onward(from *link.Link, next wire.NodeID, travelled func() wire.Route) *link.Link {
+	l := t.below.Links.To(next)
+	switch {
+	case !t.below.Service.Serves(from):
+	case l == nil || !l.Up():
+		t.env.Out.Drop(output.NoRoute)
+	default:
+		return l
+	}
+	if back := travelled().Reversed(); t.breakages.Allow(t.env.Clock.Now(), back[len(back)-1], brokenRate) {
+		from.Deliver(&wire.Broken{Route: back, Next: next})
+	}
+	return nil
+}
+
+// Broken takes the news that a source route has failed, and reports whether any path was concerned. Nobody vouches
+// for the news but the neighbour that brought it, so it only breaks paths that are in that neighbour's hands anyway.
+func (t *Table) Broken(from *link.Link, b *wire.Broken) (concerned bool) {
+	fails := func(p *route.Path) bool { return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) }
+	for _, p := range t.below.Peers.All() {
+		if d := t.To(p); !b.Busy && d.Break(fails) {
+			concerned = true
+			t.Reselect(d)
+		}
+	}
+	return concerned
+}
