@@ -71,9 +71,9 @@ func (e linkEvents) Cloned(s output.Station) {
 	e.node.layers.Self.ReportClone(slog.String("mac", s.MAC.String()))
 }
 
-func (e linkEvents) Introduce(hello *wire.Hello) wire.Message {
+func (e linkEvents) Introduce(on output.InterfaceID, hello *wire.Hello) wire.Message {
 	e.node.layers.Rater.Complete(hello)
-	return e.node.layers.Service.ForHello()
+	return e.node.layers.Service.ForHello(on)
 }
 
 func (e linkEvents) Reputation(to *link.Link) wire.Percent { return e.node.layers.Rater.Reputation(to) }

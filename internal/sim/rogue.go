@@ -62,12 +62,12 @@ func (r *Rogue) Say(m wire.Message) { r.Do(func(t *link.Table) { t.Broadcast(m) 
 
 type rogueHandler struct{ *Rogue }
 
-func (rogueHandler) LinkUp(*link.Link)                  {}
-func (rogueHandler) LinkChanged(*link.Link)             {}
-func (rogueHandler) LinkDown(*link.Link)                {}
-func (rogueHandler) Reputation(*link.Link) wire.Percent { return wire.FullTrust }
-func (rogueHandler) Introduce(*wire.Hello) wire.Message { return nil }
-func (rogueHandler) Cloned(output.Station)              {}
+func (rogueHandler) LinkUp(*link.Link)                                      {}
+func (rogueHandler) LinkChanged(*link.Link)                                 {}
+func (rogueHandler) LinkDown(*link.Link)                                    {}
+func (rogueHandler) Reputation(*link.Link) wire.Percent                     { return wire.FullTrust }
+func (rogueHandler) Introduce(output.InterfaceID, *wire.Hello) wire.Message { return nil }
+func (rogueHandler) Cloned(output.Station)                                  {}
 
 func (h rogueHandler) Message(from *link.Link, m wire.Message) {
 	if h.Heard != nil {

@@ -60,7 +60,7 @@ func (t *Table) Blame(now time.Time, b Blame) {
 	case b.Excused:
 		entry.impose(now, excusedHoldDown)
 	default:
-		entry.impose(now, t.firstHoldDown())
+		entry.impose(now, min(t.firstHoldDown(b.From), t.firstHoldDown(b.To)))
 	}
 }
 
@@ -81,7 +81,7 @@ func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	}
 	r := t.record(now, id)
 	r.history = [2]history{} // only what it forwards from now on can redeem it
-	r.convict(now, worst, t.firstHoldDown())
+	r.convict(now, worst, t.firstHoldDown(id))
 	return true
 }
 

@@ -83,7 +83,7 @@ func (r *record) update(now time.Time, t *Table) {
 	case r.detector.Evidence() < Proof:
 		r.value = s.Threshold + 0.01 // too few packets to be sure
 	default:
-		r.convict(now, value, t.firstHoldDown())
+		r.convict(now, value, t.firstHoldDown(r.id))
 		r.unreported = true
 	}
 }

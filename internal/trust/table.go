@@ -19,14 +19,14 @@ const (
 // Table is all that one node holds for and against the others.
 type Table struct {
 	Settings Settings
-	// LongHoldDown makes first hold-downs eight times as long. It is for a node
-	// with many neighbours, which is in no hurry to try an offender again.
-	LongHoldDown bool
-	byID         map[wire.NodeID]*record
-	records      []*record // in the order that they were made
-	blames       []*blame
-	rumours      map[wire.ShortID]time.Time // when each was last heard
-	own          factor
+	// Dispensable, if set, reports whether there are plenty of ways round a node. There is
+	// then no hurry to try it again, so its first hold-downs are eight times as long.
+	Dispensable func(wire.NodeID) bool
+	byID        map[wire.NodeID]*record
+	records     []*record // in the order that they were made
+	blames      []*blame
+	rumours     map[wire.ShortID]time.Time // when each was last heard
+	own         factor
 }
 
 // NewTable returns a table that trusts everyone.
@@ -34,8 +34,8 @@ func NewTable(s Settings) *Table {
 	return &Table{Settings: s, byID: map[wire.NodeID]*record{}, rumours: map[wire.ShortID]time.Time{}}
 }
 
-func (t *Table) firstHoldDown() time.Duration {
-	if t.LongHoldDown {
+func (t *Table) firstHoldDown(id wire.NodeID) time.Duration {
+	if t.Dispensable != nil && t.Dispensable(id) {
 		return 8 * firstHoldDown
 	}
 	return firstHoldDown

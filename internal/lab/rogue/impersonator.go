@@ -36,9 +36,9 @@ func (i *impersonator) Message(from *link.Link, m wire.Message) {
 	})
 }
 
-func (*impersonator) Introduce(*wire.Hello) wire.Message { return nil }
-func (*impersonator) Reputation(*link.Link) wire.Percent { return wire.FullTrust }
-func (*impersonator) Cloned(output.Station)              {}
-func (*impersonator) LinkUp(*link.Link)                  {}
-func (*impersonator) LinkDown(*link.Link)                {}
-func (*impersonator) LinkChanged(*link.Link)             {}
+func (*impersonator) Introduce(output.InterfaceID, *wire.Hello) wire.Message { return nil }
+func (*impersonator) Reputation(*link.Link) wire.Percent                     { return wire.FullTrust }
+func (*impersonator) Cloned(output.Station)                                  {}
+func (*impersonator) LinkUp(*link.Link)                                      {}
+func (*impersonator) LinkDown(*link.Link)                                    {}
+func (*impersonator) LinkChanged(*link.Link)                                 {}

@@ -42,8 +42,7 @@ type Service struct {
 
 	community *trust.Community
 	state     *wire.SelfState
-	hellos    int  // since the state last changed
-	untold    bool // no hello has carried it
+	telling   map[output.InterfaceID]telling
 	review    *clock.Timer
 	states    clock.Buckets[*link.Link]
 }
@@ -53,6 +52,7 @@ func New(links *link.Table, self *local.Self, table *trust.Table, settings trust
 	s := &Service{
 		env: links.Env, links: links, self: self, events: events,
 		community: trust.NewCommunity(self.ID(), table, settings), state: new(wire.SelfState),
+		telling: map[output.InterfaceID]telling{},
 	}
 	s.review = s.env.Clock.NewTimer(s.judge)
 	s.checkCertificate()
@@ -126,9 +126,7 @@ func (s *Service) Forwarded(from, to *link.Link, packets int) {
 // LinkUp welcomes a neighbour, and tells it at once what it needs for routing.
 func (s *Service) LinkUp(l *link.Link) {
 	s.community.Arrive(s.env.Clock.Now(), l.ID)
-	if s.untold = true; !l.Medium().Mobile {
-		s.hellos = 0
-	}
+	s.tell(l.Neighborhood(), false)
 	s.Review()
 	if s.state.Enforcing && len(s.state.Foes) > 0 || len(s.state.Relieved) > 0 {
 		l.Deliver(s.state)

@@ -17,14 +17,17 @@ func (s *Service) publish(state *wire.SelfState) {
 		return
 	}
 	state.Serial++
-	s.state, s.untold = state, true
+	s.state = state
 
 	foes, relieved := !slices.Equal(state.Foes, old.Foes), !slices.Equal(state.Relieved, old.Relieved)
 	onlyFriends := !foes && !relieved && !state.Enforcing
 	refusals := state.Enforcing != old.Enforcing || state.Enforcing && foes
 	accuses := slices.ContainsFunc(state.Selfish, func(id wire.NodeID) bool { return !slices.Contains(old.Selfish, id) })
-	if !onlyFriends || !s.links.Medium().Mobile {
-		s.hellos = 0
+	earlier := s.telling
+	s.telling = map[output.InterfaceID]telling{} // without the interfaces that have gone
+	for _, on := range s.links.Neighborhoods() {
+		s.telling[on.ID] = earlier[on.ID]
+		s.tell(on, !onlyFriends)
 	}
 	for _, l := range s.links.All() {
 		if urgent := refusals || relieved; urgent || accuses && !l.Medium().Mobile {
@@ -34,14 +37,31 @@ func (s *Service) publish(state *wire.SelfState) {
 	}
 }
 
-// ForHello returns the SELFSTATE, if the next hello should carry it.
-func (s *Service) ForHello() wire.Message {
-	s.hellos++
-	due := s.hellos <= stateRepeats || s.hellos%stateReminder == 0
-	if due = due || s.untold && s.hellos%friendsReminder == 0; !due || s.state.Serial == 0 {
+// telling is how far one interface's hellos have spread the SELFSTATE.
+type telling struct {
+	hellos int  // since they began to repeat it
+	untold bool // none has carried it
+}
+
+// tell has an interface's hellos carry the SELFSTATE: the next ones, unless it is minor news among neighbours that come and go.
+func (s *Service) tell(on *link.Neighborhood, major bool) {
+	t := s.telling[on.ID]
+	if t.untold = true; major || !on.Medium().Mobile {
+		t.hellos = 0
+	}
+	s.telling[on.ID] = t
+}
+
+// ForHello returns the SELFSTATE, if the next hello on an interface should carry it.
+func (s *Service) ForHello(on output.InterfaceID) wire.Message {
+	t := s.telling[on]
+	t.hellos++
+	repeat := t.hellos <= stateRepeats || t.hellos%stateReminder == 0
+	due := s.state.Serial != 0 && (repeat || t.untold && t.hellos%friendsReminder == 0)
+	t.untold = t.untold && !due
+	if s.telling[on] = t; !due {
 		return nil
 	}
-	s.untold = false
 	return s.state
 }
 

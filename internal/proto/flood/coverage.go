@@ -36,9 +36,9 @@ func (f *Flood) missed(c Copy, l *link.Link) (chance, bestHeard float64) {
 
 // missedUnheard returns the chance that a neighbour gets nothing from the common
 // neighbours that have not been heard yet. They have probably had the request too.
-func (r *Flooder) missedUnheard(f *Flood, l *link.Link) float64 {
+func (f *Flood) missedUnheard(l *link.Link) float64 {
 	chance := 1.0
-	for _, other := range r.links.All() {
+	for _, other := range l.Neighborhood().Links() {
 		if !slices.ContainsFunc(f.copies, func(c Copy) bool { return c.From == other }) {
 			chance *= 1 - l.Hears(other.ID)*other.Reach()
 		}
@@ -46,10 +46,10 @@ func (r *Flooder) missedUnheard(f *Flood, l *link.Link) float64 {
 	return chance
 }
 
-// redundant reports whether passing a copy on would tell none of these neighbours anything.
+// redundant reports whether passing a copy on would tell no neighbour on an interface anything.
 // A request for one of them is passed on once, since it makes spares of the copies that it gets.
-func (r *Flooder) redundant(f *Flood, c Copy, neighbors []*link.Link) bool {
-	if f.Exhaustive || len(neighbors) == 0 || !neighbors[0].Medium().SuppressFloods {
+func (r *Flooder) redundant(f *Flood, c Copy, on *link.Neighborhood) bool {
+	if f.Exhaustive || !on.Medium().SuppressFloods {
 		return false
 	}
 	target := r.peers.Wanted(f.Statement.Ask)
@@ -59,7 +59,7 @@ func (r *Flooder) redundant(f *Flood, c Copy, neighbors []*link.Link) bool {
 			repeated++
 		}
 	}
-	return !slices.ContainsFunc(neighbors, func(l *link.Link) bool {
+	return !slices.ContainsFunc(on.Links(), func(l *link.Link) bool {
 		chance, _ := f.missed(c, l)
 		switch {
 		case !l.Up() || c.Path.Index(l.ID) >= 0:
@@ -67,7 +67,7 @@ func (r *Flooder) redundant(f *Flood, c Copy, neighbors []*link.Link) bool {
 		case target != nil && l.ID == target.ID && len(f.passed) == 0:
 			return true
 		case repeated >= enoughRepeats:
-			chance *= r.missedUnheard(f, l)
+			chance *= f.missedUnheard(l)
 		}
 		return chance > 4*likelyMissed
 	})
@@ -89,7 +89,7 @@ func (r *Flooder) needsUnicast(f *Flood, c Copy, l *link.Link) bool {
 		own = max(own, 2*likelyMissed)
 	}
 	if suppress {
-		chance *= r.missedUnheard(f, l) / 2
+		chance *= f.missedUnheard(l) / 2
 	}
 	return chance*own > likelyMissed && l.Reach() >= bestHeard
 }

@@ -106,8 +106,8 @@ func (r *Flooder) Originate(ask *wire.Ask, beyond wire.SeqNo) *Flood {
 		return nil
 	}
 	r.env.Out.Count(output.Floods)
-	f := r.open(r.self.Restate(ask), r.links.Medium())
-	r.spread(f, Copy{Copy: strategy.Copy{Path: wire.Path{From: r.self.ID()}}, Beyond: beyond})
+	f := r.open(r.self.Restate(ask), r.links.ScarcestMedium())
+	r.spread(f, Copy{Copy: strategy.Copy{Path: wire.Path{From: r.self.ID()}}, Beyond: beyond}, r.links.Neighborhoods())
 	return f
 }
 

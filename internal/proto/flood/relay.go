@@ -39,13 +39,13 @@ func (r *Flooder) Relay(f *Flood, c Copy) {
 	if !f.worth(c) || len(f.waiting) == MostWaiting {
 		return
 	}
-	wait := f.Wait(c) + r.env.Jitter(r.jitter())
+	wait := f.Wait(c) + r.env.Jitter(jitter(c.From.Neighborhood()))
 	c.due = r.env.Clock.Now().Add(wait)
 	f.waiting = append(f.waiting, c)
 	f.timer.Within(wait)
 }
 
-func (r *Flooder) jitter() time.Duration { return medium.Jitter(len(r.links.All())) }
+func jitter(on *link.Neighborhood) time.Duration { return medium.Jitter(len(on.Links())) }
 
 // Wait returns how long a copy is held back, so that a better one can overtake it.
 func (f *Flood) Wait(c Copy) time.Duration {
@@ -89,10 +89,11 @@ func (r *Flooder) relayDue(f *Flood) {
 	best := slices.MinFunc(f.waiting, func(a, b Copy) int {
 		return cmp.Or(f.compare(a, b), int(a.Score-b.Score), int(b.trust())-int(a.trust()))
 	})
-	if r.redundant(f, best, r.links.All()) {
+	needed := slices.DeleteFunc(slices.Clone(r.links.Neighborhoods()), func(on *link.Neighborhood) bool { return r.redundant(f, best, on) })
+	if len(needed) == 0 {
 		f.passed = append(f.passed, best)
 	} else {
-		r.spread(f, best)
+		r.spread(f, best, needed)
 	}
 	f.waiting = slices.DeleteFunc(f.waiting, func(c Copy) bool { return !f.worth(c) })
 	for _, c := range f.waiting {
@@ -100,7 +101,8 @@ func (r *Flooder) relayDue(f *Flood) {
 	}
 }
 
-func (r *Flooder) spread(f *Flood, c Copy) {
+// spread passes a copy on, on those interfaces.
+func (r *Flooder) spread(f *Flood, c Copy, interfaces []*link.Neighborhood) {
 	request := &wire.Request{Origin: f.Statement, Path: c.Path, Beyond: c.Beyond, Degraded: r.rater.Degraded()}
 	best := !slices.ContainsFunc(f.passed, func(old Copy) bool { return cmp.Or(f.compare(old, c), int(old.Score-c.Score)) <= 0 })
 	if f.passed = append(f.passed, c); f.Discovery != nil && !f.Discovery.Extend(&c.Copy, request) {
@@ -109,14 +111,18 @@ func (r *Flooder) spread(f *Flood, c Copy) {
 	if best {
 		f.sent = request
 	}
-	r.links.Broadcast(request)
-	r.env.Clock.After(followUp+2*r.jitter(), func() {
-		for _, l := range r.links.All() {
-			if f.sent == request && r.needsUnicast(f, c, l) {
-				l.Deliver(request)
-			}
+	for _, on := range interfaces {
+		if len(on.Links()) > 0 {
+			r.links.BroadcastOn(on, request)
 		}
-	})
+		r.env.Clock.After(followUp+2*jitter(on), func() {
+			for _, l := range on.Links() {
+				if f.sent == request && r.needsUnicast(f, c, l) {
+					l.Deliver(request)
+				}
+			}
+		})
+	}
 }
 
 // CatchUp sends a new neighbour the floods that it has just missed, unless it has probably had them from others.

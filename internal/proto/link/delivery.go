@@ -73,7 +73,7 @@ func (l *Link) Deliver(m wire.Message) { l.DeliverThen(m, nil) }
 
 // DeliverThen delivers a message, and calls arrived when it is acknowledged.
 func (l *Link) DeliverThen(m wire.Message, arrived func()) {
-	if !l.iface.medium().LinkRetries || l.stalled || l.Delivery() < radioSuffices {
+	if !l.Medium().LinkRetries || l.stalled || l.Delivery() < radioSuffices {
 		l.deliver(wire.KindOf(m), wire.AppendMessage(nil, m), arrived)
 	} else if l.Send(m); arrived != nil {
 		arrived()
@@ -127,7 +127,7 @@ func (l *Link) try(m *unacknowledged) {
 func (l *Link) RTT() time.Duration { return l.rtt }
 
 func (l *Link) timeout() time.Duration {
-	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), l.iface.medium().LeastAckTimeout)
+	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), l.Medium().LeastAckTimeout)
 	// Beyond what a clean link needs, each further try waits longer.
 	return min(timeout+timeout*time.Duration(max(0, l.misses-4))/4, longestTimeout)
 }
@@ -147,7 +147,7 @@ func (l *Link) waitingSince() time.Time {
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
-	if l.iface.medium().LinkRetries { // the radio has already tried each frame many times
+	if l.Medium().LinkRetries { // the radio has already tried each frame many times
 		return radioTries
 	}
 	loss := max(1-l.Quality(), 0.1, 4/(l.unicastsIn.sent+8))
@@ -213,7 +213,7 @@ func (l *Link) revive() {
 	// On a radio, each unanswered probe blocks the channel through all its retries. So none
 	// is sent if the neighbour has probably moved out of range, or the link stalled with no timeout.
 	notWorthProbing := l.edgeCost() > 0 || l.misses == 0
-	if l.iface.medium().LinkRetries && notWorthProbing {
+	if l.Medium().LinkRetries && notWorthProbing {
 		l.retry.Set(stallLimit - stalled)
 		return
 	}

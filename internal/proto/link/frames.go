@@ -12,7 +12,7 @@ import (
 func (t *Table) Receive(from output.Station, kind wire.Kind, frame []byte) {
 	ifc := t.ifaceByID(from.Interface)
 	// Two of this node's interfaces may share a medium, so frames from its own addresses are ignored.
-	if ifc == nil || slices.ContainsFunc(t.ifaces, func(ifc *iface) bool { return ifc.MAC == from.MAC }) {
+	if ifc == nil || slices.ContainsFunc(t.ifaces, func(ifc *Neighborhood) bool { return ifc.MAC == from.MAC }) {
 		return
 	}
 	if kind == wire.KindGreeting {
@@ -69,7 +69,7 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 		}
 	}
 	if !l.closed {
-		l.retried = l.iface.medium().LinkRetries
+		l.retried = l.Medium().LinkRetries
 		l.rate()
 		l.heard()
 	}
@@ -137,12 +137,13 @@ func (t *Table) Pass(from *Link, along wire.Route, stray output.Reason, send fun
 func (t *Table) Broadcast(m wire.Message) {
 	for _, ifc := range t.ifaces {
 		if len(ifc.links) > 0 {
-			t.broadcastOn(ifc, m)
+			t.BroadcastOn(ifc, m)
 		}
 	}
 }
 
-func (t *Table) broadcastOn(ifc *iface, messages ...wire.Message) {
+// BroadcastOn sends messages once on one interface, in one frame.
+func (t *Table) BroadcastOn(ifc *Neighborhood, messages ...wire.Message) {
 	t.records = t.records[:0]
 	for _, m := range messages {
 		t.records = wire.AppendMessage(t.records, m)

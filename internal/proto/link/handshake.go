@@ -65,7 +65,7 @@ func (t *Table) mayGreet(s output.Station) bool {
 
 // invite answers a frame that we could not authenticate: its sender may be
 // new, may have restarted, or may have missed our last greeting.
-func (t *Table) invite(ifc *iface, s output.Station) {
+func (t *Table) invite(ifc *Neighborhood, s output.Station) {
 	o, l := t.findOffer(s), t.byStation[s]
 	offerPending := o != nil && t.Clock.Since(o.sent) < offerInterval<<offerRetries
 	justInvited := l != nil && t.Clock.Since(l.invited) < offerInterval
@@ -89,7 +89,7 @@ func (t *Table) offer(o *offer, greeting []byte) {
 	}
 }
 
-func (t *Table) greeting(ifc *iface, s *session, done bool) []byte {
+func (t *Table) greeting(ifc *Neighborhood, s *session, done bool) []byte {
 	frame := wire.AppendGreeting(nil, wire.Greeting{
 		Key: t.Keys.Public(), Nonce: s.nonce, Echo: s.peerNonce, Done: done,
 		Boot: ifc.boot, Broadcasts: ifc.broadcasts, MTU: uint16(ifc.MTU),
@@ -134,7 +134,7 @@ func (t *Table) withdraw(o *offer) {
 	t.offers = slices.DeleteFunc(t.offers, func(other *offer) bool { return other == o })
 }
 
-func (t *Table) onGreeting(ifc *iface, s output.Station, frame []byte) {
+func (t *Table) onGreeting(ifc *Neighborhood, s output.Station, frame []byte) {
 	g, covered, tag, err := wire.ParseGreeting(frame)
 	if err != nil || g.MTU < wire.MinMTU {
 		t.Out.Drop(output.Malformed)
@@ -193,7 +193,7 @@ func newSession(secret identity.Secret, own, peer wire.MAC, nonce wire.Nonce, g 
 }
 
 // admit decides whether a station that proved a key may have the link.
-func (t *Table) admit(ifc *iface, s output.Station, key wire.PublicKey) bool {
+func (t *Table) admit(ifc *Neighborhood, s output.Station, key wire.PublicKey) bool {
 	holder := t.byStation[s]
 	switch {
 	case key == t.Keys.Public():
@@ -210,7 +210,7 @@ func (t *Table) admit(ifc *iface, s output.Station, key wire.PublicKey) bool {
 	return false
 }
 
-func (t *Table) makeRoom(ifc *iface) bool {
+func (t *Table) makeRoom(ifc *Neighborhood) bool {
 	i := slices.IndexFunc(ifc.links, func(l *Link) bool { return !l.Up() })
 	if i >= 0 {
 		t.remove(ifc.links[i])
@@ -218,7 +218,7 @@ func (t *Table) makeRoom(ifc *iface) bool {
 	return i >= 0
 }
 
-func (t *Table) establish(ifc *iface, s output.Station, g wire.Greeting, next *session) {
+func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, next *session) {
 	old := t.byStation[s]
 	if old != nil {
 		t.remove(old)
@@ -231,7 +231,7 @@ func (t *Table) establish(ifc *iface, s output.Station, g wire.Greeting, next *s
 	}
 	l.rate()
 	t.add(l)
-	if !ifc.medium().LinkRetries { // without link-layer retries, hellos measure the new link, so send them sooner
+	if !ifc.Medium().LinkRetries { // without link-layer retries, hellos measure the new link, so send them sooner
 		ifc.resetHelloInterval(newLinkHello)
 	}
 	t.handler.LinkUp(l)

@@ -18,23 +18,23 @@ const (
 	slowestHello = 4 * time.Second
 )
 
-func (t *Table) sayHello(ifc *iface) {
+func (t *Table) sayHello(ifc *Neighborhood) {
 	limit := slowestHello
 	if slices.ContainsFunc(ifc.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
-		limit = ifc.medium().LossyHello
+		limit = ifc.Medium().LossyHello
 	}
 	ifc.interval = min(max(ifc.interval*5/4, quickestHello, time.Duration(len(ifc.links))*helloPerLink), limit)
 	hello := &wire.Hello{Interval: ifc.interval, Multihomed: len(t.ifaces) > 1, Leaf: t.leaf, Emission: cmp.Or(ifc.Emission, DefaultEmission)}
 	for _, l := range ifc.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
-		if ifc.medium().Mobile {
+		if ifc.Medium().Mobile {
 			hello.Opinions = append(hello.Opinions, wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)})
 		}
 	}
-	if extra := t.handler.Introduce(hello); extra != nil && len(ifc.links) <= wire.MaxNeighbors/2 {
-		t.broadcastOn(ifc, hello, extra)
-	} else if t.broadcastOn(ifc, hello); extra != nil { // with many neighbours, the two might not fit into one frame
-		t.broadcastOn(ifc, extra)
+	if extra := t.handler.Introduce(ifc.ID, hello); extra != nil && len(ifc.links) <= wire.MaxNeighbors/2 {
+		t.BroadcastOn(ifc, hello, extra)
+	} else if t.BroadcastOn(ifc, hello); extra != nil { // with many neighbours, the two might not fit into one frame
+		t.BroadcastOn(ifc, extra)
 	}
 	ifc.hello.Set(ifc.interval - t.Jitter(ifc.interval/4))
 }
@@ -46,7 +46,7 @@ func (t *Table) resetHelloInterval(interval time.Duration) {
 	}
 }
 
-func (ifc *iface) resetHelloInterval(interval time.Duration) {
+func (ifc *Neighborhood) resetHelloInterval(interval time.Duration) {
 	if ifc.hello.Pending() {
 		ifc.interval = min(ifc.interval, interval)
 		ifc.hello.Within(interval)

@@ -21,7 +21,7 @@ type Link struct {
 	Factor           wire.Factor
 
 	table *Table
-	iface *iface
+	iface *Neighborhood
 	session
 	quality
 	delivery
@@ -38,7 +38,7 @@ type Link struct {
 	closed   bool
 }
 
-func (t *Table) newLink(ifc *iface, station output.Station, key wire.PublicKey) *Link {
+func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.PublicKey) *Link {
 	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, iface: ifc, born: t.Clock.Now(), interval: slowestHello}
 	l.answered = l.born
 	l.retry = t.Clock.NewTimer(l.retransmit)
@@ -57,7 +57,10 @@ func (l *Link) close() {
 }
 
 // Medium returns the settings for the link's kind.
-func (l *Link) Medium() *medium.Profile { return l.table.Medium() }
+func (l *Link) Medium() *medium.Profile { return l.iface.Medium() }
+
+// Neighborhood returns the interface that the link is on.
+func (l *Link) Neighborhood() *Neighborhood { return l.iface }
 
 // InterfaceName returns the name of the interface that the link is on.
 func (l *Link) InterfaceName() string { return l.iface.Name }
@@ -95,7 +98,7 @@ func (l *Link) Carried(packets int) {
 	default:
 		l.check.Within(max(idleCheck-since, busyCheck))
 	}
-	if !l.iface.medium().LinkRetries { // a radio's MTU is believed, and is measured only after a loss
+	if !l.Medium().LinkRetries { // a radio's MTU is believed, and is measured only after a loss
 		l.verifySize()
 	}
 }
@@ -191,7 +194,7 @@ func (l *Link) lists(id wire.NodeID) int {
 func (l *Link) silent() {
 	switch {
 	case l.stalled:
-	case l.iface.medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
+	case l.Medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
 		l.stall()
 	default:
 		l.ProbeDaemon()

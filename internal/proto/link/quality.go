@@ -144,7 +144,7 @@ func (l *Link) measure() {
 	next := surveySlow
 	needsSamples := l.unicastsIn.sent < framesAtBirth || !l.Clean()
 	switch {
-	case l.stalled || l.iface.medium().LinkRetries: // a radio that retries counts its own failures
+	case l.stalled || l.Medium().LinkRetries: // a radio that retries counts its own failures
 	case needsSamples && !l.iface.surveys.Allow(l.table.Clock.Now(), surveyRate):
 		next = surveyQuick
 	case l.unicastsIn.sent < framesAtBirth:

@@ -46,7 +46,7 @@ type Handler interface {
 	// Cloned says that a station proved to hold this node's own key.
 	Cloned(output.Station)
 	// Introduce completes a hello, and may return a message to go with it.
-	Introduce(*wire.Hello) wire.Message
+	Introduce(output.InterfaceID, *wire.Hello) wire.Message
 	// Reputation returns what hellos are to say of a neighbour's conduct.
 	Reputation(*Link) wire.Percent
 }
@@ -61,8 +61,8 @@ type Interface struct {
 	Emission wire.Power
 }
 
-// iface is an Interface with its links, and what has been learnt of its medium.
-type iface struct {
+// Neighborhood is an Interface with its links, and what has been learnt of its medium.
+type Neighborhood struct {
 	Interface
 	links      []*Link
 	boot       uint32
@@ -80,7 +80,11 @@ type iface struct {
 	surveys clock.Bucket
 }
 
-func (ifc *iface) medium() *medium.Profile { return medium.Of(ifc.reports, len(ifc.links)) }
+// Medium returns the settings for the interface's kind of link.
+func (ifc *Neighborhood) Medium() *medium.Profile { return medium.Of(ifc.reports, len(ifc.links)) }
+
+// Links returns the interface's links, oldest first. The caller must not change the slice.
+func (ifc *Neighborhood) Links() []*Link { return ifc.links }
 
 // Table is all of a node's links.
 type Table struct {
@@ -88,7 +92,7 @@ type Table struct {
 	handler Handler
 	leaf    bool
 
-	ifaces    []*iface
+	ifaces    []*Neighborhood
 	links     []*Link // in the order that they came up
 	byStation map[output.Station]*Link
 	byID      map[wire.NodeID][]*Link
@@ -109,7 +113,7 @@ func NewTable(env Env, handler Handler) *Table {
 func (t *Table) AddInterface(i Interface) {
 	t.RemoveInterface(i.ID)
 	i.MTU = min(i.MTU, 0xffff)
-	ifc := &iface{Interface: i, boot: t.Rand.Uint32()}
+	ifc := &Neighborhood{Interface: i, boot: t.Rand.Uint32()}
 	ifc.hello = t.Clock.After(0, func() { t.sayHello(ifc) })
 	t.ifaces = append(t.ifaces, ifc)
 }
@@ -121,13 +125,13 @@ func (t *Table) RemoveInterface(id output.InterfaceID) {
 		return
 	}
 	ifc.hello.Stop()
-	t.ifaces = slices.DeleteFunc(t.ifaces, func(other *iface) bool { return other == ifc })
+	t.ifaces = slices.DeleteFunc(t.ifaces, func(other *Neighborhood) bool { return other == ifc })
 	for _, l := range slices.Clone(ifc.links) {
 		t.remove(l)
 	}
 }
 
-func (t *Table) ifaceByID(id output.InterfaceID) *iface {
+func (t *Table) ifaceByID(id output.InterfaceID) *Neighborhood {
 	for _, ifc := range t.ifaces {
 		if ifc.ID == id {
 			return ifc
@@ -144,13 +148,20 @@ func (t *Table) Interface(id output.InterfaceID) (Interface, bool) {
 	return Interface{}, false
 }
 
-// OnAir reports whether any interface is a radio that reports on its frames.
-func (t *Table) OnAir() bool {
-	return slices.ContainsFunc(t.ifaces, func(ifc *iface) bool { return ifc.reports })
-}
+// Neighborhoods returns the interfaces with their links. The caller must not change the slice.
+func (t *Table) Neighborhoods() []*Neighborhood { return t.ifaces }
 
-// Medium returns the settings for the node's links.
-func (t *Table) Medium() *medium.Profile { return medium.Of(t.OnAir(), len(t.links)) }
+// ScarcestMedium returns the settings of the interface on which airtime is dearest. They
+// are for decisions that concern every interface, or are taken before one is known.
+func (t *Table) ScarcestMedium() *medium.Profile {
+	radio, neighbors := false, 0
+	for _, ifc := range t.ifaces {
+		if ifc.reports && !radio || ifc.reports == radio && len(ifc.links) > neighbors {
+			radio, neighbors = ifc.reports, len(ifc.links)
+		}
+	}
+	return medium.Of(radio, neighbors)
+}
 
 // All returns the links, oldest first. The caller must not change the slice.
 func (t *Table) All() []*Link { return t.links }

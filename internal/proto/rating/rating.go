@@ -8,6 +8,7 @@ import (
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
+	"slices"
 	"time"
 )
 
@@ -37,7 +38,18 @@ type Rater struct {
 
 // New returns a rater.
 func New(links *link.Table, table *trust.Table, required trust.Trust, treatment Treatment) *Rater {
-	return &Rater{Required: required, clock: links.Clock, links: links, trust: table, treatment: treatment}
+	r := &Rater{Required: required, clock: links.Clock, links: links, trust: table, treatment: treatment}
+	table.Dispensable = r.dispensable
+	return r
+}
+
+// dispensable reports whether there are plenty of other relays: on a neighbour's own interface, or for a distant node, on any.
+func (r *Rater) dispensable(id wire.NodeID) bool {
+	plenty := func(on *link.Neighborhood) bool { return len(on.Links()) > on.Medium().Plenty }
+	if l := r.links.To(id); l != nil {
+		return plenty(l.Neighborhood())
+	}
+	return slices.ContainsFunc(r.links.Neighborhoods(), plenty)
 }
 
 // LinkUp notes a new neighbour. Unless it was there from the start, it is on probation.
@@ -99,11 +111,11 @@ func (r *Rater) Policy() route.Policy { return r.policy }
 
 // Renew takes the trust table's present view into the policy, and returns that.
 func (r *Rater) Renew() route.Policy {
-	r.trust.LongHoldDown = len(r.links.All()) > r.links.Medium().Plenty
+
 	r.policy = route.Policy{
 		Required:  r.Required.Percent(),
 		Blacklist: r.trust.Settings.Threshold.Percent(),
-		Medium:    r.links.Medium(),
+		Medium:    r.links.ScarcestMedium(),
 		Avoid:     r.trust.Avoid(r.clock.Now()),
 	}
 	return r.policy

@@ -137,7 +137,12 @@ func (s *Sender) Paths() ([]*route.Path, int) { return s.paths, min(len(s.paths)
 // Waiting returns how many packets may still need to be sent again.
 func (s *Sender) Waiting() int { return int(s.next - s.floor) }
 
-func (s *Sender) medium() *medium.Profile { return s.Links.Medium() }
+func (s *Sender) medium() *medium.Profile {
+	if len(s.paths) > 0 {
+		return s.paths[0].Via.Medium()
+	}
+	return s.Links.ScarcestMedium()
+}
 
 func (s *Sender) slot(number uint32) *slot { return &s.slots[number&uint32(len(s.slots)-1)] }
 

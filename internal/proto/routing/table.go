@@ -140,10 +140,22 @@ func (t *Table) ToNode(id wire.NodeID) *Destination { return t.byPeer[t.below.Pe
 func (t *Table) Busy() []*Destination { return t.busy }
 
 // Medium returns the settings of the kind of link on which packets for d leave.
-func (t *Table) Medium(*Destination) *medium.Profile { return t.below.Links.Medium() }
+func (t *Table) Medium(d *Destination) *medium.Profile {
+	switch {
+	case d.Active != nil:
+		return d.Active.Via.Medium()
+	case len(d.Paths) > 0:
+		return d.Paths[0].Via.Medium()
+	}
+	return t.below.Links.ScarcestMedium()
+}
 
 // Policy returns how the default class ranks the paths to d.
-func (t *Table) Policy(*Destination) route.Policy { return t.below.Rater.Policy() }
+func (t *Table) Policy(d *Destination) route.Policy {
+	policy := t.below.Rater.Policy()
+	policy.Medium = t.Medium(d)
+	return policy
+}
 
 // UsePlain notes a plain packet for d. own says that it entered the mesh here.
 func (t *Table) UsePlain(d *Destination, own bool) {
