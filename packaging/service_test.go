@@ -99,7 +99,7 @@ func (i *installation) managers(t *testing.T) {
 	i.await(t, "nmcli -g GENERAL.STATE device show mesh0 | grep unmanaged")
 	const rules = "ip -4 rule; ip -6 rule"
 	before, pid := i.sh(t, rules), i.sh(t, mainPID)
-	// While it is stopped, meshd cannot hide damage by mending it.
+	// While it is stopped, meshd cannot hide damage by repairing it.
 	i.sh(t, "kill -STOP "+pid)
 	defer i.sh(t, "kill -CONT "+pid)
 	i.sh(t, `printf '[Match]\nName=mesh* spare*\n[Network]\nAddress=192.0.2.1/24\nKeepConfiguration=no\nIPv6AcceptRA=no\nLinkLocalAddressing=no\n' >/etc/systemd/network/10-greedy.network

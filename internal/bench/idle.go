@@ -14,8 +14,8 @@ func (b *bench) idleGrid(ctx context.Context) error {
 	return inTurn(ctx, b.chosen(daemons...), func(c contender) error { return b.idle(ctx, c, side, side) })
 }
 
-// idleCrowd leaves out the tuned babeld, of which 200 would measure only the machine.
-func (b *bench) idleCrowd(ctx context.Context) error {
+// idleLargeMesh leaves out the tuned babeld, of which 200 would measure only the machine.
+func (b *bench) idleLargeMesh(ctx context.Context) error {
 	return inTurn(ctx, b.chosen(meshd, babeld, bird, yggdrasil), func(c contender) error {
 		return b.idle(ctx, c, sized(b, 20, 4), sized(b, 10, 3))
 	})

@@ -15,8 +15,8 @@ import (
 	"meshd/internal/lab/rogue"
 )
 
-// crowd is where the addresses of made-up destinations come from.
-var crowd = netip.MustParsePrefix("10.77.128.0/17")
+// madeUpRange is where the addresses of made-up destinations come from.
+var madeUpRange = netip.MustParsePrefix("10.77.128.0/17")
 
 // In the chain 0-1-2-3, node 1 is measured, and a node beside it may be a rogue.
 const (
@@ -58,7 +58,7 @@ func (b *bench) memory(ctx context.Context) error {
 
 // fillTable gives the subject routes to more addresses. For meshd each is a node with its own key.
 func (m *mesh) fillTable(ctx context.Context, c contender, count int) error {
-	addrs := []netip.Addr{crowd.Addr().Next()}
+	addrs := []netip.Addr{madeUpRange.Addr().Next()}
 	for len(addrs) < count {
 		addrs = append(addrs, addrs[len(addrs)-1].Next())
 	}
@@ -81,7 +81,7 @@ func (m *mesh) fillTable(ctx context.Context, c contender, count int) error {
 		installed = 0
 		routes, _ := hostRoutes(m.Node(subject), unix.RT_TABLE_UNSPEC) // a dump that was interrupted is repeated
 		for _, addr := range routes {
-			if crowd.Contains(addr) {
+			if madeUpRange.Contains(addr) {
 				installed++
 			}
 		}
@@ -111,7 +111,7 @@ func (m *mesh) visit(ctx context.Context, addrs []netip.Addr) error {
 }
 
 func (m *mesh) startRogue(ctx context.Context) (*rogue.Rogue, error) {
-	r, err := rogue.Start(m.Node(rogueNode), crowd)
+	r, err := rogue.Start(m.Node(rogueNode), madeUpRange)
 	if err != nil {
 		return nil, err
 	}

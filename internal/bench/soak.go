@@ -138,7 +138,7 @@ func (s *soaking) startFlows(ctx context.Context, limit time.Duration) (err erro
 	return nil
 }
 
-// upset causes one fault, lets it last a moment, and mends it.
+// upset causes one fault, lets it last a moment, and undoes it.
 func (s *soaking) upset(ctx context.Context, random *rand.Rand, links []lab.Link) error {
 	pause := func() error { return sleep(ctx, time.Duration(200+random.IntN(1800))*time.Millisecond) }
 	node, link := s.Node(random.IntN(soakWidth*soakHeight)), links[random.IntN(len(links))]

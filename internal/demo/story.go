@@ -109,7 +109,7 @@ func (s *story) setBlackHole(swallows bool) error {
 	if swallows {
 		s.tell(names[s.scene.relay] + " turns into a black hole: it offers routes, and drops all data")
 	} else {
-		s.tell(names[s.scene.relay] + " mends its ways, and will be tried again")
+		s.tell(names[s.scene.relay] + " stops dropping, and will be tried again")
 	}
 	return s.stage.setBlackHole(s.scene.relay, swallows)
 }

@@ -54,5 +54,5 @@ func TestInAStayTheRelayTurnsGoodAndBadAgain(t *testing.T) {
 	if err := s.stay(ctx, time.Minute); err != nil {
 		t.Fatal(err)
 	}
-	wantInOrder(t, out.String(), "recovered", "barn mends its ways", "home > barn", "barn turns into a black hole", "home > tower")
+	wantInOrder(t, out.String(), "recovered", "barn stops dropping", "home > barn", "barn turns into a black hole", "home > tower")
 }

@@ -144,7 +144,7 @@ func TestACountMayGrowUnderAnEarlierCoin(t *testing.T) {
 	same(t, "the accounts", m.view(bank).Accounts, paidFor(7))
 }
 
-func TestOneSenderCannotCrowdOutAnother(t *testing.T) {
+func TestOneSenderCannotStarveAnother(t *testing.T) {
 	m := newMesh(t)
 	bank := m.startBank()
 	for range 1000 {

@@ -76,7 +76,7 @@ func TestClientsShareSnapshotsAndWaitForNoOther(t *testing.T) {
 		})
 		go h.ServeHTTP(stalled{httptest.NewRecorder(), t.Context().Done()}, request(http.MethodGet, "http://localhost/mesh.json", "::1"))
 		synctest.Wait()
-		crowd := func(status, snapshots int) {
+		askAtOnce := func(status, snapshots int) {
 			var clients sync.WaitGroup
 			for range 100 {
 				clients.Go(func() {
@@ -91,10 +91,10 @@ func TestClientsShareSnapshotsAndWaitForNoOther(t *testing.T) {
 			}
 			time.Sleep(time.Second)
 		}
-		crowd(http.StatusOK, 1)
+		askAtOnce(http.StatusOK, 1)
 		failure = errors.New("it is too busy")
-		crowd(http.StatusServiceUnavailable, 2)
+		askAtOnce(http.StatusServiceUnavailable, 2)
 		failure = nil
-		crowd(http.StatusOK, 3)
+		askAtOnce(http.StatusOK, 3)
 	})
 }

@@ -37,9 +37,9 @@ var anyMessage = rapid.OneOf(messages...)
 func message[T any, P interface {
 	*T
 	Message
-}](mend ...func(P)) *rapid.Generator[Message] {
+}](fixes ...func(P)) *rapid.Generator[Message] {
 	return rapid.Map(arbitrary[T](), func(value T) Message {
-		for _, f := range mend {
+		for _, f := range fixes {
 			f(&value)
 		}
 		return P(&value)

@@ -93,7 +93,7 @@ func avoidBlackHole(t *testing.T, strategy string, deaf bool, own, other version
 	must(t, flow.AwaitSteady(t.Context(), time.Second/2, patience))
 
 	// The flow may be on either way, and may move. So the two relays take turns
-	// as the hole, until one of them has caught it.
+	// as the hole, until one of them has dropped some of it.
 	hole, spare := m.Node(2), m.Node(5)
 	m.await("the flow to fall into a hole", func() bool {
 		if dropped(t, hole) > 0 {

@@ -146,12 +146,12 @@ func TestOnlyAClassLeavesTheKernelPath(t *testing.T) {
 				send()
 				receive[port]()
 				checks = append(checks, func() {
-					wrapped, caught := m.count(0, "wrapped_frames_sent"), tunPackets(t, source, "mesh0")
+					wrapped, viaTUN := m.count(0, "wrapped_frames_sent"), tunPackets(t, source, "mesh0")
 					send()
 					receive[port]()
-					wrapped, caught = m.count(0, "wrapped_frames_sent")-wrapped, tunPackets(t, source, "mesh0")-caught
-					if wrapped < frames || port == 6000 && frames == 0 && caught > 0 {
-						t.Errorf("%s: mesh0 took %d packets, and %d frames were wrapped; want %d", name, caught, wrapped, frames)
+					wrapped, viaTUN = m.count(0, "wrapped_frames_sent")-wrapped, tunPackets(t, source, "mesh0")-viaTUN
+					if wrapped < frames || port == 6000 && frames == 0 && viaTUN > 0 {
+						t.Errorf("%s: mesh0 took %d packets, and %d frames were wrapped; want %d", name, viaTUN, wrapped, frames)
 					}
 				})
 			}

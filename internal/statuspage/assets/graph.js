@@ -3,7 +3,7 @@ import { hopsFrom, Layout } from "./layout.js";
 import { count, joined, percent } from "./words.js";
 
 const mostNodes = 300; // the layout's work grows with the square
-const crowd = 25;
+const largeGraph = 25; // nodes, or links in use
 const zoomFactor = 2.5;
 const glideTime = 600; // ms
 const doubtedTrust = 0.85, lossyQuality = 0.7;
@@ -80,7 +80,7 @@ export class Graph {
     this.#nodes = ids.map(id => byID.get(id));
     if (!ids.includes(this.#chosen)) this.#chosen = undefined;
     this.#layout.update(ids, adjacency(ids, links));
-    if (ids.length > crowd) this.#viewport.classList.add("crowded");
+    if (ids.length > largeGraph) this.#viewport.classList.add("tall");
     this.#place(!matchMedia("(prefers-reduced-motion: reduce)").matches);
   }
 
@@ -128,7 +128,7 @@ export class Graph {
     const shown = edges(this.#mesh, ways).filter(e => this.#spots.has(e.from) && this.#spots.has(e.to));
     const prominence = e => 2 * !!e.blamed + !!e.used;
     const radius = Math.max(5, Math.min(11, Math.round(Math.sqrt(width * height / this.#nodes.length) / 10)));
-    this.#picture.classList.toggle("busy", shown.filter(e => e.used).length > crowd);
+    this.#picture.classList.toggle("busy", shown.filter(e => e.used).length > largeGraph);
     show(this.#picture,
       svg("g", {}, shown.sort((a, b) => prominence(a) - prominence(b)).map(e => this.#edge(e))),
       svg("g", {}, this.#nodes.map(node => this.#node(node, radius))),
