@@ -20,12 +20,15 @@ const DefaultClass = traffic.DefaultName
 // MaxClasses is how many classes a node may have besides the default.
 const MaxClasses = 16
 
-// The parts of the settings that are about traffic.
 type (
-	Class            = traffic.Class               // some traffic, and how it travels
-	Match            = traffic.Match               // which traffic
-	PortRange        = traffic.PortRange           // to which ports
-	ForwardingPolicy = strategies.ForwardingPolicy // how it travels
+	// Class is some traffic, and how it travels.
+	Class = traffic.Class
+	// Match says which traffic.
+	Match = traffic.Match
+	// PortRange says to which ports.
+	PortRange = traffic.PortRange
+	// ForwardingPolicy says how it travels.
+	ForwardingPolicy = strategies.ForwardingPolicy
 )
 
 // Settings are what an operator can choose. The node takes them as valid.

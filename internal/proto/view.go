@@ -13,14 +13,19 @@ import (
 
 // This file is what a driver may read from a node.
 
-// The descriptions that a node gives.
 type (
-	Self     = inspect.Self     // the node itself
-	Neighbor = inspect.Neighbor // a link
-	Route    = inspect.Route    // the paths to a destination, for one class
-	Path     = strategies.Path  // one of those
-	Topology = inspect.Topology // the mesh
-	Trace    = inspect.Trace    // the way to an address
+	// Self describes the node itself.
+	Self = inspect.Self
+	// Neighbor describes a link.
+	Neighbor = inspect.Neighbor
+	// Route describes the paths to a destination, for one class.
+	Route = inspect.Route
+	// Path describes one of those.
+	Path = strategies.Path
+	// Topology describes the mesh.
+	Topology = inspect.Topology
+	// Trace describes the way to an address.
+	Trace = inspect.Trace
 )
 
 // Addresses returns the node's addresses, IPv4 first.

@@ -16,9 +16,9 @@ import (
 const (
 	maxSearches = 512
 
-	// Request n of a search is given n times RetryStep. After the last, a
-	// destination that is still wanted is asked for every SlowRetry.
+	// RetryStep is how long the first request of a search is given. Request n gets n times that.
 	RetryStep = 300 * time.Millisecond
+	// SlowRetry is how often a destination that is still wanted is asked for after the last.
 	SlowRetry = 2 * time.Second
 	// While many floods pass, replies are slow, and another flood would make them slower.
 	leastYield   = 40 * time.Millisecond

@@ -138,13 +138,6 @@ func (l *Link) mediumDelay() time.Duration {
 	return l.iface.delay >> min(l.table.Clock.Since(l.iface.delayAt)/time.Second, 32)
 }
 
-func (l *Link) waitingSince() time.Time {
-	if len(l.waiting) == 0 {
-		return time.Time{}
-	}
-	return l.waiting[0].last
-}
-
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
 	if l.Medium().LinkRetries { // the radio has already tried each frame many times

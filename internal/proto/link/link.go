@@ -168,7 +168,7 @@ func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
 
 // Hears returns the share of another node's broadcasts that the neighbour last said it hears.
 func (l *Link) Hears(id wire.NodeID) float64 {
-	if i := l.lists(id); i >= 0 {
+	if i := indexOf(l.hears, id); i >= 0 {
 		return l.hears[i].Broadcast.Float()
 	}
 	return 0
@@ -176,16 +176,16 @@ func (l *Link) Hears(id wire.NodeID) float64 {
 
 // Onward returns how the neighbour last rated another node as its next hop, if the two have a link that works.
 func (l *Link) Onward(id wire.NodeID) (wire.Rating, bool) {
-	i := l.lists(id)
+	i := indexOf(l.hears, id)
 	if i < 0 || len(l.opinions) == 0 {
 		return wire.Rating{}, false
 	}
 	return wire.Rating{Cost: l.opinions[i].Cost, Trust: l.opinions[i].Trust}, l.opinions[i].Cost < wire.Down
 }
 
-func (l *Link) lists(id wire.NodeID) int {
+func indexOf(hears []wire.HeardFrom, id wire.NodeID) int {
 	short := id.Short()
-	return slices.IndexFunc(l.hears, func(entry wire.HeardFrom) bool { return entry.ID == short })
+	return slices.IndexFunc(hears, func(entry wire.HeardFrom) bool { return entry.ID == short })
 }
 
 // silent is called when the neighbour's hellos have stopped. On a radio, each
@@ -211,7 +211,7 @@ func (l *Link) ProbeDaemon() {
 // heard notes an authentic frame from the neighbour.
 func (l *Link) heard() {
 	l.awaitingDaemon, l.spoke, l.unheard = false, l.table.Clock.Now(), 0
-	if l.stalled && l.table.Clock.Since(l.waitingSince()) >= l.timeout() {
+	if l.stalled && (len(l.waiting) == 0 || l.table.Clock.Since(l.waiting[0].last) >= l.timeout()) {
 		l.waiting = nil
 		l.Probe()
 	}

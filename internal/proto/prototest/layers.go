@@ -189,9 +189,9 @@ func (n linkEvents) LinkDown(l *link.Link) {
 	n.LinkChanged(l)
 }
 
-func (n linkEvents) Cloned(output.Station)            { n.Clones++ }
-func (linkEvents) Introduce(*wire.Hello) wire.Message { return nil }
-func (linkEvents) Reputation(*link.Link) wire.Percent { return wire.FullTrust }
+func (n linkEvents) Cloned(output.Station)                                { n.Clones++ }
+func (linkEvents) Introduce(output.InterfaceID, *wire.Hello) wire.Message { return nil }
+func (linkEvents) Reputation(*link.Link) wire.Percent                     { return wire.FullTrust }
 
 // idleHost implements witness.Host, and acts on no finding.
 type idleHost struct{}

@@ -166,7 +166,7 @@ func (t *Table) UsePlain(d *Destination, own bool) {
 // Use notes a packet for d.
 func (t *Table) Use(d *Destination, own bool) {
 	now := t.env.Clock.Now()
-	d.Peer.Use(now)
+	d.Use(now)
 	if own {
 		if now.Sub(d.own) > t.Settings.Lifetime {
 			d.sourcing = now

@@ -86,7 +86,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	w.Needed()
 	q := inquiry.Question
 	own := wire.HopReport{
-		Witness: w.Keys.Public(), ReceiptBitmap: w.receiptBitmap(q, from, l.arrived && w.audits(q.Flow, inquiry.Asker), len(inquiry.Route)+l.hops),
+		Witness: w.Keys.Public(), ReceiptBitmap: w.receiptBitmap(q, from, l.arrived && w.flows[q.Flow].auditedBy(inquiry.Asker), len(inquiry.Route)+l.hops),
 		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
@@ -122,10 +122,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	w.await(inquiry, l.next, l.hops, addHopReport)
 }
 
-func (w *Witness) audits(id wire.Flow, asker wire.PublicKey) bool {
-	f := w.flows[id]
-	return f != nil && f.auditor == asker
-}
+func (f *flow) auditedBy(asker wire.PublicKey) bool { return f != nil && f.auditor == asker }
 
 func (w *Witness) mayInquire(f *flow) bool {
 	return !f.asking && w.Clock.Since(f.askedAt) >= inquiryPause<<min(f.repeats, 5)
