@@ -44,4 +44,7 @@ type Envelope struct {
 	From, To MAC
 	Type     EtherType
 	Payload  []byte
+	// Vouched says that the kernel will not check this captured packet's transport checksum: an
+	// offload has checked it, or has left it unfinished. The capture may then also be cut short.
+	Vouched bool
 }
