@@ -86,6 +86,9 @@ func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
 		h.lose(frame, Altered)
 		frame.Payload = slices.Clone(frame.Payload)
 		frame.Payload[len(frame.Payload)-1]-- // a flipped bit, the next such host would flip back
+		if p, ok := ip.Parse(frame.Payload); ok && frame.Type != wire.EtherMesh {
+			repairTransport(&p)
+		}
 	}
 	return frame, true
 }

@@ -49,6 +49,7 @@ type Datagram struct {
 
 const (
 	udpHeader = 8
+	tcpHeader = 20
 	flowMark  = 8 // the flow's index and the datagram's number
 )
 
@@ -82,11 +83,7 @@ func (w *World) IdleFlow(from, to int, o FlowOptions) *Flow {
 	binary.BigEndian.PutUint32(udp[udpHeader:], uint32(len(w.flows)))
 	f := &Flow{world: w, source: source, emit: func(_ *Flow, index int) {
 		binary.BigEndian.PutUint32(udp[udpHeader+4:], uint32(index))
-		packet := ip.Build(src, dst, ip.UDP, udp)
-		if dst.Is4() {
-			packet[1] = o.DSCP << 2
-		}
-		source.Send(packet, o.Mark)
+		source.Send(buildPacket(src, dst, ip.UDP, o.DSCP, udp), o.Mark)
 	}}
 	w.flows = append(w.flows, f)
 	return f
@@ -143,7 +140,10 @@ func (w *World) passed(h *Host, p ip.Packet) {
 
 // arrive takes a packet that has left the mesh at a host.
 func (w *World) arrive(h *Host, packet []byte) {
-	p, _ := ip.Parse(packet)
+	p, ok := ip.Parse(packet)
+	if !ok || !deliverable(&p) {
+		return
+	}
 	if (p.Protocol == ip.ICMP || p.Protocol == ip.ICMP6) && len(p.Transport) > 8 {
 		quoted, _ := ip.Parse(p.Transport[8:])
 		if f, _ := w.find(&quoted); f != nil {

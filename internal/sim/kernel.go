@@ -39,15 +39,11 @@ func (h *Host) route(p *ip.Packet, mark uint32, route output.Route, plain bool) 
 func (h *Host) forward(packet []byte, refused bool) {
 	p, ok := ip.Parse(slices.Clone(packet))
 	switch {
-	case !ok:
+	case !ok || !routable(&p):
 	case slices.Contains(h.own, p.Dst):
 		h.world.arrive(h, p.Raw)
 	case p.TTL > 1 && !refused:
-		ttl := 7
-		if p.Dst.Is4() {
-			ttl = 8
-		}
-		p.Raw[ttl]--
+		setTTL(&p, p.TTL-1)
 		route, ok := h.routes[p.Dst]
 		h.route(&p, 0, route, ok)
 	}
