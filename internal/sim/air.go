@@ -123,7 +123,7 @@ func (w *World) HonestPath(from, to int) bool {
 				case h == nil || h.Node == nil || seen[h]:
 				case h.Index == to:
 					return true
-				case h.Conduct.Honest():
+				case h.Conduct.Honest() && h.Interceptor == nil:
 					seen[h], queue = true, append(queue, h)
 				}
 			}

@@ -95,7 +95,8 @@ func repairTransport(p *ip.Packet) {
 	binary.BigEndian.PutUint16(field, sum)
 }
 
-func setTTL(p *ip.Packet, ttl uint8) {
+// SetTTL changes a packet's TTL or hop limit in place, and repairs the header's checksum.
+func SetTTL(p *ip.Packet, ttl uint8) {
 	if p.TTL = ttl; p.Dst.Is6() {
 		p.Raw[7] = ttl
 		return

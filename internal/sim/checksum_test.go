@@ -12,7 +12,7 @@ func TestTheKernelRefusesEveryDamagedByte(t *testing.T) {
 	for protocol, transport := range map[ip.Protocol][]byte{ip.UDP: udp, ip.TCP: make([]byte, tcpHeader+3)} {
 		for _, addr := range []netip.Addr{Address(0), netip.MustParseAddr("fd00::1")} {
 			p, _ := ip.Parse(buildPacket(addr, addr.Next(), protocol, 46, transport))
-			if setTTL(&p, 9); !deliverable(&p) {
+			if SetTTL(&p, 9); !deliverable(&p) {
 				t.Fatalf("a sound packet is refused: %x", p.Raw)
 			}
 			first := 0

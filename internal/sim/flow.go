@@ -49,7 +49,6 @@ type Datagram struct {
 
 const (
 	udpHeader = 8
-	tcpHeader = 20
 	flowMark  = 8 // the flow's index and the datagram's number
 )
 
@@ -117,6 +116,9 @@ func (f *Flow) Stop() { f.stopped = true }
 
 // find returns the datagram that a packet is, or is the start of.
 func (w *World) find(p *ip.Packet) (*Flow, *Datagram) {
+	if s, segment := w.senderOf(p); s != nil {
+		return s.sent, &s.sent.Datagrams[segment.serial]
+	}
 	if p.Protocol != ip.UDP || len(p.Transport) < udpHeader+flowMark {
 		return nil, nil
 	}
@@ -152,13 +154,25 @@ func (w *World) arrive(h *Host, packet []byte) {
 		return
 	}
 	f, d := w.find(&p)
-	if d == nil || len(bytes.Trim(p.Transport[udpHeader+flowMark:], "\x00")) > 0 {
+	if d == nil || altered(&p) {
 		return
 	}
 	if d.Arrived.IsZero() {
 		d.Trail = append(d.Trail, h.Index)
 	}
 	f.arrive(d, len(slices.Compact(slices.Clone(d.Trail)))-1) // a relay that sends twice is one hop
+	if s, segment := w.senderOf(&p); s != nil {
+		s.peer.receive(segment)
+	}
+}
+
+// altered reports whether the payload of a flow's packet is other than the zeros that it was sent with.
+func altered(p *ip.Packet) bool {
+	payload := p.Transport[udpHeader+flowMark:]
+	if p.Protocol == ip.TCP {
+		payload = p.Transport[segmentHeader:]
+	}
+	return bytes.Count(payload, []byte{0}) != len(payload)
 }
 
 // Delivered returns the share that arrived of the datagrams sent from start until end.

@@ -23,6 +23,8 @@ type Host struct {
 	Saved    proto.Saved // its state directory
 	Key      *identity.Key
 	Conduct  Conduct
+	// Interceptor, if set, stands between the host and its radios. Such a host does not count as honest.
+	Interceptor Interceptor
 	// Untapped makes its taps overflow.
 	Untapped bool
 	// Credulous turns trust off for plain packets. Its taps overhear nothing and

@@ -43,7 +43,7 @@ func (h *Host) forward(packet []byte, refused bool) {
 	case slices.Contains(h.own, p.Dst):
 		h.world.arrive(h, p.Raw)
 	case p.TTL > 1 && !refused:
-		setTTL(&p, p.TTL-1)
+		SetTTL(&p, p.TTL-1)
 		route, ok := h.routes[p.Dst]
 		h.route(&p, 0, route, ok)
 	}
@@ -52,6 +52,9 @@ func (h *Host) forward(packet []byte, refused bool) {
 // toHost handles a frame that a radio picked up, whoever it is for.
 func (r *Radio) toHost(frame wire.Envelope) {
 	h := r.host
+	if h.Interceptor != nil && (frame.To == r.MAC || frame.To.IsGroup()) {
+		frame = h.Interceptor.Incoming(frame)
+	}
 	switch {
 	case h.Node == nil:
 	case frame.To != r.MAC && !frame.To.IsGroup():
@@ -76,7 +79,9 @@ func (h *Host) transmit(to output.Station, etherType wire.EtherType, payload []b
 	if etherType != wire.EtherMesh {
 		h.tap(r, proto.Outgoing, frame)
 	}
-	if frame, ok := h.misbehave(frame); ok {
+	if h.Interceptor != nil {
+		h.Interceptor.Outgoing(frame)
+	} else if frame, ok := h.misbehave(frame); ok {
 		h.count(frame)
 		r.Transmit(frame)
 	}

@@ -35,9 +35,10 @@ type World struct {
 	rand   *rand.Rand
 	medium Medium
 
-	Hosts []*Host
-	flows []*Flow
-	byMAC map[wire.MAC]*Host
+	Hosts   []*Host
+	flows   []*Flow
+	sockets map[socketKey]*socket
+	byMAC   map[wire.MAC]*Host
 	// Loops lists every forwarding loop that the kernel routes ever formed.
 	Loops []error
 	// Usage is of the built-in medium, which has airtime only with a BitRate.
@@ -51,7 +52,7 @@ func New(nodes int, config Config) *World {
 	began := time.Unix(1_800_000_000, 0)
 	w := &World{
 		config: config, clock: clock.New(began), began: began, rand: rand.New(rand.NewPCG(config.Seed, 0)),
-		byMAC: map[wire.MAC]*Host{},
+		byMAC: map[wire.MAC]*Host{}, sockets: map[socketKey]*socket{},
 	}
 	w.medium = &ether{w}
 	for range nodes {
@@ -122,10 +123,11 @@ func (w *World) Index(id wire.NodeID) int {
 }
 
 // checkLoop follows the kernel routes to dst from a node whose route has just changed.
+// It stops at a host with an Interceptor, whose routes do not say where it sends packets.
 func (w *World) checkLoop(start *Host, dst netip.Addr) {
 	trail := []int{start.Index}
 	for at := start; len(trail) <= len(w.Hosts); {
-		if at = w.byMAC[at.routes[dst].Via.MAC]; at == nil {
+		if at = w.byMAC[at.routes[dst].Via.MAC]; at == nil || at.Interceptor != nil {
 			return
 		}
 		if trail = append(trail, at.Index); at == start {
