@@ -36,7 +36,8 @@ const (
 	flowEnd // offset of the last two words that name the flow
 	state   // of the hash
 	key
-	mask // 2^Level - 1
+	mask  // 2^Level - 1
+	whole // Rule.Whole, in the low half
 	extra
 )
 
@@ -77,9 +78,13 @@ func Filter(prologue []bpf.Instruction, policy Policy) []bpf.Instruction {
 	p.datagram()
 	p.tcp()
 	p.decide()
+	p.here(rejected)
 	p.add(bpf.RetConstant{Val: 0})
 	return p.link()
 }
+
+// buckets is how many bits Rule.Whole has.
+const buckets = 16
 
 // wrapped stands in for the IP protocol of a meshd frame, whose one hashed word is in extra.
 const wrapped = 256
@@ -168,10 +173,11 @@ func (p *program) requireWithin(prefix netip.Prefix, offset uint32) {
 	}
 }
 
-// rules completes the name of the flow in state, looks it up, and sets key and mask.
+// rules completes the name of the flow in state, looks it up, and sets key, mask and whole.
 func (p *program) rules(policy Policy) {
 	choose := func(rule Rule) {
-		p.add(bpf.LoadConstant{Dst: bpf.RegX, Val: rule.Key}, bpf.LoadConstant{Dst: bpf.RegA, Val: 1<<rule.Level - 1})
+		packed := uint32(rule.Level)<<buckets | uint32(rule.Whole) // one constant, to keep each rule short
+		p.add(bpf.LoadConstant{Dst: bpf.RegX, Val: rule.Key}, bpf.LoadConstant{Dst: bpf.RegA, Val: packed})
 	}
 	p.here("rules")
 	p.mixWords(flowEnd, 0, 2)
@@ -183,8 +189,11 @@ func (p *program) rules(policy Policy) {
 	p.here("default")
 	choose(policy.Default)
 	p.here("chosen")
-	p.store(mask)
+	p.store(whole)
 	p.add(bpf.StoreScratch{Src: bpf.RegX, N: key}, bpf.StoreScratch{Src: bpf.RegX, N: state})
+	p.add(constant(bpf.ALUOpShiftRight, buckets), bpf.TAX{}, bpf.LoadConstant{Dst: bpf.RegA, Val: 1},
+		bpf.ALUOpX{Op: bpf.ALUOpShiftLeft}, constant(bpf.ALUOpSub, 1))
+	p.store(mask)
 }
 
 // dispatch is the twin of Rule.Data, Rule.PicksToken and Rule.IP. It falls through for a datagram.
@@ -192,8 +201,17 @@ func (p *program) dispatch() {
 	p.fetch(protocol)
 	p.jumpIf(bpf.JumpEqual, wrapped, "last")
 	p.mixWords(transport, 0, 1)
+	p.bucket()
 	p.fetch(protocol)
 	p.jumpIf(bpf.JumpEqual, uint32(ip.TCP), "tcp")
+}
+
+// bucket is the twin of Rule.For. A holds the hash of the key and the transport's first word.
+func (p *program) bucket() {
+	p.add(constant(bpf.ALUOpAnd, buckets-1), bpf.TAX{})
+	p.fetch(whole)
+	p.add(bpf.ALUOpX{Op: bpf.ALUOpShiftRight}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 1, SkipFalse: 2})
+	p.set(mask, 0)
 }
 
 // datagram is the twin of Rule.datagram.

@@ -121,6 +121,35 @@ func TestFilterAgreesOnRarePicks(t *testing.T) {
 	}
 }
 
+func TestWholeBucketIsSampledAtLevelZeroAndNoOtherIs(t *testing.T) {
+	policy := newTraffic(7).policy(sample.MaxLevel)
+	policy.Rules = nil
+	for bucket := range uint8(16) {
+		policy.Default.Whole = 1 << bucket
+		passes, taken := media[0].filter(t, policy), 0
+		for port := range 256 {
+			transport := datagram(nil)
+			transport[1], transport[3] = byte(port), byte(port>>3)
+			e := wire.Envelope{From: neighbour, To: distant, Type: wire.EtherIPv4, Payload: over4.packet(ip.UDP, transport)}
+			p, _ := ip.Parse(e.Payload)
+			want := policy.Default.Bucket(&p) == bucket
+			if passes(e) != want || picked(policy, e) != want {
+				t.Fatalf("bucket %d, port %d: passed is %t and picked is %t, want %t", bucket, port, passes(e), picked(policy, e), want)
+			}
+			if want {
+				taken++
+			}
+		}
+		if taken == 0 {
+			t.Errorf("no port falls in bucket %d", bucket)
+		}
+	}
+	policy.Default.Whole = 0xffff
+	if e := (wire.Envelope{From: neighbour, To: distant, Type: wire.EtherMesh, Payload: wrap(1, 1, nil)}); media[0].filter(t, policy)(e) || picked(policy, e) {
+		t.Error("whole buckets apply to a wrapped packet")
+	}
+}
+
 func at(policy sample.Policy, level uint8) sample.Policy {
 	policy.Default.Level = level
 	return policy
@@ -146,12 +175,12 @@ func FuzzSamplers(f *testing.F) {
 	r := newTraffic(4)
 	for range 40 {
 		e := r.envelope()
-		f.Add(uint16(e.Type), e.Payload[:min(len(e.Payload), 200)], r.Uint32(), uint8(r.IntN(3)))
+		f.Add(uint16(e.Type), e.Payload[:min(len(e.Payload), 200)], r.Uint32(), uint8(r.IntN(3)), r.whole())
 	}
 	base := r.policy(0)
-	f.Fuzz(func(t *testing.T, etherType uint16, payload []byte, key uint32, level uint8) {
+	f.Fuzz(func(t *testing.T, etherType uint16, payload []byte, key uint32, level uint8, whole uint16) {
 		policy := base
-		policy.Default = sample.Rule{Key: key, Level: level % (sample.MaxLevel + 1)}
+		policy.Default = sample.Rule{Key: key, Level: level % (sample.MaxLevel + 1), Whole: whole}
 		e := wire.Envelope{From: neighbour, To: distant, Type: wire.EtherType(etherType), Payload: payload}
 		want := picked(policy, e)
 		for _, m := range media {

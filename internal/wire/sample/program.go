@@ -1,50 +1,74 @@
 package sample
 
-import "golang.org/x/net/bpf"
+import (
+	"math"
+	"slices"
+
+	"golang.org/x/net/bpf"
+)
 
 type label string
 
-// program assembles classic BPF, with jumps to labels. A conditional jump
-// reaches only 255 instructions, so each is a skip over a long jump.
-type program struct {
-	code   []bpf.Instruction
-	labels map[label]int
-	jumps  []jump
+// rejected is where a frame is rejected. It is the only label that a program need not place.
+const rejected label = "rejected"
+
+// program assembles classic BPF, with forward jumps to labels. An instruction
+// that skips by a number must not skip a jumpIf or a rejectIf, whose length link decides.
+type program struct{ steps []step }
+
+// A step is an instruction, the place of a label, or a jump.
+type step struct {
+	instruction bpf.Instruction
+	place, to   label
+	condition   *bpf.JumpIf // of a jump; nil for always
 }
 
-type jump struct {
-	from int
-	to   label
-}
-
-func (p *program) add(code ...bpf.Instruction) { p.code = append(p.code, code...) }
-
-func (p *program) here(name label) {
-	if p.labels == nil {
-		p.labels = map[label]int{}
+func (p *program) add(code ...bpf.Instruction) {
+	for _, instruction := range code {
+		p.steps = append(p.steps, step{instruction: instruction})
 	}
-	p.labels[name] = len(p.code)
 }
 
-func (p *program) jump(to label) {
-	p.jumps = append(p.jumps, jump{len(p.code), to})
-	p.add(bpf.Jump{})
-}
+func (p *program) here(name label) { p.steps = append(p.steps, step{place: name}) }
+func (p *program) jump(to label)   { p.steps = append(p.steps, step{to: to}) }
 
 func (p *program) jumpIf(test bpf.JumpTest, value uint32, to label) {
-	p.add(bpf.JumpIf{Cond: test, Val: value, SkipFalse: 1})
-	p.jump(to)
+	p.steps = append(p.steps, step{to: to, condition: &bpf.JumpIf{Cond: test, Val: value}})
 }
 
-func (p *program) rejectIf(test bpf.JumpTest, value uint32) {
-	p.add(bpf.JumpIf{Cond: test, Val: value, SkipFalse: 1}, bpf.RetConstant{Val: 0})
-}
+func (p *program) rejectIf(test bpf.JumpTest, value uint32) { p.jumpIf(test, value, rejected) }
 
+// link assembles from the end, so that each jump's distance is known. A conditional
+// jump reaches only 255 instructions. One that must go further is a skip over a long jump.
 func (p *program) link() []bpf.Instruction {
-	for _, j := range p.jumps {
-		p.code[j.from] = bpf.Jump{Skip: uint32(p.labels[j.to] - j.from - 1)}
+	var code []bpf.Instruction // last first
+	fromEnd := map[label]int{}
+	for _, s := range slices.Backward(p.steps) {
+		target, placed := fromEnd[s.to]
+		distance := len(code) - target
+		switch {
+		case s.place != "":
+			fromEnd[s.place] = len(code)
+		case s.instruction != nil:
+			code = append(code, s.instruction)
+		case s.condition == nil:
+			code = append(code, bpf.Jump{Skip: uint32(distance)})
+		case placed && distance <= math.MaxUint8:
+			code = append(code, bpf.JumpIf{Cond: s.condition.Cond, Val: s.condition.Val, SkipTrue: uint8(distance)})
+		default:
+			// A return in place of the long jump would be refused: the kernel's check
+			// for unset scratch words runs on through a return, into the code behind it.
+			var onward bpf.Instruction = bpf.Jump{Skip: uint32(distance)}
+			if !placed {
+				onward = bpf.RetConstant{Val: 0}
+			}
+			code = append(code, onward)
+			fromEnd[s.to] = len(code) // earlier jumps can share it
+			code = append(code, bpf.JumpIf{Cond: s.condition.Cond, Val: s.condition.Val, SkipFalse: 1})
+		}
 	}
-	return p.code
+	slices.Reverse(code)
+	return code
 }
 
 func constant(op bpf.ALUOp, value uint32) bpf.Instruction {

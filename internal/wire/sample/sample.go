@@ -48,6 +48,25 @@ type Rule struct {
 	Flow  wire.Flow
 	Key   uint32
 	Level uint8
+	// Whole has a bit for each bucket whose plain packets are sampled as at Level 0.
+	Whole uint16
+}
+
+// Bucket sorts the plain packets of a flow by the first word of their
+// transport, which holds the ports.
+func (r Rule) Bucket(p *ip.Packet) uint8 {
+	if len(p.Transport) < 4 {
+		return 0
+	}
+	return uint8(mix(r.Key, word(p.Transport, 0)) % buckets)
+}
+
+// For returns the rule as it applies to a plain packet: at Level 0 if its bucket is whole.
+func (r Rule) For(p *ip.Packet) Rule {
+	if r.Whole>>r.Bucket(p)&1 != 0 {
+		r.Level = 0
+	}
+	return r
 }
 
 // Sample is a picked packet or mark.
@@ -96,6 +115,7 @@ func (r Rule) Data(samples []Sample, d *wire.Data) []Sample {
 
 // IP appends the samples of a plain packet: none or one, or for TCP one for each picked mark.
 func (r Rule) IP(samples []Sample, p *ip.Packet) []Sample {
+	r = r.For(p)
 	switch {
 	case p.Trailing:
 		return samples

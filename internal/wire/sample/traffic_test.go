@@ -106,6 +106,12 @@ func (r traffic) pair() pair {
 // stream may be zero, as a stranger's can.
 func (r traffic) stream() wire.StreamID { return wire.StreamID(r.IntN(flowsPerKind)) * 0x100000003 }
 
+// whole picks about a quarter of the buckets.
+func (r traffic) whole() uint16 {
+	bits := r.Uint32()
+	return uint16(bits & (bits >> 16))
+}
+
 func (r traffic) policy(level uint8) sample.Policy {
 	p := sample.Policy{
 		Prefix4: netip.PrefixFrom(over4.dst, 8+r.IntN(22)).Masked(),
@@ -118,7 +124,7 @@ func (r traffic) policy(level uint8) sample.Policy {
 		if r.oneIn(3) {
 			flow = sample.FlowOfStream(r.stream())
 		}
-		p.Rules = append(p.Rules, sample.Rule{Flow: flow, Key: r.Uint32(), Level: uint8(r.IntN(5))})
+		p.Rules = append(p.Rules, sample.Rule{Flow: flow, Key: r.Uint32(), Level: uint8(r.IntN(5)), Whole: r.whole()})
 	}
 	return p
 }
