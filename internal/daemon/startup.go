@@ -126,7 +126,7 @@ func (d *daemon) openPorts() error {
 	d.atExit(client.Close)
 	d.taps = tap.NewSet(tap.Env{
 		Clock: d.timers, Log: d.log, Poller: d.poller, Workers: d.workers, Node: d.node, Survey: d.surveys,
-		Apply: d.apply, Traffic: d.noteTraffic,
+		Apply: d.apply, Traffic: d.noteTraffic, Warn: func(sentences ...string) { d.warnings.set(aboutTaps, sentences...) },
 	})
 	d.ports = port.NewSet(port.Env{
 		Clock: d.timers, Log: d.log, Poller: d.poller, Workers: d.workers, Node: d.node, Survey: d.surveys,

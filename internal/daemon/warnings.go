@@ -13,6 +13,7 @@ type topic int
 const (
 	aboutConfig topic = iota
 	aboutInterfaces
+	aboutTaps
 	aboutHost
 	aboutAccess
 	aboutKey

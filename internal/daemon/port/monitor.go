@@ -58,7 +58,7 @@ func (w *wireless) openMonitor() error {
 	if err != nil {
 		return errors.Join(err, w.env.WiFi.RemoveMonitor(ifi))
 	}
-	w.monitor = &monitor{ifi, tap.New(socket, monitorPrologue(), w.observeAir)}
+	w.monitor = &monitor{ifi, tap.New(ifi.Name, socket, monitorPrologue(), w.observeAir)}
 	w.env.Taps.Add(w.monitor.tap)
 	return nil
 }

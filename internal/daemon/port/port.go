@@ -33,7 +33,7 @@ type Port struct {
 	env      *Env
 	link     netInterface
 	socket   *ether.Socket
-	tap      *tap.Tap
+	tap      *tap.Tap  // nil while it cannot be opened
 	wireless *wireless // nil on Ethernet
 	broken   bool      // its socket is dead, and it waits for the next survey
 
@@ -44,7 +44,7 @@ type Port struct {
 	queue        queue
 }
 
-// open opens an interface's sockets. Nothing is read from them until start.
+// open opens an interface's socket. Nothing is read from it until start.
 func open(env *Env, l rtnl.Link) (*Port, error) {
 	p := &Port{env: env, link: netInterface{l}}
 	ifi, err := env.WiFi.Lookup(l.Index)
@@ -56,13 +56,22 @@ func open(env *Env, l rtnl.Link) (*Port, error) {
 	if p.socket, err = ether.Listen(l); err != nil {
 		return nil, err
 	}
-	// Promiscuous mode overhears nothing on Wi-Fi.
-	capture, err := ether.OpenTap(l.Index, p.wireless == nil)
-	if err != nil {
-		return nil, errors.Join(err, p.socket.Close())
-	}
-	p.tap = tap.New(capture, sample.EthernetPrologue(l.MAC), p.observeEthernet)
 	return p, nil
+}
+
+// keepTap opens the port's tap if it has none. Without one the port still carries traffic.
+func (p *Port) keepTap() error {
+	if p.tap != nil {
+		return nil
+	}
+	// Promiscuous mode overhears nothing on Wi-Fi.
+	capture, err := ether.OpenTap(p.link.Index, p.wireless == nil)
+	if err != nil {
+		return err
+	}
+	p.tap = tap.New(p.link.Name, capture, sample.EthernetPrologue(p.link.MAC), p.observeEthernet)
+	p.env.Taps.Add(p.tap)
+	return nil
 }
 
 // start prepares the host to relay on the port, and hands it to the node.
@@ -71,7 +80,6 @@ func (p *Port) start() {
 	// The host remembers any setting that the kernel refuses here, and each repair tries it again.
 	env.Log.Failure("cannot prepare an interface to relay", env.Host.AddPort(l.Index), l.attr())
 	env.Poller.Add(p.socket.FD())
-	env.Taps.Add(p.tap)
 	p.readQueue() // drops from before the port was opened must not count as congestion
 	p.policerTimer = env.Clock.NewTimer(p.reviewPolicer)
 	described := link.Interface{ID: l.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU}
@@ -87,7 +95,9 @@ func (p *Port) close() {
 	p.policerTimer.Stop()
 	p.env.Poller.Remove(p.socket.FD())
 	p.env.Workers.CloseLater(p.socket.Close)
-	p.env.Taps.Remove(p.tap)
+	if p.tap != nil {
+		p.env.Taps.Remove(p.tap)
+	}
 	if p.wireless != nil {
 		p.wireless.restore()
 	}
@@ -103,7 +113,7 @@ func (p *Port) fail(err error) {
 	p.env.Survey.Soon()
 }
 
-func (p *Port) failed() bool { return p.broken || p.tap.Broken() }
+func (p *Port) failed() bool { return p.broken || p.tap != nil && p.tap.Broken() }
 
 func (p *Port) changedMode() bool { return p.wireless != nil && p.wireless.changedMode() }
 

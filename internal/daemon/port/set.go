@@ -1,10 +1,13 @@
 package port
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
 	"meshd/internal/control"
+	"meshd/internal/daemon/tap"
+	"meshd/internal/kernel/ether"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/proto"
@@ -52,7 +55,22 @@ func (s *Set) Follow(patterns []string, monitor bool) (troubles []string, err er
 			troubles = append(troubles, p.wireless.configure(monitor)...)
 		}
 	}
+	s.keepTaps()
 	return troubles, nil
+}
+
+// keepTaps opens each port's tap, and tells the taps' Set of those that cannot be opened.
+func (s *Set) keepTaps() {
+	var unopened []string
+	for _, p := range s.ports {
+		if err := p.keepTap(); errors.Is(err, ether.ErrGone) {
+			p.fail(err)
+		} else if err != nil {
+			unopened = append(unopened, tap.Trouble(p.link.Name, err))
+			s.env.Survey.BackOff()
+		}
+	}
+	s.env.Taps.SetUnopened(unopened)
 }
 
 func (s *Set) add(l rtnl.Link) error {

@@ -4,11 +4,14 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"meshd/internal/control"
+	"meshd/internal/daemon/tap"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/lab/labtest"
+	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 )
 
@@ -21,7 +24,7 @@ type listedHost struct {
 func (h listedHost) Links([]string) ([]rtnl.Link, error) { return h.links, nil }
 
 func TestAnInterfaceWithoutAPortIsExplained(t *testing.T) {
-	set := NewSet(Env{Host: listedHost{links: []rtnl.Link{
+	set := NewSet(Env{Taps: tap.NewSet(tap.Env{Clock: clock.New(time.Unix(1, 0))}), Host: listedHost{links: []rtnl.Link{
 		{Name: "wg0"},
 		{Name: "eth0", Ethernet: true, MTU: 1500},
 		{Name: "eth1", Ethernet: true, MTU: 1500, Up: true},

@@ -23,6 +23,7 @@ const (
 type Node interface {
 	Sampling() sample.Policy
 	CaptureLost(now time.Time)
+	SetTapped(now time.Time, tapped bool)
 }
 
 // Poller is the set of descriptors that wake the loop.
@@ -50,6 +51,8 @@ type Env struct {
 	Apply func()
 	// Traffic is called when packets have been captured.
 	Traffic func()
+	// Warn replaces the standing warnings about taps.
+	Warn func(sentences ...string)
 }
 
 // Set is the taps of all ports. They are read together, since the node judges
@@ -60,6 +63,8 @@ type Set struct {
 	coalescing  *clock.Timer // while it is pending, the taps are out of the poll set
 	lastSampled time.Time
 	lost        uint64
+	unopened    []string // the Trouble of each tap that could not be opened
+	troubles    []string // as last reported
 }
 
 // NewSet returns an empty Set.
@@ -69,11 +74,13 @@ func NewSet(env Env) *Set {
 	return s
 }
 
-// Add gives a tap its filter, and starts reading it.
+// Add gives a tap its filter, and starts reading it. After a round of Add and Remove, call SetUnopened.
 func (s *Set) Add(t *Tap) {
 	s.taps = append(s.taps, t)
 	s.filter(t, s.env.Node.Sampling())
-	s.env.Poller.Add(t.socket.FD())
+	if !t.broken {
+		s.env.Poller.Add(t.socket.FD())
+	}
 }
 
 // Remove closes a tap, and tells the node that its unread captures are lost.
@@ -93,11 +100,12 @@ func (s *Set) Filter() {
 	for _, t := range s.taps {
 		s.filter(t, policy)
 	}
+	s.reportTroubles()
 }
 
 // RetryFilters is Filter, if the kernel refused any tap's latest filter.
 func (s *Set) RetryFilters() {
-	if slices.ContainsFunc(s.taps, func(t *Tap) bool { return t.stale }) {
+	if slices.ContainsFunc(s.taps, (*Tap).stale) {
 		s.Filter()
 	}
 }
@@ -113,8 +121,11 @@ func (s *Set) filter(t *Tap, policy sample.Policy) {
 	} else if err = errors.Join(err, t.socket.Resume()); t.policy.Paused && !t.broken {
 		s.env.Poller.Add(t.socket.FD())
 	}
-	if t.policy, t.stale = policy, err != nil; t.stale {
-		s.env.Survey.Retry("cannot change a tap's filter, so no relay is blamed; try raising net.core.optmem_max", err)
+	t.policy, t.refusal = policy, err
+	if errors.Is(err, ether.ErrUnfiltered) {
+		s.fail(t, err)
+	} else if err != nil {
+		s.env.Survey.Retry("cannot change a tap's filter", err)
 	}
 }
 
@@ -126,6 +137,9 @@ func (s *Set) Ready() bool {
 // Drain shows the node all that has been captured, or tells it that some is missing.
 func (s *Set) Drain() {
 	now, captured := s.env.Clock.Now(), 0
+	if len(s.unopened) > 0 {
+		s.env.Node.CaptureLost(now)
+	}
 	for _, t := range s.taps {
 		if t.policy.Paused {
 			continue
@@ -168,7 +182,7 @@ func (s *Set) drain(t *Tap) (captured int, whole bool) {
 		whole = whole && overflows == t.overflows
 		s.lost, t.overflows = s.lost+overflows-t.overflows, overflows
 	}
-	return captured, whole && !t.stale
+	return captured, whole && !t.stale()
 }
 
 func (s *Set) fail(t *Tap, err error) {

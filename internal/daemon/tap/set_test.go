@@ -3,10 +3,13 @@ package tap
 import (
 	"errors"
 	"net/netip"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
 
 	"meshd/internal/kernel/ether"
 	"meshd/internal/proto/clock"
@@ -47,6 +50,8 @@ type rig struct {
 
 	polled                    bool
 	observed, losses, surveys int
+	tapped                    []bool
+	warnings                  []string
 }
 
 func (r *rig) Sampling() sample.Policy { return r.policy }
@@ -57,12 +62,15 @@ func (r *rig) Ready(int) bool          { return r.polled }
 func (r *rig) Soon()                   { r.surveys++ }
 func (r *rig) Retry(string, error)     { r.surveys++ }
 
+func (r *rig) SetTapped(_ time.Time, tapped bool) { r.tapped = append(r.tapped, tapped) }
+func (r *rig) warn(sentences ...string)           { r.warnings = sentences }
+
 func newRig(filterErr error) *rig {
 	r := &rig{clock: clock.New(time.Unix(1, 0)), socket: fakeSocket{filterErr: filterErr}, policy: sample.Policy{
 		Prefix4: netip.MustParsePrefix("10.77.0.0/16"), Prefix6: netip.MustParsePrefix("fd77::/48"),
 	}}
-	r.set = NewSet(Env{Clock: r.clock, Poller: r, Node: r, Survey: r, Apply: func() {}, Traffic: func() {}})
-	r.tap = New(&r.socket, nil, func(ether.Capture) { r.observed++ })
+	r.set = NewSet(Env{Clock: r.clock, Poller: r, Node: r, Survey: r, Apply: func() {}, Traffic: func() {}, Warn: r.warn})
+	r.tap = New("radio0", &r.socket, nil, func(ether.Capture) { r.observed++ })
 	r.set.Add(r.tap)
 	return r
 }
@@ -119,5 +127,38 @@ func TestAFailedTapIsNeverPolledAgain(t *testing.T) {
 	}
 	if !r.tap.Broken() || r.polled || r.surveys != 1 {
 		t.Errorf("after the failure: %+v", r)
+	}
+}
+
+func TestTheNodeIsUntappedWhileAnyTapDoesNotWork(t *testing.T) {
+	r := newRig(nil)
+	expect := func(when string, warnings int, tapped ...bool) {
+		t.Helper()
+		if len(r.warnings) != warnings || !slices.Equal(r.tapped, tapped) {
+			t.Fatalf("%s: the warnings are %q, and the node was told %v", when, r.warnings, r.tapped)
+		}
+	}
+	r.set.SetUnopened(nil)
+	expect("at first", 0)
+
+	r.socket.filterErr, r.policy.Default.Key = unix.ENOMEM, 1
+	r.set.Filter()
+	r.set.RetryFilters()
+	expect("with a filter refused", 1, false)
+	if w := r.warnings[0]; !strings.Contains(w, "radio0") || !strings.Contains(w, "sysctl -w net.core.optmem_max=") {
+		t.Errorf("the warning lacks the interface or the fix: %s", w)
+	}
+	r.set.SetUnopened([]string{Trouble("radio1", unix.EMFILE)})
+	expect("with another tap unopened", 2, false)
+
+	r.socket.filterErr = nil
+	r.set.RetryFilters()
+	expect("with the filter set", 1, false)
+	before := r.losses
+	r.set.Drain()
+	r.set.SetUnopened(nil)
+	expect("with both mended", 0, false, true)
+	if r.set.Drain(); r.losses != before+2 {
+		t.Errorf("%d losses; want one for the drain without a tap, and one as it was opened", r.losses-before)
 	}
 }

@@ -24,27 +24,31 @@ type Socket interface {
 
 // Tap is a capture whose filter follows the node's sampling policy, once it is in a Set.
 type Tap struct {
+	name     string // of the interface
 	socket   Socket
 	prologue []bpf.Instruction
 	observe  func(ether.Capture)
 
 	policy    sample.Policy // as last applied
 	overflows uint64        // when last read
-	stale     bool          // the kernel refused the latest filter, so samples are missed
+	refusal   error         // why the latest policy could not be applied
 	broken    bool
 }
 
 // New returns a Tap that passes each capture to observe. The prologue is the
 // start of its filter, and finds the packet behind the link's own headers.
-func New(socket Socket, prologue []bpf.Instruction, observe func(ether.Capture)) *Tap {
-	return &Tap{socket: socket, prologue: prologue, observe: observe}
+func New(interfaceName string, socket Socket, prologue []bpf.Instruction, observe func(ether.Capture)) *Tap {
+	return &Tap{name: interfaceName, socket: socket, prologue: prologue, observe: observe}
 }
 
 // Broken reports whether the socket has failed, so that the owner must replace the Tap.
 func (t *Tap) Broken() bool { return t.broken }
 
+// stale reports whether the kernel refused the latest policy, so that samples are missed.
+func (t *Tap) stale() bool { return t.refusal != nil }
+
 // filtersBy reports whether the kernel already has the filter for policy.
 func (t *Tap) filtersBy(policy sample.Policy) bool {
-	installed := t.policy.Prefix4.IsValid() && !t.stale
+	installed := t.policy.Prefix4.IsValid() && !t.stale()
 	return installed && t.policy.Default == policy.Default && slices.Equal(t.policy.Rules, policy.Rules)
 }

@@ -12,6 +12,9 @@ import (
 	"meshd/internal/kernel/internal/rawfd"
 )
 
+// ErrUnfiltered means that a Tap was left with no filter at all. It captures every frame, and should be closed.
+var ErrUnfiltered = errors.New("the tap has no filter")
+
 // TapBatch is the most frames that one Read of a Tap returns.
 const TapBatch = 8
 
@@ -87,13 +90,35 @@ func (t *Tap) joinPromiscuous() (err error) {
 }
 
 // SetFilter replaces the filter, whose return value is the number of bytes to
-// keep. After an error the old one stays.
+// keep. Frames that neither filter passes may be captured meanwhile. After an error the
+// old one stays, or if there is no longer room for that, one that rejects everything.
 func (t *Tap) SetFilter(program []bpf.Instruction) error {
-	if err := rawfd.SetFilter(t.fd, program); err != nil {
-		return err
+	err := rawfd.SetFilter(t.fd, program)
+	if errors.Is(err, unix.ENOMEM) {
+		err = t.setFilterAlone(program)
 	}
-	t.filter = slices.Clone(program)
-	return nil
+	if err == nil {
+		t.filter = slices.Clone(program)
+	}
+	return err
+}
+
+// setFilterAlone removes the old filter first, for when net.core.optmem_max has no room for
+// both. In between the socket captures every frame, so nothing is missed unless Dropped says so.
+func (t *Tap) setFilterAlone(program []bpf.Instruction) error {
+	if err := unix.SetsockoptInt(t.fd, unix.SOL_SOCKET, unix.SO_DETACH_FILTER, 0); err != nil && !errors.Is(err, unix.ENOENT) {
+		return fmt.Errorf("detach the filter: %w", err)
+	}
+	err := rawfd.SetFilter(t.fd, program)
+	if err == nil {
+		return nil
+	}
+	for _, t.filter = range [][]bpf.Instruction{t.filter, rejectAll} {
+		if rawfd.SetFilter(t.fd, t.filter) == nil {
+			return err
+		}
+	}
+	return errors.Join(err, ErrUnfiltered)
 }
 
 // Read returns up to TapBatch frames, or none if none wait. They are valid
