@@ -128,6 +128,13 @@ func (n *Node) SetRelaying(now time.Time, can bool) {
 	n.refreshLeaf()
 }
 
+// SetTapped says whether the taps work. While they do not, the node wraps its own
+// packets, since nothing could prove that plain ones arrive.
+func (n *Node) SetTapped(now time.Time, tapped bool) {
+	n.clock.Advance(now)
+	n.layers.Routes.SetTapped(tapped)
+}
+
 func (n *Node) refreshLeaf() {
 	n.layers.Self.SetLeaf(n.leaf || n.unable)
 	n.layers.Links.SetLeaf(n.leaf || n.unable)

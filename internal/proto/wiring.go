@@ -44,7 +44,7 @@ func New(now time.Time, c Config) *Node {
 	l.Links = link.NewTable(env, linkEvents{n})
 	l.Trust = trust.NewTable(s.Trust)
 	l.Trust.Restore(now, c.Saved.Trust)
-	l.Witness = witness.New(env, l.Links, l.Trust, witnessEvents{l})
+	l.Witness = witness.New(env, l.Links, l.Trust, witnessHost{n})
 	l.Port = &stream.Port{Env: env, Witness: l.Witness}
 	l.Strategies = strategies.New(strategy.Env{Env: env, Links: l.Links, Trust: l.Trust, Port: l.Port, Host: strategyHost{n}}, s.Priced)
 	saved := local.Saved{Seq: c.Saved.Seq, Choice: c.Saved.Choice, Settled: c.Saved.Settled}
@@ -114,67 +114,4 @@ func (n *Node) sweep() {
 	if len(l.Peers.All()) > 0 {
 		n.sweeper.Set(sweepPeriod)
 	}
-}
-
-// witnessEvents implements witness.Host.
-type witnessEvents struct{ *inspect.Layers }
-
-func (e witnessEvents) Onward(target wire.NodeID) (*link.Link, int) {
-	if d := e.Routes.ToNode(target); d != nil && d.Active != nil {
-		return d.Active.Via, len(d.Active.Hops)
-	}
-	return nil, 0
-}
-
-func (e witnessEvents) Judged() {
-	e.Routes.ReselectBusy()
-	e.Service.Review()
-}
-
-func (e witnessEvents) Forwarded(from, to *link.Link, packets int) {
-	e.Service.Forwarded(from, to, packets)
-}
-func (e witnessEvents) Refuses(l *link.Link) bool { return e.Service.Refuses(l) }
-func (e witnessEvents) Blamed(target wire.NodeID) { e.Strategies.Blamed(target) }
-
-// strategyHost implements strategy.Host.
-type strategyHost struct{ node *Node }
-
-func (h strategyHost) Rate(l *link.Link) wire.Rating      { return h.node.layers.Rater.Rate(l) }
-func (h strategyHost) Policy() route.Policy               { return h.node.layers.Rater.Renew() }
-func (h strategyHost) Reply(to *link.Link, r *wire.Reply) { h.node.responder.Answer(to, r) }
-
-func (h strategyHost) Flood(ask *wire.Ask) *strategy.Flood {
-	return strategysPart(h.node.layers.Floods.Originate(ask, 0))
-}
-
-func (h strategyHost) FloodOf(origin wire.NodeID, seq wire.SeqNo) *strategy.Flood {
-	return strategysPart(h.node.layers.Floods.Find(origin, seq))
-}
-
-func strategysPart(f *flood.Flood) *strategy.Flood {
-	if f == nil {
-		return nil
-	}
-	return &f.Flood
-}
-
-// Changed waits for the event to end, since strategies call it from deep in their own work.
-func (h strategyHost) Changed(peer wire.NodeID) {
-	l := &h.node.layers
-	h.node.clock.After(0, func() {
-		if d := l.Routes.ToNode(peer); d != nil {
-			l.Rater.Renew()
-			l.Routes.Learnt(d)
-		}
-	})
-}
-
-func (h strategyHost) Rediscover(peer wire.NodeID, of strategy.Sender) {
-	h.node.layers.Forwarder.Rediscover(peer, of)
-}
-
-func (h strategyHost) Busy(neighbor wire.NodeID) bool {
-	busy, _ := h.node.layers.Service.Treatment(neighbor)
-	return busy
 }

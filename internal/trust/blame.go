@@ -25,21 +25,20 @@ const (
 type Blame struct {
 	From, To wire.NodeID
 	Delivery Trust // the share that got across
-	// Excused says that From gave a reason, or that the place is not certain.
+	// Excused says that From gave a reason.
 	// The link is avoided all the same, but nobody's conduct is in question.
 	Excused bool
-	// Thin says that it rests on too few packets to count against a node.
-	Thin bool
 }
 
 type blame struct {
 	Blame
 	holdDown
-	lenient bool // the hold-down is the short one
+	lenient  bool          // the hold-down is the short one
+	upstream []wire.NodeID // the relays that all the lost packets passed before From
 }
 
-// Blame records second-hand evidence.
-func (t *Table) Blame(now time.Time, b Blame) {
+// Blame records second-hand evidence. upstream lists the relays that the packets passed before From.
+func (t *Table) Blame(now time.Time, b Blame, upstream ...wire.NodeID) {
 	i := slices.IndexFunc(t.blames, func(old *blame) bool { return old.From == b.From && old.To == b.To })
 	if i < 0 {
 		if len(t.blames) == maxBlames {
@@ -49,6 +48,10 @@ func (t *Table) Blame(now time.Time, b Blame) {
 		i, t.blames = len(t.blames), append(t.blames, new(blame))
 	}
 	entry := t.blames[i]
+	if entry.running(now) && !entry.Excused {
+		upstream = common(entry.upstream, upstream)
+	}
+	entry.upstream = upstream
 	if entry.running(now) && entry.lenient && !b.Excused {
 		entry.until, entry.strikes = now, entry.strikes-1 // it is held down again, in full
 	}
@@ -64,19 +67,29 @@ func (t *Table) Blame(now time.Time, b Blame) {
 	}
 }
 
-// ConvictByLinks convicts a node if several of its links are blamed, and reports whether it did.
+func common(a, b []wire.NodeID) []wire.NodeID {
+	return slices.DeleteFunc(slices.Clone(a), func(id wire.NodeID) bool { return !slices.Contains(b, id) })
+}
+
+// ConvictByLinks convicts a node if several of its links are blamed, and reports whether it did. It does not
+// if the lost packets all passed one other relay first, which may have spoilt them so that they would be lost later.
 func (t *Table) ConvictByLinks(now time.Time, id wire.NodeID) bool {
 	running := t.Blames(now)
 	links, worst := 0, t.Settings.Threshold
-	for _, b := range running {
+	var framers []wire.NodeID
+	for _, b := range t.blames {
 		// A link proves nothing against id if its other end is blamed elsewhere too.
 		otherEnd := func(o Blame) bool { return o.From != id && (o.From == b.To || o.To == b.To) }
-		incriminating := !b.Excused && !b.Thin && b.Delivery <= t.Settings.Threshold
-		if b.From == id && incriminating && !slices.ContainsFunc(running, otherEnd) {
-			links, worst = links+1, min(worst, b.Delivery)
+		incriminating := b.running(now) && !b.Excused && b.Delivery <= t.Settings.Threshold
+		if b.From != id || !incriminating || slices.ContainsFunc(running, otherEnd) {
+			continue
 		}
+		if links == 0 {
+			framers = b.upstream
+		}
+		links, worst, framers = links+1, min(worst, b.Delivery), common(framers, b.upstream)
 	}
-	if links < linksToConvict || t.record(now, id).running(now) {
+	if links < linksToConvict || len(framers) > 0 || t.record(now, id).running(now) {
 		return false
 	}
 	r := t.record(now, id)

@@ -4,14 +4,15 @@ import "encoding/binary"
 
 // The records of a data frame's content.
 const (
-	typePacket              = mustUnderstand | 1
-	typeHalf                = mustUnderstand | 2
-	typeSequence            = mustUnderstand | 3
-	typeProgress RecordType = 4
-	typeCoin     RecordType = 5
-	typeConsent  RecordType = 6
-	typeAccepted RecordType = 7
-	typeDatagram RecordType = 8
+	typePacket                = mustUnderstand | 1
+	typeHalf                  = mustUnderstand | 2
+	typeSequence              = mustUnderstand | 3
+	typeProgress   RecordType = 4
+	typeCoin       RecordType = 5
+	typeConsent    RecordType = 6
+	typeAccepted   RecordType = 7
+	typeDatagram   RecordType = 8
+	typePathChange RecordType = 9
 )
 
 // The sizes of their fixed fields.
@@ -37,7 +38,8 @@ type Content struct {
 	Consent  []byte // CSR's CONFIRM: an encoded Consent
 	Accepted Accepted
 
-	Datagram []byte // from one node's ledger to another's
+	Datagram   []byte // from one node's ledger to another's
+	PathChange []byte // an encoded PathChange
 }
 
 // Half marks a part of a packet that was too large for its path.
@@ -81,6 +83,7 @@ func (c *Content) Size() (size int) {
 	add(len(c.Consent) > 0, len(c.Consent))
 	add(c.Accepted.Consent != 0, acceptedSize)
 	add(len(c.Datagram) > 0, len(c.Datagram))
+	add(len(c.PathChange) > 0, len(c.PathChange))
 	return size
 }
 
@@ -108,6 +111,9 @@ func (c *Content) Append(b []byte) []byte {
 	}
 	if len(c.Datagram) > 0 {
 		b = append(head(typeDatagram, len(c.Datagram)), c.Datagram...)
+	}
+	if len(c.PathChange) > 0 {
+		b = append(head(typePathChange, len(c.PathChange)), c.PathChange...)
 	}
 	if c.Half.Part != 0 {
 		return append(be.AppendUint16(append(head(typeHalf, halfSize+len(c.Packet)), c.Half.Part), c.Half.ID), c.Packet...)
@@ -153,6 +159,8 @@ func (c *Content) read(t RecordType, v []byte) error {
 		c.Accepted = Accepted{ConsentID(be.Uint64(v)), v[8]&1 == 1}
 	case t == typeDatagram:
 		c.Datagram = v
+	case t == typePathChange:
+		c.PathChange = v
 	case t == typeHalf || t == typeSequence || t == typeProgress || t == typeCoin || t == typeAccepted:
 		return ErrMalformed
 	case t&mustUnderstand != 0:

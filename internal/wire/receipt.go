@@ -29,6 +29,12 @@ func (p PacketDigest) Matches(seen PacketDigest) bool {
 	return p.ID == seen.ID && (recut || p.Body == seen.Body)
 }
 
+// Proves reports whether seen, which Matches p, also shows that p can be delivered. Of a datagram that
+// was cut into fragments on the way, the first says nothing of the rest.
+func (p PacketDigest) Proves(seen PacketDigest) bool {
+	return p.Shape != ShapeRigid+1 || p.Body == seen.Body
+}
+
 func (p *PacketDigest) code(c *coder) {
 	u32(c, &p.ID)
 	u16(c, &p.Shape)
@@ -118,6 +124,13 @@ type ReceiptBitmap struct {
 	// one in 2^n that the shared key picks, or Blind.
 	Level uint8
 }
+
+// WholeShift is where, in the Seen of a receipt for no more packets than that, a destination lists the
+// buckets of conversations that it sampled whole in spite of its Level. A released node leaves those bits zero.
+const WholeShift = 16
+
+// SampledWhole reports whether a receipt lists a bucket.
+func (s ReceiptBitmap) SampledWhole(bucket uint8) bool { return s.Seen>>(WholeShift+bucket)&1 == 1 }
 
 func (s *ReceiptBitmap) code(c *coder) {
 	u32(c, &s.Seen)

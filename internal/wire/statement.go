@@ -42,7 +42,11 @@ type Ask struct {
 	Node    NodeID     // who is wanted, if known
 	Address netip.Addr // whoever holds or announces it may answer too
 	// Direct forbids replies from relays.
-	Direct   bool
+	Direct bool
+	// FloodBack asks the target to flood a request for the asker in turn, which has FloodedBack set. A relay
+	// can hold back a reply, but not a flood, and each copy of that shows the asker a path.
+	FloodBack, FloodedBack bool
+
 	Required Percent // AOTDV's RequiredTrust
 	Avoid    []Avoid
 	// Radius, if not zero, is how many hops the request travels.
@@ -74,7 +78,7 @@ func (a *Avoid) code(c *coder) {
 func (a *Ask) code(c *coder) {
 	a.Node.code(c)
 	c.addr(&a.Address)
-	c.flags(&a.Direct)
+	c.flags(&a.Direct, &a.FloodBack, &a.FloodedBack)
 	a.Required.code(c)
 	list(c, &a.Avoid, MaxAvoid)
 	u8(c, &a.Radius)

@@ -22,6 +22,8 @@ const (
 type improvement struct {
 	rescue, improve clock.Backoff
 	sourcing        time.Time // when the traffic began that improve is counted for
+	failures        int       // of routes, when rescue was last started afresh
+	rescues         int       // floods since then
 }
 
 // Demand is a class that has traffic for a destination, and the path that it takes.
@@ -40,13 +42,18 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	if since := d.SourcingSince(); !since.Equal(state.sourcing) {
 		state.sourcing, state.improve = since, clock.Backoff{}
 	}
+	if state.failures != d.Failures() { // each failure has taught something, and the next flood will find another path
+		state.failures, state.rescue, state.rescues = d.Failures(), clock.Backoff{}, 0
+	}
 	policy := k.below.Routes.Policy(d)
+	_, failed := policy.History.Failed(best.Path)
 	troubled := slices.ContainsFunc(best.Hops[:len(best.Hops)-1], func(h wire.Hop) bool { return h.Out.Busy }) ||
 		slices.ContainsFunc(demands, func(m Demand) bool { return routing.Shunned(m.Class.Ranking(policy), m.Path) })
 	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {
 		for _, m := range demands {
-			k.Rediscover(d.ID, m.Class)
+			k.rediscover(d, m.Class, failed && state.rescues > 0)
 		}
+		state.rescues++
 	}
 }
 
@@ -55,7 +62,8 @@ func (k *Seeker) rescueDue(d *routing.Destination, best *route.Path, state *impr
 	now, policy, m := k.env.Clock.Now(), k.below.Routes.Policy(d), k.below.Routes.Medium(d)
 	_, busy := k.below.Floods.Load()
 	repairing := m.LocalRepair && d.Fetching(now)
-	canWait := busy && policy.Trust(best.Path) > policy.Blacklist
+	_, failed := policy.History.Failed(best.Path)
+	canWait := busy && !failed && policy.Trust(best.Path) > policy.Blacklist
 	return !repairing && !canWait && state.rescue.Try(now, m.Rescue, slowestRescue)
 }
 
@@ -80,9 +88,13 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 }
 
 // Rediscover floods for more paths to a known node.
-func (k *Seeker) Rediscover(id wire.NodeID, class *traffic.Class) {
-	ask, _ := class.Ask(k.below.Rater.Policy(), widest)
-	ask.Node = id
+func (k *Seeker) Rediscover(d *routing.Destination, class *traffic.Class) {
+	k.rediscover(d, class, false)
+}
+
+func (k *Seeker) rediscover(d *routing.Destination, class *traffic.Class, floodBack bool) {
+	ask, _ := class.Ask(k.below.Routes.Policy(d), widest)
+	ask.Node, ask.FloodBack = d.ID, floodBack
 	k.below.Floods.Originate(ask, 0)
 }
 

@@ -11,11 +11,20 @@ import (
 	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
 	"slices"
+	"time"
 )
 
 // This file is AOTDV's section 4.4.2: who answers a request.
 
-var fetchRate = clock.Rate{PerSecond: 500, Burst: 500}
+var (
+	fetchRate = clock.Rate{PerSecond: 500, Burst: 500}
+	// Floods back must leave the node most of its own ration.
+	floodBackRate     = clock.Rate{PerSecond: 1, Burst: 3}
+	allFloodsBackRate = clock.Rate{PerSecond: 5, Burst: 15}
+)
+
+// floodBackWait lets the flood that asked die down first.
+const floodBackWait = 100 * time.Millisecond
 
 // Responder is a node's part in the discoveries of all nodes, itself included.
 type Responder struct {
@@ -24,15 +33,16 @@ type Responder struct {
 	seeker  *Seeker
 	fetched func(*wire.Reply)
 
-	answers map[*flood.Flood]*answer
-	fetches clock.Buckets[*link.Link]
+	answers    map[*flood.Flood]*answer
+	fetches    clock.Buckets[*link.Link]
+	floodsBack clock.Buckets[wire.NodeID] // for each asker, and under the zero id for all
 }
 
 // answer is this node's part in answering one flood. It lasts as long as the
 // flood, since further copies of the request may deserve a reply too.
 type answer struct {
-	begun bool
-	sent  []flood.Copy // the copies answered
+	begun, floodedBack bool
+	sent               []flood.Copy // the copies answered
 	// fork is a reply that passed through this node, which may go back a second way too.
 	fork *wire.Reply
 
@@ -64,7 +74,15 @@ func (r *Responder) Request(f *flood.Flood, c flood.Copy) {
 	}
 	// The way back is only a candidate: a flood moves nobody's kernel routes.
 	origin := routes.ToNode(f.Origin)
-	origin.Learn(now, c.From, c.Path.Reversed())
+	back, ask := origin.Learn(now, c.From, c.Path.Reversed()), f.Statement.Ask
+	switch {
+	case ask == nil || !r.below.Self.Named(ask):
+	case ask.FloodedBack: // replies have not come, so wrapped packets take the path without waiting for one
+		back.OneWay = !back.Offered
+	case ask.FloodBack && !a.floodedBack:
+		a.floodedBack = true
+		r.floodBack(f)
+	}
 	routes.Learnt(origin)
 	if r.respond(f, a, c) || !r.below.Floods.MayRelay(f, c) || !r.below.Service.Serves(c.From) {
 		return
@@ -73,6 +91,23 @@ func (r *Responder) Request(f *flood.Flood, c flood.Copy) {
 		c.Beyond = max(c.Beyond, d.Distance.Seq) // or this node could not use the reply
 	}
 	r.below.Floods.Relay(f, c)
+}
+
+// floodBack floods a request for a flood's origin, steered as the origin steered its own.
+func (r *Responder) floodBack(f *flood.Flood) {
+	now, asked := r.env.Clock.Now(), f.Statement.Ask
+	if !r.floodsBack.Allow(now, f.Origin, floodBackRate) || !r.floodsBack.Allow(now, wire.NodeID{}, allFloodsBackRate) {
+		r.env.Out.Drop(output.RateLimited)
+		return
+	}
+	ask := &wire.Ask{Node: f.Origin, Direct: true, FloodedBack: true, Required: asked.Required}
+	for _, avoid := range asked.Avoid {
+		if !avoid.To.IsZero() {
+			avoid.From, avoid.To = avoid.To, avoid.From
+		}
+		ask.Avoid = append(ask.Avoid, avoid)
+	}
+	r.env.Clock.After(floodBackWait, func() { r.below.Floods.Originate(ask, 0) })
 }
 
 // respond answers a copy of a request if this node can, and reports whether the request ends here.

@@ -28,6 +28,8 @@ const (
 	searchMemory = 5 * time.Second
 	// lanMemory is how long it is believed that nobody announces a private network.
 	lanMemory = time.Minute
+	// unansweredFloods is after how many floods that brought no route the target is asked to flood back.
+	unansweredFloods = 2
 	// widest asks a class for the request of its last attempt.
 	widest = 1 << 8
 )
@@ -117,13 +119,16 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 		return s
 	}
 	policy := k.below.Rater.Renew()
+	if d != nil {
+		policy = k.below.Routes.Policy(d)
+	}
 	ask, ring := need.Class.Ask(policy, s.attempts)
 	tooNear := func() bool { return d != nil && len(d.Paths) > 0 && int(ask.Radius) < len(d.Paths[0].Hops) }
 	for ring > 0 && tooNear() {
 		s.attempts, s.rings = s.attempts+1, s.rings+1
 		ask, ring = need.Class.Ask(policy, s.attempts)
 	}
-	ask.Address = need.Address
+	ask.Address, ask.FloodBack = need.Address, s.attempts-s.rings >= unansweredFloods
 	var beyond wire.SeqNo
 	if d != nil {
 		ask.Node = d.ID

@@ -7,6 +7,7 @@ import (
 	"meshd/internal/proto/witness"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
+	"meshd/internal/wire/sample"
 )
 
 // Direction is how a captured frame passed this node.
@@ -49,15 +50,25 @@ func (o *Observer) Captured(on output.InterfaceID, direction Direction, frame wi
 	case Overheard:
 		o.below.Witness.Overheard(witness.Packet{IP: &p}, l)
 	case Incoming:
-		o.received(l, &p)
+		o.received(l, &p, frame.Vouched)
 	case Outgoing:
 		o.sent(l, &p)
 	}
 }
 
-func (o *Observer) received(from *link.Link, p *ip.Packet) {
-	o.below.Witness.Received(witness.Packet{IP: p}, from)
-	if o.below.Self.Holds(p.Dst) {
+// received takes a plain packet from a neighbour. The witness is shown only one that can still be delivered: whoever
+// spoilt any other has as good as dropped it, and neither this node nor those after it must answer for that.
+func (o *Observer) received(from *link.Link, p *ip.Packet, vouched bool) {
+	sound, ends := p.Routable() && (vouched || p.Whole() || len(p.Raw) >= sample.LargestWhole), o.below.Self.Holds(p.Dst)
+	if ends {
+		sound = sound && (vouched || !p.Whole() || p.Intact())
+	} else if d := o.below.Routes.To(o.below.Peers.Holder(p.Dst)); d != nil && d.Active != nil {
+		sound = sound && int(p.TTL) > len(d.Active.Hops)
+	}
+	if sound {
+		o.below.Witness.Received(witness.Packet{IP: p}, from)
+	}
+	if ends {
 		o.below.Self.Used()
 		o.below.Witness.Needed()
 	} else {

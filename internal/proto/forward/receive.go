@@ -52,6 +52,11 @@ func NewReceiver(below Layers) *Receiver {
 // Forget drops the streams from a peer.
 func (r *Receiver) Forget(p *peers.Peer) { delete(r.inboxes, p) }
 
+// Receipt answers a question about one of an origin's streams. It reports false if there is no such stream.
+func (r *Receiver) Receipt(origin wire.NodeID, q wire.Question) (wire.ReceiptBitmap, bool) {
+	return r.inboxes[r.below.Peers.ByID(origin)].Receipt(q)
+}
+
 // Frame relays or unwraps an opened frame of wire.KindData.
 func (r *Receiver) Frame(station output.Station, frame []byte) {
 	self, from := r.below.Self.ID(), r.below.Links.At(station)
@@ -72,10 +77,12 @@ func (r *Receiver) Frame(station output.Station, frame []byte) {
 		r.env.Out.Drop(output.Misrouted)
 		return
 	}
-	r.below.Witness.Received(witness.Packet{Data: &data}, from)
 	if i < data.Hops() {
 		r.relay(from, &data, i, frame)
 		return
+	}
+	if data.Target != self { // a target answers only for the frames that it finds genuine
+		r.below.Witness.Received(witness.Packet{Data: &data}, from)
 	}
 	if data.Pair != 0 {
 		if refused := data.Target != self && r.below.Service.Refuses(from); refused || !r.below.Strategies.SegmentEnds(&data, frame) {
@@ -91,11 +98,11 @@ func (r *Receiver) Frame(station output.Station, frame []byte) {
 // relay passes on a frame whose source route has reached this node after i hops.
 func (r *Receiver) relay(from *link.Link, data *wire.Data, i int, frame []byte) {
 	next := r.below.Routes.Onward(from, data.Node(i+1), func() wire.Route { return data.Route(i) })
-	if next == nil {
+	if next != nil && len(frame) > next.MTU() {
+		r.env.Out.Drop(output.Oversized)
 		return
 	}
-	if len(frame) > next.MTU() {
-		r.env.Out.Drop(output.Oversized)
+	if r.below.Witness.Received(witness.Packet{Data: data}, from); next == nil {
 		return
 	}
 	r.env.Out.SendCopy(next.Station, wire.EtherMesh, frame)
@@ -128,6 +135,7 @@ func (r *Receiver) unwrap(from *link.Link, data *wire.Data) bool {
 	if in == nil {
 		return true
 	}
+	r.below.Witness.Received(witness.Packet{Data: data}, from)
 	content, err := wire.ParseContent(data.Content)
 	if err != nil {
 		r.env.Out.Drop(output.Unreadable(err))
@@ -143,6 +151,13 @@ func (r *Receiver) unwrap(from *link.Link, data *wire.Data) bool {
 // consume hands each part of a content to whoever it is for.
 func (r *Receiver) consume(origin *peers.Peer, from *link.Link, in *stream.In, c *wire.Content) {
 	r.below.Strategies.Received(in, from.ID, c)
+	if len(c.PathChange) > 0 {
+		if change, err := wire.ParsePathChange(c.PathChange); err == nil {
+			r.below.Routes.PathChanged(r.below.Routes.To(origin), change)
+		} else {
+			r.env.Out.Drop(output.Unreadable(err))
+		}
+	}
 	if len(c.Datagram) > 0 {
 		r.env.Out.Datagrams = append(r.env.Out.Datagrams, output.Datagram{From: origin.ID, Payload: slices.Clone(c.Datagram)})
 	}

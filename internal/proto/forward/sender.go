@@ -103,12 +103,16 @@ func (f *Forwarder) steer(d *routing.Destination, s *Sender) {
 // Improve has better paths sought for the classes that have traffic for d. best is the table's best path to it.
 func (f *Forwarder) Improve(d *routing.Destination, best *route.Path) {
 	now := f.env.Clock.Now()
+	if change := d.PathChange(best); change != nil {
+		f.sendContent(d, wire.Content{PathChange: change.Encode()})
+	}
 	var demands []discovery.Demand
 	if class := f.below.Classes.Default(); d.CarriesPlain(now) && class.Plain() {
 		demands = append(demands, discovery.Demand{Class: class, Path: best})
 	}
 	for _, s := range f.Senders(d) {
-		listed := slices.ContainsFunc(demands, func(m discovery.Demand) bool { return m.Class == s.Class })
+		// The daemon's own messages are served by whatever paths the other classes find.
+		listed := slices.ContainsFunc(demands, func(m discovery.Demand) bool { return m.Class == s.Class || s.Class == f.datagrams })
 		if kept, _ := s.Paths(); len(kept) > 0 && now.Sub(s.used) < routing.BusyFor && !listed {
 			demands = append(demands, discovery.Demand{Class: s.Class, Path: kept[0]})
 		}
@@ -121,7 +125,7 @@ func (f *Forwarder) Rediscover(peer wire.NodeID, of strategy.Sender) {
 	for _, s := range f.senders[f.below.Peers.ByID(peer)] {
 		meant := s.Sender == of || of == nil && s.Class.OwnPaths()
 		if meant && s.rescue.Try(f.env.Clock.Now(), discovery.RetryStep, discovery.SlowRetry) {
-			f.below.Seeker.Rediscover(peer, s.Class)
+			f.below.Seeker.Rediscover(f.below.Routes.ToNode(peer), s.Class)
 		}
 	}
 }
@@ -163,12 +167,17 @@ func (f *Forwarder) wrap(s *Sender, p *ip.Packet) {
 
 // Datagram sends a message to another node's daemon. With no route it is lost, and one is sought for the next try.
 func (f *Forwarder) Datagram(to wire.NodeID, payload []byte) {
-	if d := f.below.Routes.ToNode(to); d != nil {
-		if s, ok := f.senderFor(d, f.datagrams).Sender.(strategy.DatagramSender); ok && s.Readiness() == strategy.Ready {
-			s.SendDatagram(payload)
-			return
-		}
+	if d := f.below.Routes.ToNode(to); d == nil || !f.sendContent(d, wire.Content{Datagram: payload}) {
+		f.env.Out.Drop(output.NoRoute)
+		f.seek(&held{class: f.datagrams, packet: ip.Packet{Dst: f.below.Plan.Of(to)}}, &lack{})
 	}
-	f.env.Out.Drop(output.NoRoute)
-	f.seek(&held{class: f.datagrams, packet: ip.Packet{Dst: f.below.Plan.Of(to)}}, &lack{})
+}
+
+// sendContent sends a message for d's daemon, and reports whether there was a path for it.
+func (f *Forwarder) sendContent(d *routing.Destination, c wire.Content) bool {
+	s, ok := f.senderFor(d, f.datagrams).Sender.(strategy.ContentSender)
+	if ok = ok && s.Readiness() == strategy.Ready; ok {
+		s.SendContent(c)
+	}
+	return ok
 }

@@ -64,6 +64,10 @@ type Profile struct {
 	LateAnswers bool
 	// HopPatience is how long a probe may take over each hop.
 	HopPatience time.Duration
+	// CalmAudit is how often the source of a slow flow asks for a receipt.
+	CalmAudit time.Duration
+	// QueryTries is how many queries in a row must go unanswered for a path to have failed.
+	QueryTries int
 	// SparseReceipts asks for receipts less often, since airtime is dear and each relay watches the next.
 	SparseReceipts bool
 	// PatchyOverhearing says that many forwards go unheard, so that an inquiry is the quicker way to know.
@@ -91,7 +95,7 @@ var (
 		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true,
 		RefreshSpares: true, ProbationPenalty: 3 * wire.OneHop / 2,
 		Rescue: time.Second, ImproveLossy: 3 * time.Second, ImproveClean: 20 * time.Second,
-		Plenty: 8, HopPatience: 60 * time.Millisecond,
+		Plenty: 8, HopPatience: 60 * time.Millisecond, CalmAudit: 1250 * time.Millisecond, QueryTries: 2,
 		InOrderAckDelay: 4 * time.Millisecond,
 	}
 
@@ -104,6 +108,7 @@ var (
 		p.LocalRepair, p.ProbationPenalty = true, wire.OneHop/2
 		p.Rescue, p.ImproveLossy = 2*time.Second, 20*time.Second
 		p.Mobile, p.Plenty, p.LateAnswers, p.PatchyOverhearing = true, sparse, true, true
+		p.CalmAudit, p.QueryTries = 2*time.Second, 3
 		p.LeastRetransmitTimeout, p.RationRetransmissions = 200*time.Millisecond, true
 	})
 

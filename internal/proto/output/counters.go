@@ -105,6 +105,8 @@ const (
 	ForwardRepairs
 	ReturnRepairs
 	FailedRepairs
+	FailedPaths
+	UnprovenFlows
 	Events
 )
 
@@ -132,6 +134,8 @@ var eventNames = [Events]struct{ name, help string }{
 	ForwardRepairs:    {"split_forward_repairs", "Forward segments that this manager repaired."},
 	ReturnRepairs:     {"split_return_repairs", "Return segments that this manager repaired."},
 	FailedRepairs:     {"split_failed_repairs", "Segment repairs that failed, so that the source had to start again."},
+	FailedPaths:       {"failed_paths", "Times that a path was given up because receipts did not prove that it delivers."},
+	UnprovenFlows:     {"unproven_flows", "Times that plain traffic was wrapped because receipts could not tell whether it arrives."},
 }
 
 func (e Event) String() string { return eventNames[e].name }

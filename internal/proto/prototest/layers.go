@@ -196,8 +196,15 @@ func (linkEvents) Reputation(*link.Link) wire.Percent                     { retu
 // idleHost implements witness.Host, and acts on no finding.
 type idleHost struct{}
 
-func (idleHost) Onward(wire.NodeID) (*link.Link, int) { return nil, 0 }
-func (idleHost) Judged()                              {}
-func (idleHost) Forwarded(_, _ *link.Link, _ int)     {}
-func (idleHost) Refuses(*link.Link) bool              { return false }
-func (idleHost) Blamed(wire.NodeID)                   {}
+func (idleHost) Onward(wire.NodeID) (*link.Link, int)      { return nil, 0 }
+func (idleHost) Judged()                                   {}
+func (idleHost) Forwarded(_, _ *link.Link, _ int)          {}
+func (idleHost) Refuses(*link.Link) bool                   { return false }
+func (idleHost) Receipt(wire.NodeID, wire.Route, int, int) {}
+func (idleHost) Failed(wire.NodeID, route.Failure, bool)   {}
+func (idleHost) Placed(_, _, _ wire.NodeID, _ bool)        {}
+func (idleHost) Unproven(wire.NodeID)                      {}
+
+func (idleHost) Unwrapped(wire.NodeID, wire.Question) (wire.ReceiptBitmap, bool) {
+	return wire.ReceiptBitmap{}, false
+}

@@ -34,6 +34,8 @@ type Policy struct {
 	Required  wire.Percent
 	Blacklist wire.Percent // at or below it, a relay is a last resort
 	Avoid     []wire.Avoid
+	// History, if not nil, is that of the destination that the paths lead to.
+	History *History
 	// Medium is that of the link on which the paths leave or reach this node; nil stands for a cable.
 	Medium *medium.Profile
 }
@@ -71,7 +73,7 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 	if lowest <= p.Blacklist && p.Blacklist > 0 {
 		score += blacklistPenalty
 	}
-	return score
+	return score + p.History.penalty(path)
 }
 
 func (p Policy) relayPenalty(hop wire.Hop) (penalty wire.Cost) {
@@ -105,10 +107,11 @@ func lossCost(delivery wire.Percent) wire.Cost {
 }
 
 // Trust is formula 3: the lowest trust along the path. A blamed link counts
-// with the share that it delivered. The destination does not count, since it
+// with the share that it delivered, as does a path that has failed. The destination does not count, since it
 // forwards nothing and no path avoids it.
 func (p Policy) Trust(path wire.Path) wire.Percent {
-	trust := wire.FullTrust
+	delivery, _ := p.History.Failed(path)
+	trust := wire.Percent(100 * delivery)
 	for i, hop := range path.Hops {
 		if i < len(path.Hops)-1 {
 			trust = min(trust, p.relayTrust(hop))
@@ -142,7 +145,13 @@ func (p Policy) Better(other, current wire.Path) bool {
 	if now == Unusable {
 		return p.Score(other) < Unusable
 	}
-	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) {
+	if delivery, failed := p.History.Failed(current); failed {
+		// Among paths that have all failed, the estimates are rough, and each move changes the load.
+		const margin = 0.2
+		better, alsoFailed := p.History.Failed(other)
+		return p.Score(other) < Unusable && (!alsoFailed || better > delivery+margin)
+	}
+	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) && !p.History.Doubts(current) {
 		return false
 	}
 	measured := now%untrustedPenalty - wire.OneHop*wire.Cost(len(current.Hops))

@@ -43,12 +43,13 @@ func (t *Table) Reselect(d *Destination) {
 	for _, p := range d.Paths {
 		p.Hops[0] = t.below.Rater.HopTo(p.Via, p.Hops[0].Back)
 	}
+	d.history.Expire(now)
 	policy := t.Policy(d)
 	d.Select(policy)
 	best := d.Best(policy, d.Active, nil)
-	evading := d.Active != nil && best != d.Active && Shunned(policy, d.Active)
+	evading := d.Active != nil && best != d.Active && (Shunned(policy, d.Active) || d.history.Live())
 	senders, wrapDefault := t.events.Steer(d)
-	d.divert = evading || wrapDefault
+	d.divert = evading || wrapDefault || t.needsProof(d)
 	d.Trim(now, t.Policy(d), t.Settings.Paths)
 	if d.Active != nil && !d.Active.SameNodes(d.took) {
 		d.since, d.took = now, d.Active.After(0)
@@ -70,9 +71,9 @@ func (t *Table) Reselect(d *Destination) {
 	t.updateUpstreams(d)
 }
 
-// Shunned reports whether a path is too little trusted, or leads over a blamed link.
+// Shunned reports whether a path is too little trusted, leads over a blamed link, or is in doubt after failures.
 func Shunned(policy route.Policy, p *route.Path) bool {
-	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path)
+	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path) || policy.History.Doubts(p.Path)
 }
 
 // promising reports whether a path is a candidate that would beat the active

@@ -6,6 +6,7 @@ import (
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
+	"slices"
 )
 
 var brokenRate = clock.Rate{PerSecond: 20, Burst: 5}
@@ -28,9 +29,12 @@ func (t *Table) Onward(from *link.Link, next wire.NodeID, travelled func() wire.
 }
 
 // Broken takes the news that a source route has failed, and reports whether any path was concerned. Nobody vouches
-// for the news but the neighbour that brought it, so it only breaks paths that are in that neighbour's hands anyway.
+// for the news but the nodes that brought it, so it only breaks paths that are in the hands of each of them anyway.
 func (t *Table) Broken(from *link.Link, b *wire.Broken) (concerned bool) {
-	fails := func(p *route.Path) bool { return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) }
+	fails := func(p *route.Path) bool {
+		offPath := func(id wire.NodeID) bool { return p.Index(id) < 0 }
+		return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) && !slices.ContainsFunc(b.Route, offPath)
+	}
 	for _, p := range t.below.Peers.All() {
 		if d := t.To(p); !b.Busy && d.Break(fails) {
 			concerned = true

@@ -71,6 +71,7 @@ type Table struct {
 	byPeer   map[*peers.Peer]*Destination
 	busy     []*Destination
 	reviewer *clock.Timer
+	untapped bool
 
 	unknown   clock.Buckets[*link.Link]
 	breakages clock.Buckets[wire.NodeID]
@@ -96,10 +97,14 @@ type Destination struct {
 	fetched  time.Time // until when a fetch may be on its way
 	reminder clock.Bucket
 	repair   repair
+
+	history  route.History
+	untold   *wire.PathChange // the latest failure, until the destination has been told
+	wrapping clock.Backoff    // is not due while receipts need this node's packets wrapped
 }
 
 // Diverted reports whether this node's own packets must travel wrapped: by their
-// strategy, or because the next hop sees no fault in a link that this node avoids.
+// strategy, because the next hop sees no fault in a path that this node avoids, or for receipts to prove them.
 func (d *Destination) Diverted() bool { return d.divert }
 
 // Busy reports whether packets have gone to the destination lately.
@@ -153,7 +158,7 @@ func (t *Table) Medium(d *Destination) *medium.Profile {
 // Policy returns how the default class ranks the paths to d.
 func (t *Table) Policy(d *Destination) route.Policy {
 	policy := t.below.Rater.Policy()
-	policy.Medium = t.Medium(d)
+	policy.Medium, policy.History = t.Medium(d), &d.history
 	return policy
 }
 

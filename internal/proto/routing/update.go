@@ -176,7 +176,13 @@ func (t *Table) Update(from *link.Link, u *wire.Update) {
 
 // retract handles a neighbour's loss of its route.
 func (t *Table) retract(d *Destination, via *link.Link) {
-	if d.Break(func(p *route.Path) bool { return p.Via == via && len(p.Hops) > 1 }) {
+	lost := func(p *route.Path) bool { return p.Via == via && len(p.Hops) > 1 }
+	if d.history.Live() { // a bad relay may have taken the neighbour's route, which says nothing of source routes through it
+		for _, p := range d.Paths {
+			p.Offered = p.Offered && !lost(p)
+		}
+		t.Reselect(d)
+	} else if d.Break(lost) {
 		t.Reselect(d)
 	}
 }

@@ -157,6 +157,14 @@ func (p *pathPair) relieve() {
 	}
 }
 
+// Failed says that receipts have not proved the path between this node and a peer, so that its source must start again.
+func (s *Strategy) Failed(peer wire.NodeID) {
+	if l := s.ends[peer]; l != nil {
+		avoid := s.Policy().Avoid
+		l.fail(nil, avoid[:min(len(avoid), wire.MaxAvoid)])
+	}
+}
+
 // Blamed says that receipts have shown loss between this node and a peer. The
 // place may be in any segment, so the source starts again and avoids it.
 func (s *Strategy) Blamed(peer wire.NodeID) {

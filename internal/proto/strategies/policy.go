@@ -19,6 +19,9 @@ const (
 	Split    strategy.Name = "split"
 )
 
+// blamesListed is how much room a request keeps for blamed links and nodes, beside the suspects of its own destination.
+const blamesListed = 3
+
 // ForwardingPolicy is a strategy with its parameters. Only those of that strategy count.
 type ForwardingPolicy struct {
 	Strategy strategy.Name
@@ -63,7 +66,11 @@ func (p ForwardingPolicy) Ranking(ranking route.Policy) route.Policy {
 // only an inner ring of the search, it also returns how long to wait before the next.
 func (p ForwardingPolicy) Ask(ranking route.Policy, attempt int) (ask *wire.Ask, ring time.Duration) {
 	ranking = p.Ranking(ranking)
-	ask = &wire.Ask{Direct: attempt > 0, Required: ranking.Required, Avoid: ranking.Avoid[:min(len(ranking.Avoid), wire.MaxAvoid)]}
+	ask = &wire.Ask{Direct: attempt > 0, Required: ranking.Required}
+	if ask.Avoid = ranking.History.Suspects(wire.MaxAvoid - min(len(ranking.Avoid), blamesListed)); len(ask.Avoid) > 0 {
+		ask.Direct, ask.Required = true, max(ask.Required, route.SuspectTrust)
+	}
+	ask.Avoid = append(ask.Avoid, ranking.Avoid[:min(len(ranking.Avoid), wire.MaxAvoid-len(ask.Avoid))]...)
 	switch p.Strategy {
 	case Reliable:
 		ask.Reliable = p.Reliable.Terms(attempt)

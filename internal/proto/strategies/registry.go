@@ -97,6 +97,9 @@ func (r *Registry) Broken(from *link.Link, b *wire.Broken) bool { return r.split
 // Blamed says that a link loses this node's packets on a strategy's own path to a peer.
 func (r *Registry) Blamed(peer wire.NodeID) { r.split.Blamed(peer) }
 
+// Failed says that a strategy's own path to a peer does not deliver this node's packets.
+func (r *Registry) Failed(peer wire.NodeID) { r.split.Failed(peer) }
+
 // Returns reports whether a peer has opened a path to this node on which all that this node sends it should go back.
 func (r *Registry) Returns(peer wire.NodeID) bool { return r.split.Returns(peer) }
 

@@ -111,10 +111,10 @@ type Sender interface {
 	Close()
 }
 
-// DatagramSender is a Sender that also carries messages for the peer's daemon itself.
-type DatagramSender interface {
+// ContentSender is a Sender that also carries messages for the peer's daemon itself.
+type ContentSender interface {
 	Sender
-	SendDatagram([]byte)
+	SendContent(wire.Content)
 }
 
 // Readiness is whether a sender can send.

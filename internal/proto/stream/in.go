@@ -18,10 +18,11 @@ const (
 // In is the receiving end of a stream.
 type In struct {
 	sealer
-	Origin  wire.NodeID
-	key     wire.PublicKey
-	numbers identity.Window
-	used    time.Time
+	Origin   wire.NodeID
+	key      wire.PublicKey
+	numbers  identity.Window
+	arrivals arrivals
+	used     time.Time
 
 	// Answers go back the way that the last frame came.
 	via    *link.Link
@@ -70,6 +71,7 @@ func (p *Port) Accept(b *Inbox, origin *wire.PublicKey, from *link.Link, data *w
 		}
 		b.streams = append(b.streams, in)
 	}
+	in.arrivals.add(p.Clock.Now(), data.Number)
 	in.used, in.via = p.Clock.Now(), from
 	in.back.From, in.back.Hops = data.Target, in.back.Hops[:0]
 	for i := data.Hops() - 1; i >= 0; i-- {

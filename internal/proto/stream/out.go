@@ -100,24 +100,25 @@ func (o *Out) renew() {
 func (o *Out) Send(way Way, c wire.Content) (fits int) {
 	room := way.room()
 	if c.Size() > room && len(c.Consent) > 0 {
-		o.frame(&way, wire.Content{Consent: c.Consent})
+		o.frame(&way, wire.Content{Consent: c.Consent}, nil)
 		c.Consent = nil
 	}
 	excess := c.Size() - room
 	if excess <= 0 {
-		o.frame(&way, c)
+		o.frame(&way, c, c.Packet)
 		return 0
 	}
 	o.half++
 	packet := c.Packet
 	for i, part := range [...][]byte{packet[:len(packet)/2], packet[len(packet)/2:]} {
 		c.Packet, c.Half = part, wire.Half{Part: uint8(i + 1), ID: o.half}
-		o.frame(&way, c)
+		o.frame(&way, c, packet)
 	}
 	return len(packet) - excess
 }
 
-func (o *Out) frame(way *Way, c wire.Content) {
+// frame sends one frame. inner is the IP packet that the content is all or half of, if any.
+func (o *Out) frame(way *Way, c wire.Content, inner []byte) {
 	p := o.port
 	if o.number == math.MaxUint32 { // a nonce must never come round again
 		o.renew()
@@ -149,5 +150,5 @@ func (o *Out) frame(way *Way, c wire.Content) {
 	if !way.Unaudited {
 		course.Key = &o.key
 	}
-	p.Witness.Sent(witness.Packet{Data: &data}, course)
+	p.Witness.Sent(witness.Packet{Data: &data, Inner: inner}, course)
 }

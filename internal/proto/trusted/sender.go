@@ -72,8 +72,8 @@ func (s *Sender) Send(p *ip.Packet) int {
 	return s.send(lane, wire.Content{Packet: p.Raw})
 }
 
-// SendDatagram sends a message for the peer's daemon itself.
-func (s *Sender) SendDatagram(datagram []byte) { s.send(0, wire.Content{Datagram: datagram}) }
+// SendContent sends a message for the peer's daemon itself.
+func (s *Sender) SendContent(c wire.Content) { s.send(0, c) }
 
 func (s *Sender) send(i int, c wire.Content) int {
 	lane := &s.lanes[i]

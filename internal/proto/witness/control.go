@@ -38,7 +38,7 @@ func (w *Witness) Forward(via *link.Link, reply *wire.Reply) {
 				return
 			}
 			w.replies = slices.Delete(w.replies, i, i+1)
-			if w.Overhears(via) && via.Up() && !via.Multihomed && w.fallback.thinnest(w.Clock.Now().Add(-2*replyWait)) == 0 {
+			if w.Overhears(via) && via.Up() && !via.Multihomed && w.sampler.fallback.thinnest(w.Clock.Now().Add(-2*replyWait)) == 0 {
 				w.observe(via, trust.Control, true, max(replyChance, 1-via.Audibility()))
 			}
 		})
@@ -49,8 +49,8 @@ func (w *Witness) Forward(via *link.Link, reply *wire.Reply) {
 // somebody else. Even a relay that forwards no data thus shows that it can be heard.
 func (w *Witness) OverheardControl(token uint32, from *link.Link) {
 	w.hearOf(from)
-	w.keepReviewing()
-	w.charge(nil, 1)
+	w.sampler.keepReviewing()
+	w.sampler.charge(nil, 1)
 	w.replies = slices.DeleteFunc(w.replies, func(r *watchedReply) bool {
 		if *r != (watchedReply{token, from}) {
 			return false

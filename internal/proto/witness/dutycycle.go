@@ -88,11 +88,6 @@ func (w *Witness) open() {
 		w.closed = 0
 		w.Gap()
 		w.Out.Changed |= output.Sampling
-		// Rates are judged afresh, over a whole period with open taps.
-		for _, f := range w.order {
-			f.taken = 0
-		}
-		w.reviewed = w.Clock.Now()
-		w.review.Set(reviewPeriod)
+		w.sampler.restart()
 	}
 }

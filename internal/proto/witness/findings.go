@@ -21,8 +21,6 @@ const (
 	significant trust.Evidence = 5.5
 	// clearFall is the evidence that a fall in counts needs, lest it be the luck of a thin sample.
 	clearFall trust.Evidence = 4
-	// mostUnsolved is how many inquiries in a row may end in excuses before they are disregarded.
-	mostUnsolved = 3
 	// poorLink is the cost from which a relay's onward link excuses it.
 	poorLink = 8 * wire.OneHop
 )
@@ -109,14 +107,14 @@ func (c *findings) node(i int) wire.NodeID {
 	return c.silent
 }
 
-// strayed returns the first position up to last at which the inquiry left the expected route, or 0.
-func (c *findings) strayed(last int) int {
+// strayed reports whether the inquiry left the expected route at or before a position.
+func (c *findings) strayed(last int) bool {
 	for i := 1; i <= last && i < len(c.route); i++ {
 		if c.node(i) != c.route[i] {
-			return i
+			return true
 		}
 	}
-	return 0
+	return false
 }
 
 // neighborDropped reports whether the next hop admits that it had a packet, and
@@ -198,62 +196,37 @@ func (c *findings) doubtful(at int, delivery float64) bool {
 	return unsure || congested && delivery > 0.4
 }
 
-// unarrived returns the share of the named packets that the target missed, if it can tell.
-func (c *findings) unarrived() float64 {
-	if !c.complete {
-		return 1
-	}
-	if share, ok := c.named(c.chain[len(c.chain)-1]); ok {
-		return 1 - share
-	}
-	return 0
-}
-
-// blame turns findings into blame on a link, and reports whether it did.
-func (w *Witness) blame(f *flow, c *findings) bool {
+// blame turns findings into blame on a link, if they place the loss beyond doubt. Otherwise
+// nobody's name suffers, and it is for the flow's source to give up the whole path.
+func (w *Witness) blame(f *flow, c *findings) (trust.Blame, bool) {
 	at, delivery := c.locate()
-	if at < 0 && c.unarrived() <= (1+f.loss)/2 {
-		return false
+	if at < 0 || c.node(at+1).IsZero() || c.evidence(at) < significant {
+		return trust.Blame{}, false
 	}
-	strayed := 0
-	if !f.split {
-		strayed = c.strayed(at + 1)
-	}
-	thin := at >= 0 && c.evidence(at) < significant
-	if thin && (!f.stalled || c.evidence(at) < hint) {
-		return false
-	}
-	// On a radio, an answer that is missing may be merely late.
-	unsure := at < 0 || c.node(at+1).IsZero() || strayed > 0 || c.doubtful(at, delivery) || c.coarse(at) ||
-		!c.complete && at == len(c.chain) && c.via.Medium().LateAnswers
-	gap := !c.complete && w.Clock.Since(w.gapAt) <= w.Clock.Since(c.items[0].at) // this node may have missed the answer
-	if f.unsolved++; (unsure || gap) && f.unsolved < mostUnsolved {
-		return false // routes changed under the packets, or a capture had gaps
-	}
-	f.unsolved = 0
-	if at < 0 || c.node(at+1).IsZero() {
-		// The loss is real, and cannot be placed: every link takes its part.
-		part := math.Pow(max(1-c.unarrived(), 0.02), 1/float64(len(c.route)-1))
-		for i := range len(c.route) - 1 {
-			w.record(c.via, trust.Blame{From: c.route[i], To: c.route[i+1], Delivery: trust.Trust(part), Excused: true})
-		}
-		return true
+	strayed := !f.split && c.strayed(at+1) // routes changed under the packets
+	// An answer that is missing may be merely late, or may have fallen into a gap of this node's own.
+	late := at == len(c.chain) && c.via.Medium().LateAnswers || w.gapAt.After(c.items[0].at)
+	if strayed || !c.complete && late || c.doubtful(at, delivery) || c.coarse(at) {
+		return trust.Blame{}, false
 	}
 	if c.complete { // the items were picked for being lost, so they overstate the loss
 		delivery = max(delivery, min(c.counted(c.chain[len(c.chain)-1]), tolerated))
 	}
-	if strayed > 0 { // avoiding a link that is not on our path would not move us
-		w.record(c.via, trust.Blame{From: c.route[strayed-1], To: c.route[strayed], Delivery: trust.Trust(delivery), Excused: true})
+	b := trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: c.congested}
+	var upstream []wire.NodeID
+	for i := 1; i < at; i++ {
+		upstream = append(upstream, c.node(i))
 	}
-	excused := unsure || at == 0 && c.congested || at > 0 && c.chain[at-1].Congested
-	w.record(c.via, trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: excused, Thin: thin})
-	if at == 0 {
+	if at > 0 {
+		b.Excused = c.chain[at-1].Congested
+	} else {
 		c.via.RemeasureMTU()
 	}
-	return true
+	w.record(c.via, b, upstream)
+	return b, true
 }
 
-func (w *Witness) record(via *link.Link, b trust.Blame) {
+func (w *Witness) record(via *link.Link, b trust.Blame, upstream []wire.NodeID) {
 	now := w.Clock.Now()
 	w.Out.Count(output.Blames)
 	if !slices.ContainsFunc(w.trust.Blames(now), func(old trust.Blame) bool { return old.From == b.From && old.To == b.To }) {
@@ -264,7 +237,7 @@ func (w *Witness) record(via *link.Link, b trust.Blame) {
 	if !b.Excused && via.Medium().Mobile && b.From != w.Keys.ID() {
 		w.trust.Rumour(now, b.From.Short())
 	}
-	if w.trust.Blame(now, b); b.From != w.Keys.ID() && w.trust.ConvictByLinks(now, b.From) {
+	if w.trust.Blame(now, b, upstream...); b.From != w.Keys.ID() && w.trust.ConvictByLinks(now, b.From) {
 		w.convicted(b.From, "packets are lost on several of its links")
 	}
 }

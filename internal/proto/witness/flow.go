@@ -7,14 +7,14 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
-	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
 )
 
 // flow is what the witness keeps about the packets of one wire.Flow.
 type flow struct {
 	adaptiveRule
-	seen time.Time
+	seen   time.Time
+	lulled bool // its level has been lowered since
 	// merged is when an offload last joined several of its datagrams into one,
 	// which hides all but the first.
 	merged time.Time
@@ -30,22 +30,22 @@ type flow struct {
 	arrived *link.Link // of the last packet
 
 	// The rest is set only if this node sends the flow to a relay.
-	via      *link.Link
-	route    wire.Route // from this node on, as far as it knows
-	target   wire.NodeID
-	pinned   bool    // it is source-routed
-	tcp      bool    // it has carried TCP, which falls nearly silent when it is dropped
+	via    *link.Link
+	route  wire.Route // from this node on, as far as it knows
+	target wire.NodeID
+	pinned bool // it is source-routed
+
 	split    bool    // its relays may reroute it, so route is only a guess
 	loss     float64 // what the links of the route may lose
 	rerouted time.Time
 	watch    *watch
 	audit    *audit
 
-	asking   bool // an inquiry is under way
-	askedAt  time.Time
-	stalled  bool // it is TCP, and all that was last asked about was lost
-	repeats  int  // inquiries that have blamed this route; it must be the only one, so they slow down
-	unsolved int  // inquiries in a row that could not place the loss
+	asking  bool // an inquiry is under way
+	askedAt time.Time
+
+	repeats int // inquiries that have blamed this route; it must be the only one, so they slow down
+
 }
 
 type turn struct {
@@ -77,8 +77,7 @@ type item struct {
 	crossed time.Time
 }
 
-// follow keeps the flow's course up to date. Evidence about one next hop, or
-// one source route, says nothing about another.
+// follow keeps the flow's course up to date. What was overheard of one next hop, or on one source route, says nothing of another.
 func (w *Witness) follow(f *flow, p Packet, course Course) {
 	var start, hops int
 	node := func(i int) wire.NodeID { return course.Path.Node(i) }
@@ -94,10 +93,10 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 		same = f.route[i] == node(start+i)
 	}
 	f.target, f.split = course.Target, p.Data != nil && p.Data.Pair != 0
-	f.tcp = f.tcp || p.IP != nil && p.IP.Protocol == ip.TCP
+
 	f.pinned = p.Data != nil && !f.split
 	if f.via != course.Via || p.Data != nil && !same {
-		f.abandon()
+		f.stopWatching()
 	}
 	f.via = course.Via
 	if !same {
@@ -109,25 +108,22 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	}
 }
 
-// abandon drops what has been gathered but not yet judged.
-func (f *flow) abandon() {
+// stopWatching drops what the watchdog has gathered but not yet judged.
+func (f *flow) stopWatching() {
 	if f.watch != nil {
 		f.watch.close()
 	}
-	if f.audit != nil {
-		f.audit.close()
-	}
-	f.watch, f.audit, f.unsolved = nil, nil, 0
+	f.watch = nil
 }
 
 // recent returns the items that other nodes' logs still hold, as many as one question takes.
-func (w *Witness) recent(items []item) []item {
-	items = slices.DeleteFunc(items, func(i item) bool { return w.Clock.Since(i.at) > logLifetime-2*time.Second })
+func recent(now time.Time, items []item) []item {
+	items = slices.DeleteFunc(items, func(i item) bool { return now.Sub(i.at) > questionReach })
 	return items[max(0, len(items)-wire.MaxDigests):]
 }
 
-func (w *Witness) question(f *flow, items []item) wire.Question {
-	q := wire.Question{Flow: f.Flow, Salt: f.salt, Window: w.Clock.Since(items[0].at).Truncate(time.Millisecond) + time.Millisecond}
+func (f *flow) question(now time.Time, items []item) wire.Question {
+	q := wire.Question{Flow: f.Flow, Salt: f.salt, Window: now.Sub(items[0].at).Truncate(time.Millisecond) + time.Millisecond}
 	for _, i := range items {
 		q.Digests = append(q.Digests, i.Digest)
 	}
@@ -196,7 +192,7 @@ func (w *Witness) advanceProbe(from *link.Link, c *wire.ProbeHeader) (l leg, ok 
 
 // trail follows a split flow as its last packet from that neighbour went.
 func (w *Witness) trail(from *link.Link, c *wire.ProbeHeader) leg {
-	if f := w.flows[c.Trail]; f != nil && c.Hops > 1 {
+	if f := w.sampler.flows[c.Trail]; f != nil && c.Hops > 1 {
 		c.Hops = min(c.Hops, 2*wire.MaxHops) - 1
 		for _, t := range f.turns {
 			if t.from == from && t.to.Up() {

@@ -1,6 +1,7 @@
 package witness
 
 import (
+	"slices"
 	"time"
 
 	"meshd/internal/identity"
@@ -85,12 +86,17 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	}
 	w.Needed()
 	q := inquiry.Question
+	var onward uint32
+	if r := inquiry.Route; inquiry.Pinned {
+		onward = hashRoute(slices.Index(r, w.Keys.ID()), len(r)-1, func(i int) wire.NodeID { return r[i] })
+	}
+	destination := l.arrived && w.sampler.flows[q.Flow].auditedBy(inquiry.Asker)
 	own := wire.HopReport{
-		Witness: w.Keys.Public(), ReceiptBitmap: w.receiptBitmap(q, from, l.arrived && w.flows[q.Flow].auditedBy(inquiry.Asker), len(inquiry.Route)+l.hops),
-		Count: w.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.grain(q),
+		Witness: w.Keys.Public(), ReceiptBitmap: w.sampler.bitmap(q, patience(from, len(inquiry.Route)+l.hops), destination, onward),
+		Count: w.sampler.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.sampler.grain(q),
 		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
 	}
-	w.sampleWholeIfIdle(q.Flow)
+
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
 		l.next = nil
 	}
@@ -98,7 +104,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		w.Out.Drop(output.TableFull)
 		l.next, own.Unsure = nil, true
 	}
-	w.log.since(w.Clock.Now().Add(-q.Window), q.Flow, sent, func(e *entry) {
+	w.sampler.log.since(w.Clock.Now().Add(-q.Window), q.Flow, sent, func(e *entry) {
 		own.Turned = own.Turned || e.from != l.next && inquiry.Trail == 0
 	})
 	own.Turned = own.Turned || w.Clock.Since(l.since) <= q.Window
@@ -124,8 +130,8 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 
 func (f *flow) auditedBy(asker wire.PublicKey) bool { return f != nil && f.auditor == asker }
 
-func (w *Witness) mayInquire(f *flow) bool {
-	return !f.asking && w.Clock.Since(f.askedAt) >= inquiryPause<<min(f.repeats, 5)
+func (f *flow) mayInquire(now time.Time) bool {
+	return !f.asking && now.Sub(f.askedAt) >= inquiryPause<<min(f.repeats, 5)
 }
 
 // inquire asks where a flow's lost items went, and blames the link. If also is
@@ -137,13 +143,13 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	w.Needed()
 	w.Out.Count(output.Inquiries)
 	w.Out.Changed |= output.Queues
-	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: w.question(f, items)}
+	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: f.question(w.Clock.Now(), items)}
 	c := &findings{
 		items: items, via: f.via, route: f.route, target: f.target,
-		sent: w.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.grain(inquiry.Question),
+		sent: w.sampler.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.sampler.grain(inquiry.Question),
 	}
 	f.asking = true
-	w.sampleWholeIfIdle(f.Flow)
+
 	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {
 		f.asking, f.askedAt = false, w.Clock.Now()
 		if !c.via.Up() {
@@ -154,26 +160,27 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		if also != nil && !w.gapWithin(inquiry.Question) {
 			also(c)
 		}
-		blamed := w.blame(f, c)
+		blame, blamed := w.blame(f, c)
 		switch {
 		case blamed || w.untried(c.via): // asking again will probably tell no more
 			f.repeats++
 		case c.via.Medium().PatchyOverhearing:
 			f.repeats = 0
 		}
-		if !blamed && f.audit != nil && f.unsolved > 0 {
-			f.audit.forget()
-		}
-		if blamed && f.split && f.audit != nil {
-			w.host.Blamed(c.target)
+		if blamed && f.audit != nil {
+			// Blame alone would move the flow, and a relay that makes up links could have it do so for ever.
+			if !blame.Excused && !f.audit.failed.After(items[0].at) {
+				f.audit.report([]wire.Route{c.route}, false, items[len(items)-1].at)
+			}
+			w.host.Placed(c.target, blame.From, blame.To, f.split)
 		}
 		w.host.Judged()
 	})
 	// The relays now know which packets were sampled.
 	if f.audit != nil {
-		w.share(f, f.audit.secret, f.salt+1)
+		w.sampler.share(f, f.audit.secret, w.Rand.Uint32())
 	} else {
-		w.rekey(f, w.Rand.Uint32(), false)
+		w.sampler.rekey(f, w.Rand.Uint32(), false)
 	}
 }
 

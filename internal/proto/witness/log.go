@@ -11,6 +11,8 @@ import (
 const (
 	logLifetime = 10 * time.Second
 	logSize     = 8192
+	// questionReach is how far back a question may go, and still find the packets in other nodes' logs.
+	questionReach = logLifetime - 2*time.Second
 
 	// lateness widens a window in saying how the packets were sampled, since a
 	// question and its packets do not take quite the same time on their way.
@@ -32,6 +34,7 @@ type entry struct {
 	from   *link.Link // or for a packet sent, its next hop
 	role   role
 	level  uint8
+	onward uint32 // see Packet.onward
 }
 
 // log is the recent samples, oldest first. It is searched from its end, and
@@ -79,42 +82,39 @@ func (l *log) count(start time.Time, flow wire.Flow, as role) uint32 {
 }
 
 // grain returns the highest level at which a flow was sampled within a question's window.
-func (w *Witness) grain(q wire.Question) uint8 {
-	start := w.Clock.Now().Add(-q.Window - lateness)
-	level := w.fallback.thinnest(start)
-	if f := w.flows[q.Flow]; f != nil {
+func (s *sampler) grain(q wire.Question) uint8 {
+	start := s.Clock.Now().Add(-q.Window - lateness)
+	level := s.fallback.thinnest(start)
+	if f := s.flows[q.Flow]; f != nil {
 		level = max(level, f.thinnest(start))
 	}
 	return level
 }
 
-// receiptBitmap answers a question from the log. destination says whether the asker is
-// the flow's source and this node its end, so that the two share a key. On a path of
-// that many hops, the question may have been on its way for as long as the asker waits.
-func (w *Witness) receiptBitmap(q wire.Question, from *link.Link, destination bool, hops int) wire.ReceiptBitmap {
-	start := w.Clock.Now().Add(-q.Window - patience(from, hops))
-	var s wire.ReceiptBitmap
-	w.log.since(start, q.Flow, received, func(e *entry) {
+// bitmap answers a question from the log. The question may have been on its way for as long as the asker's
+// patience. destination says whether the asker is the flow's source and this node its end, so that the two share a
+// key. onward, if not zero, is the rest of the source route that the packets must have had.
+func (s *sampler) bitmap(q wire.Question, patience time.Duration, destination bool, onward uint32) (r wire.ReceiptBitmap) {
+	var recut uint32
+	s.log.since(s.Clock.Now().Add(-q.Window-patience), q.Flow, received, func(e *entry) {
 		for i, asked := range q.Digests {
-			if asked.Matches(e.digest) {
-				s.Seen |= 1 << i
+			switch {
+			case !asked.Matches(e.digest) || onward != 0 && e.onward != onward:
+			case destination && !asked.Proves(e.digest):
+				recut |= 1 << i
+			default:
+				r.Seen |= 1 << i
 			}
 		}
 	})
-	f := w.flows[q.Flow]
-	start = w.Clock.Now().Add(-q.Window - lateness)
+	f, start := s.flows[q.Flow], s.Clock.Now().Add(-q.Window-lateness)
 	if f != nil {
-		s.Level = f.thinnest(start)
+		r.Level = f.thinnest(start)
 	}
-	shared := destination && f != nil && f.salt == q.Salt && !f.keyed.IsZero() && f.keyed.Before(start)
-	if s.Level > 0 && !shared || w.fallback.thinnest(start) > 0 || w.log.cut.After(start) ||
-		f != nil && f.merged.After(start) {
-		s.Level = wire.Blind
+	keyed := f != nil && f.salt == q.Salt && !f.keyed.IsZero() && f.keyed.Before(start)
+	missed := s.fallback.thinnest(start) > 0 || s.log.cut.After(start) || f != nil && f.merged.After(start)
+	if ownSample := r.Level > 0 && (!destination || !keyed); ownSample || missed || recut&^r.Seen != 0 {
+		r.Level = wire.Blind
 	}
-	return s
-}
-
-// gapWithin reports whether the capture lost frames within a question's window.
-func (w *Witness) gapWithin(q wire.Question) bool {
-	return w.TapsPaused() || w.Clock.Since(w.gapAt) <= q.Window
+	return r
 }

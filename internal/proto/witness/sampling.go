@@ -25,214 +25,244 @@ const (
 	// times: twice overheard, received and sent.
 	flowBudget  = 256
 	totalBudget = 1280
+
+	// A thinned flow that falls silent may be TCP whose packets are dropped. Its few retransmissions are the
+	// only evidence to come, so after shortLull it is thinned lullLevels less, and after longLull not at all.
+	shortLull, longLull = 90 * time.Millisecond, 120 * time.Millisecond
+	lullLevels          = 4
+	lullPeriod          = 15 * time.Millisecond
 )
 
-// adaptiveRule is a sampling rule that adjusts to its load.
-type adaptiveRule struct {
-	sample.Rule
-	taken  int // in this review period
-	peak   uint8
-	peakAt time.Time // when the level last fell; peak is the highest that it fell from lately
-}
-
-// budget shrinks once sampling has begun: the sample no longer has to be whole.
-func budget(whole int, level uint8) int { return whole >> min(level, 2) }
-
-// spend reports whether the samples overran the budget, so that the level must rise.
-func (d *adaptiveRule) spend(samples, whole int) bool {
-	d.taken += samples
-	return d.taken > budget(whole, d.Level) && d.Level < sample.MaxLevel
-}
-
-// raise thins the sample enough for the rate seen so far in this period.
-func (d *adaptiveRule) raise(elapsed time.Duration) {
-	d.Level, d.taken = d.Level+1, 0
-	for elapsed = max(elapsed, time.Millisecond); elapsed < reviewPeriod/2 && d.Level < sample.MaxLevel; elapsed *= 2 {
-		d.Level++
-	}
-}
-
-// relax ends a review period, and reports whether the level fell.
-func (d *adaptiveRule) relax(now time.Time, whole int) bool {
-	level := d.Level
-	for load := 2 * d.taken; level > 0 && 2*load < budget(whole, level-1); load *= 2 {
-		level--
-	}
-	return d.lower(now, level)
-}
-
-// lower starts counting afresh at a level, and reports whether that is a fall.
-func (d *adaptiveRule) lower(now time.Time, level uint8) bool {
-	if d.taken = 0; level == d.Level {
-		return false
-	}
-	if now.Sub(d.peakAt) > logLifetime {
-		d.peak = 0
-	}
-	d.Level, d.peak, d.peakAt = level, max(d.peak, d.Level), now
-	return true
-}
-
-// thinnest returns the highest level in force since start.
-func (d *adaptiveRule) thinnest(start time.Time) uint8 {
-	if d.peakAt.After(start) {
-		return max(d.peak, d.Level)
-	}
-	return d.Level
-}
-
+// sampler picks and logs the packets that pass a node.
 type sampler struct {
+	link.Env
+	paused  func() bool // the taps are out of the kernel's path
+	log     log
+	scratch []sample.Sample
+
 	flows    map[wire.Flow]*flow
 	order    []*flow      // oldest first
 	ruled    int          // flows with a level above zero
 	fallback adaptiveRule // for all the others
 	review   *clock.Timer
 	reviewed time.Time
+	lull     *clock.Timer
 }
 
-// Rules returns the rules of the flows that have one, and the rule for the rest.
-func (w *Witness) Rules() (rules []sample.Rule, fallback sample.Rule) {
-	for _, f := range w.order {
+func newSampler(env link.Env, paused func() bool) *sampler {
+	s := &sampler{Env: env, paused: paused, flows: map[wire.Flow]*flow{}}
+	s.fallback.Key = env.Rand.Uint32()
+	s.review, s.lull = env.Clock.NewTimer(s.reviewFlows), env.Clock.NewTimer(s.watchForLulls)
+	return s
+}
+
+// rules returns the rules of the flows that have one, and the rule for the rest.
+func (s *sampler) rules() (rules []sample.Rule, fallback sample.Rule) {
+	for _, f := range s.order {
 		if f.Level > 0 {
 			rules = append(rules, f.Rule)
 		}
 	}
-	return rules, w.fallback.Rule
+	return rules, s.fallback.Rule
 }
 
-func (w *Witness) rule(f *flow) sample.Rule {
+func (s *sampler) rule(f *flow) sample.Rule {
 	if f != nil && f.Level > 0 {
 		return f.Rule
 	}
-	return w.fallback.Rule
+	return s.fallback.Rule
 }
 
-// flow returns the state of a flow, or nil if there is no room for it.
-func (w *Witness) flow(id wire.Flow) *flow {
-	f := w.flows[id]
-	if f == nil && len(w.order) < maxFlows {
-		f = &flow{adaptiveRule: adaptiveRule{Rule: sample.Rule{Flow: id, Key: w.Rand.Uint32()}}}
-		w.flows[id], w.order = f, append(w.order, f)
+// flow returns the state of a flow, or nil if there is no room for it. This node's own push out those of others.
+func (s *sampler) flow(id wire.Flow, own bool) *flow {
+	f := s.flows[id]
+	if f == nil && own && len(s.order) == maxFlows {
+		if i := slices.IndexFunc(s.order, func(f *flow) bool { return f.audit == nil && f.Level == 0 }); i >= 0 {
+			s.forget(s.order[i])
+			s.order = slices.Delete(s.order, i, i+1)
+		}
+	}
+	if f == nil && len(s.order) < maxFlows {
+		f = &flow{adaptiveRule: adaptiveRule{Rule: sample.Rule{Flow: id, Key: s.Rand.Uint32()}}}
+		s.flows[id], s.order = f, append(s.order, f)
 	}
 	if f != nil {
-		f.seen = w.Clock.Now()
+		f.seen, f.lulled = s.Clock.Now(), false
 	}
-	w.keepReviewing()
+	s.keepReviewing()
 	return f
 }
 
-func (w *Witness) keepReviewing() {
-	if !w.review.Pending() {
-		w.reviewed = w.Clock.Now()
-		w.review.Set(reviewPeriod)
+func (s *sampler) keepReviewing() {
+	if !s.review.Pending() {
+		s.reviewed = s.Clock.Now()
+		s.review.Set(reviewPeriod)
 	}
 }
 
-// take samples a packet, logs the samples, and returns them until the next call.
-func (w *Witness) take(p Packet, as role, l *link.Link) (*flow, []sample.Sample) {
-	id := p.flow()
-	f := w.flow(id)
-	rule := w.rule(f)
-	switch {
-	case p.IP != nil && p.IP.Protocol != ip.TCP && p.IP.Length > l.MTU():
-		if w.scratch = w.scratch[:0]; f != nil && as == received {
-			f.merged = w.Clock.Now()
-		}
-		w.charge(f, 1)
-	default:
-		w.scratch = p.samples(w.scratch[:0], rule)
+func (s *sampler) forget(f *flow) {
+	f.stopWatching()
+	if f.audit != nil {
+		f.audit.close()
 	}
-	for _, s := range w.scratch {
-		w.log.add(entry{at: w.Clock.Now(), flow: id, digest: s.Digest, from: l, role: as, level: rule.Level})
-	}
-	if len(w.scratch) > 0 {
-		w.charge(f, len(w.scratch))
-	}
-	return f, w.scratch
+	delete(s.flows, f.Flow)
 }
 
-func (w *Witness) charge(f *flow, samples int) {
-	elapsed := w.Clock.Since(w.reviewed)
-	if f != nil && f.spend(samples, flowBudget) && (f.Level > 0 || w.ruled < sample.MaxRules) {
-		if f.Level == 0 {
-			w.ruled++
-			f.Level = w.fallback.Level
+// take samples a packet and logs the samples. It returns them, until the next call, and the rule that picked them.
+func (s *sampler) take(p Packet, as role, l *link.Link, own bool) (*flow, []sample.Sample, sample.Rule) {
+	id, now := p.flow(), s.Clock.Now()
+	f := s.flow(id, own)
+	rule := s.rule(f)
+	if p.IP != nil && p.IP.Protocol != ip.TCP && p.IP.Length > l.MTU() {
+		if f != nil && as == received {
+			f.merged = now
 		}
-		f.raise(elapsed)
-		w.resample(f)
+		s.charge(f, 1)
+		return f, nil, rule
 	}
-	if (f == nil || f.Level == 0) && w.fallback.spend(samples, totalBudget) {
-		w.fallback.raise(elapsed)
-		for _, other := range w.order {
-			w.resample(other)
+	if s.scratch = p.samples(s.scratch[:0], rule); len(s.scratch) == 0 {
+		return f, nil, rule
+	}
+	level, onward := p.level(rule), p.onward(s.Keys.ID())
+	for _, picked := range s.scratch {
+		s.log.add(entry{at: now, flow: id, digest: picked.Digest, from: l, role: as, level: level, onward: onward})
+	}
+	if f != nil && f.Level > 0 && p.IP != nil {
+		if f.spendBucket(now, rule.Bucket(p.IP), len(s.scratch)) {
+			s.resample(f)
 		}
-		w.Out.Changed |= output.Sampling
+		if level == 0 { // its bucket has a budget of its own
+			return f, s.scratch, rule
+		}
 	}
+	s.charge(f, len(s.scratch))
+	return f, s.scratch, rule
+}
+
+// charge counts samples against the budgets. When all the flows together overrun theirs, the busiest
+// is thinned. The rest are thinned only once the filter has no room for more rules.
+func (s *sampler) charge(f *flow, samples int) {
+	if f != nil && f.spend(samples, flowBudget) && (f.Level > 0 || s.ruled < sample.MaxRules) {
+		s.thin(f)
+	}
+	if f != nil && f.Level > 0 || !s.fallback.spend(samples, totalBudget) {
+		return
+	}
+	var busiest *flow
+	for _, other := range s.order {
+		if other.Level == 0 && (busiest == nil || other.taken > busiest.taken) {
+			busiest = other
+		}
+	}
+	if busiest != nil && busiest.taken >= totalBudget/(2*sample.MaxRules) && s.ruled < sample.MaxRules {
+		s.fallback.taken -= busiest.taken
+		s.thin(busiest)
+		return
+	}
+	s.fallback.raise(s.Clock.Since(s.reviewed))
+	for _, other := range s.order {
+		s.resample(other)
+	}
+	s.Out.Changed |= output.Sampling
+}
+
+func (s *sampler) thin(f *flow) {
+	if f.Level == 0 {
+		s.ruled++
+		f.Level = s.fallback.Level
+		defer f.shuffle(s.Clock.Now())
+	}
+	f.raise(s.Clock.Since(s.reviewed))
+	s.resample(f)
+	s.lull.Within(lullPeriod)
+}
+
+func (s *sampler) watchForLulls() {
+	for _, f := range s.order {
+		silent, level := s.Clock.Since(f.seen), f.Level
+		switch {
+		case level == 0 || s.paused():
+			continue
+		case silent >= longLull:
+			level, s.ruled = 0, s.ruled-1
+		case silent >= shortLull && !f.lulled && level > 1:
+			level, f.lulled = max(level, lullLevels+1)-lullLevels, true
+		default:
+			continue
+		}
+		f.lower(s.Clock.Now(), level)
+		s.Out.Changed |= output.Sampling
+	}
+	if s.ruled > 0 {
+		s.lull.Set(lullPeriod)
+	}
+}
+
+// restart judges the flows' rates afresh, after a time in which the taps saw nothing.
+func (s *sampler) restart() {
+	for _, f := range s.order {
+		if f.taken = 0; f.Level > 0 {
+			f.seen = s.Clock.Now()
+		}
+	}
+	s.reviewed = s.Clock.Now()
+	s.review.Set(reviewPeriod)
 }
 
 // resample follows a change of the flow's rule: the tap will no longer pass what the watchdog waits for.
-func (w *Witness) resample(f *flow) {
-	w.Out.Changed |= output.Sampling
+func (s *sampler) resample(f *flow) {
+	s.Out.Changed |= output.Sampling
 	if f.watch != nil {
 		f.watch.void()
 	}
 }
 
-func (w *Witness) reviewFlows() {
-	now := w.Clock.Now()
-	if w.TapsPaused() {
-		w.review.Set(reviewPeriod)
+func (s *sampler) reviewFlows() {
+	now := s.Clock.Now()
+	if s.paused() {
+		s.review.Set(reviewPeriod)
 		return
 	}
-	w.reviewed, w.ruled = now, 0
-	w.order = slices.DeleteFunc(w.order, func(f *flow) bool {
-		if f.relax(now, flowBudget) {
-			w.Out.Changed |= output.Sampling
+	s.reviewed, s.ruled = now, 0
+	s.order = slices.DeleteFunc(s.order, func(f *flow) bool {
+		if relaxed, restored := f.relax(now, flowBudget), f.restoreBuckets(now); relaxed || restored {
+			s.Out.Changed |= output.Sampling
 		}
 		if f.Level > 0 {
-			w.ruled++
+			s.ruled++
 		}
 		if now.Sub(f.seen) < flowLifetime {
 			return false
 		}
-		f.abandon()
-		delete(w.flows, f.Flow)
+		s.forget(f)
 		return true
 	})
-	if w.fallback.relax(now, totalBudget) {
-		w.Out.Changed |= output.Sampling
+	if s.fallback.relax(now, totalBudget) {
+		s.Out.Changed |= output.Sampling
 	}
-	w.log.expire(now)
-	if len(w.order) > 0 || w.fallback.Level > 0 {
-		w.review.Set(reviewPeriod)
+	s.log.expire(now)
+	if len(s.order) > 0 || s.fallback.Level > 0 {
+		s.review.Set(reviewPeriod)
 	}
 }
 
 // rekey gives a flow a new sampling key.
-func (w *Witness) rekey(f *flow, key uint32, shared bool) {
+func (s *sampler) rekey(f *flow, key uint32, shared bool) {
 	f.Key, f.keyed = key, time.Time{}
+	f.shuffle(s.Clock.Now())
 	if shared {
-		f.keyed = w.Clock.Now()
+		f.keyed = s.Clock.Now()
 	}
 	if f.Level > 0 {
-		w.resample(f)
+		s.resample(f)
 	}
 }
 
 // share makes this end of a flow sample it as the other end does, with a key that no relay has.
-func (w *Witness) share(f *flow, secret identity.Secret, salt uint32) {
+func (s *sampler) share(f *flow, secret identity.Secret, salt uint32) {
 	if f.keyed.IsZero() || f.salt != salt {
 		key := secret.Derive("meshd sample", binary.BigEndian.AppendUint32(nil, salt))
 		f.salt = salt
-		w.rekey(f, binary.BigEndian.Uint32(key[:]), true)
-	}
-}
-
-// sampleWholeIfIdle samples a flow whole again if it has all but stopped, as TCP does
-// when it is dropped. Its few retransmissions are the only evidence to come.
-func (w *Witness) sampleWholeIfIdle(id wire.Flow) {
-	if f := w.flows[id]; f != nil && w.Clock.Since(f.seen) > lateness && f.lower(w.Clock.Now(), 0) {
-		w.ruled--
-		w.Out.Changed |= output.Sampling
+		s.rekey(f, binary.BigEndian.Uint32(key[:]), true)
 	}
 }

@@ -69,7 +69,7 @@ func (w *Witness) expect(f *flow, i item) {
 
 // forwarded reports whether the log has a neighbour's forward of an item.
 func (w *Witness) forwarded(f *flow, by *link.Link, i item) (heard bool) {
-	w.log.since(i.at.Add(-overtake), f.Flow, overheard, func(e *entry) {
+	w.sampler.log.since(i.at.Add(-overtake), f.Flow, overheard, func(e *entry) {
 		heard = heard || e.from == by && i.Digest.Matches(e.digest)
 	})
 	return heard
@@ -86,7 +86,7 @@ func (d *watch) crossed(sent wire.PacketDigest) {
 	}
 }
 
-func (d *watch) heard(seen wire.PacketDigest) {
+func (d *watch) heard(seen wire.PacketDigest, level uint8) {
 	for _, items := range [...][]item{d.expected, d.trail} {
 		for i := range items {
 			switch e := &items[i]; {
@@ -97,7 +97,7 @@ func (d *watch) heard(seen wire.PacketDigest) {
 					d.delay = max(d.delay-d.delay/64, d.w.Clock.Since(e.crossed))
 				}
 				d.f.via.Confirmed()
-				d.w.trust.Overheard(d.w.Clock.Now(), d.f.via.ID, 1<<d.w.rule(d.f).Level)
+				d.w.trust.Overheard(d.w.Clock.Now(), d.f.via.ID, 1<<level)
 				return
 			default:
 				// Anyone can send a frame in the neighbour's name, so an altered
@@ -173,11 +173,11 @@ func (d *watch) settle() {
 		d.suspected = w.Clock.Now()
 	}
 	patient := d.gap < gather/2 || !w.untried(d.f.via) // a slow flow would bring no proof in that time
-	if patient && d.detector.Evidence() < trust.Proof && w.Clock.Since(d.suspected) < gather || !w.mayInquire(d.f) {
+	if patient && d.detector.Evidence() < trust.Proof && w.Clock.Since(d.suspected) < gather || !d.f.mayInquire(w.Clock.Now()) {
 		d.timer.Within(leastWait)
 		return
 	}
-	trail := w.recent(append(d.vanished, d.trail...))
+	trail := recent(w.Clock.Now(), append(d.vanished, d.trail...))
 	d.trail, d.vanished, d.detector, d.suspected = nil, nil, trust.Detector{}, time.Time{}
 	if slices.ContainsFunc(trail, func(i item) bool { return i.lost }) { // else they were only late
 		w.inquire(d.f, trail, d.judge)

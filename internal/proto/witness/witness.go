@@ -1,10 +1,10 @@
-// Package witness gathers the evidence that package trust weighs.
+// Package witness finds out what becomes of packets.
 //
-// Every node logs a sample of the packets that pass it. The watchdog listens
-// for a neighbour to forward what it was given, and a source asks its
-// destination for receipts. When either misses more packets than the links
-// explain, an inquiry asks every node on the way what it saw. Nobody is blamed
-// without one.
+// Every node logs a sample of the packets that pass it. A source asks its
+// destination for receipts, and gives up a path that they do not prove. The
+// watchdog listens for a neighbour to forward what it was given. When either
+// misses more packets than the links explain, an inquiry asks every node on
+// the way what it saw. Nobody is blamed without one.
 package witness
 
 import (
@@ -13,6 +13,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/route"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
@@ -30,8 +31,19 @@ type Host interface {
 	Forwarded(from, to *link.Link, packets int)
 	// Refuses reports whether the node has said that it does not relay for a neighbour.
 	Refuses(*link.Link) bool
-	// Blamed says that a link is blamed for losing this node's own packets on a split path to target.
-	Blamed(target wire.NodeID)
+	// Unwrapped answers a question about one of an origin's streams to this node. It reports false if there is no such stream.
+	Unwrapped(origin wire.NodeID, q wire.Question) (wire.ReceiptBitmap, bool)
+
+	// The rest is about this node's own packets to a target.
+
+	// Receipt says how many of them arrived on a route, and how many were lost.
+	Receipt(target wire.NodeID, on wire.Route, arrived, lost int)
+	// Failed says that a route does not deliver them. ownPath says that it is a strategy's own, and not the routing table's.
+	Failed(target wire.NodeID, f route.Failure, ownPath bool)
+	// Placed says on which link an inquiry has placed that failure.
+	Placed(target, from, to wire.NodeID, ownPath bool)
+	// Unproven says that receipts cannot tell whether they arrive while they are plain.
+	Unproven(target wire.NodeID)
 }
 
 // Witness watches the traffic of one node.
@@ -41,9 +53,8 @@ type Witness struct {
 	trust *trust.Table
 	host  Host
 
-	sampler
+	sampler *sampler
 	dutyCycle
-	log              log
 	audible          map[*link.Link]time.Time // when each neighbour was last overheard
 	replies          []*watchedReply
 	pendingInquiries map[inquiryKey]*pendingInquiry
@@ -54,7 +65,6 @@ type Witness struct {
 
 	strangers clock.Bucket // key exchanges with askers
 	askers    clock.Buckets[*link.Link]
-	scratch   []sample.Sample
 }
 
 // New returns a witness that has seen nothing.
@@ -64,16 +74,45 @@ func New(env link.Env, links *link.Table, table *trust.Table, host Host) *Witnes
 		audible: map[*link.Link]time.Time{}, pendingInquiries: map[inquiryKey]*pendingInquiry{},
 		queries: map[wire.Token]*audit{}, congested: map[output.InterfaceID]time.Time{},
 	}
-	w.flows, w.fallback.Key = map[wire.Flow]*flow{}, env.Rand.Uint32()
-	w.review = env.Clock.NewTimer(w.reviewFlows)
+	w.sampler = newSampler(env, w.TapsPaused)
 	w.dutyTimer = env.Clock.NewTimer(w.advanceDutyCycle)
 	return w
 }
 
-// Packet is a plain packet or a wrapped one: exactly one field is set. The witness keeps neither.
+// Packet is a plain packet or a wrapped one: either IP or Data is set. The witness keeps none of it.
 type Packet struct {
 	IP   *ip.Packet
 	Data *wire.Data
+	// Inner is the IP packet that Data carries, or a part of, if this node is its origin.
+	Inner []byte
+}
+
+// level returns how thinly a rule samples such packets.
+func (p Packet) level(rule sample.Rule) uint8 {
+	if p.IP != nil {
+		return rule.For(p.IP).Level
+	}
+	return rule.Level
+}
+
+// onward stands for the rest of a packet's source route after a node, or is zero. A packet whose route
+// was rewritten on the way is not the packet that was sent, and the nodes after that must not answer for it.
+func (p Packet) onward(after wire.NodeID) uint32 {
+	if p.Data == nil || p.Data.Pair != 0 {
+		return 0
+	}
+	return hashRoute(p.Data.Index(after), p.Data.Hops(), p.Data.Node)
+}
+
+func hashRoute(first, last int, node func(int) wire.NodeID) uint32 {
+	const prime = 16777619 // FNV's
+	h := uint32(1)
+	for i := max(first, 0); i <= last; i++ {
+		for _, b := range node(i) {
+			h = (h ^ uint32(b)) * prime
+		}
+	}
+	return h | 1
 }
 
 func (p Packet) flow() wire.Flow {
@@ -103,8 +142,8 @@ type Course struct {
 
 // Sent notes a packet that left this node.
 func (w *Witness) Sent(p Packet, course Course) {
-	f, samples := w.take(p, sent, course.Via)
-	packets := min(len(samples), 1) << w.rule(f).Level // that this one stands for
+	f, samples, rule := w.sampler.take(p, sent, course.Via, course.Key != nil)
+	packets := min(len(samples), 1) << p.level(rule) // that this one stands for
 	if p.Data != nil {
 		w.account(f, course, 1)
 	} else if packets > 0 {
@@ -118,7 +157,8 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if f != nil && p.Data != nil && p.Data.Pair != 0 && !f.turn(w.Clock.Now(), course.Via) && course.Key == nil {
 		return // which forward belongs to which pass cannot be told
 	}
-	if len(samples) == 0 || f == nil || course.Via.ID == course.Target {
+	ownWrapped := p.Data != nil && course.Key != nil
+	if len(samples) == 0 && !ownWrapped || f == nil || course.Via.ID == course.Target {
 		return
 	}
 	w.follow(f, p, course)
@@ -126,15 +166,25 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
 		return
 	}
-	if w.gapAt.Equal(w.Clock.Now()) || w.TapsPaused() {
-		return // it may have been sent long before now, or its forward cannot be heard
+	// After a gap in the capture, a plain packet may have been sent long before now. Nor can a paused tap hear a forward.
+	timely := !w.gapAt.Equal(w.Clock.Now())
+	if len(samples) > 0 && timely && !w.TapsPaused() {
+		w.expect(f, item{Sample: samples[0], at: w.Clock.Now()})
 	}
-	item := item{Sample: samples[0], at: w.Clock.Now()}
-	w.expect(f, item)
-	if course.Key != nil {
-		w.enrol(f, *course.Key, item)
+	if course.Key == nil {
+		return
+	}
+	switch a := w.auditOf(f, *course.Key, !ownWrapped); {
+	case a == nil:
+	case ownWrapped:
+		a.sentWrapped(p)
+	case timely:
+		a.sentPlain(p.IP, samples[0], rule)
 	}
 }
+
+// Rules returns the sampling rules of the flows that have one, and the rule for the rest.
+func (w *Witness) Rules() (rules []sample.Rule, fallback sample.Rule) { return w.sampler.rules() }
 
 func (w *Witness) account(f *flow, course Course, packets int) {
 	course.Via.Carried(packets)
@@ -150,9 +200,9 @@ func (w *Witness) account(f *flow, course Course, packets int) {
 
 // Crossed notes that the radio got a packet to the next hop.
 func (w *Witness) Crossed(p Packet, to *link.Link) {
-	if f := w.flows[p.flow()]; f != nil && f.watch != nil && f.via == to {
-		w.scratch = p.samples(w.scratch[:0], w.rule(f))
-		for _, s := range w.scratch {
+	if f := w.sampler.flows[p.flow()]; f != nil && f.watch != nil && f.via == to {
+		w.sampler.scratch = p.samples(w.sampler.scratch[:0], w.sampler.rule(f))
+		for _, s := range w.sampler.scratch {
 			f.watch.crossed(s.Digest)
 		}
 	}
@@ -160,7 +210,7 @@ func (w *Witness) Crossed(p Packet, to *link.Link) {
 
 // Received notes a packet that a neighbour sent to this node.
 func (w *Witness) Received(p Packet, from *link.Link) {
-	if f, _ := w.take(p, received, from); f != nil {
+	if f, _, _ := w.sampler.take(p, received, from, false); f != nil {
 		f.arrived = from
 	}
 }
@@ -168,10 +218,10 @@ func (w *Witness) Received(p Packet, from *link.Link) {
 // Overheard notes a packet that a neighbour sent to somebody else.
 func (w *Witness) Overheard(p Packet, from *link.Link) {
 	defer w.hearOf(from)
-	f, samples := w.take(p, overheard, from)
+	f, samples, rule := w.sampler.take(p, overheard, from, false)
 	if f != nil && f.watch != nil && f.via == from {
 		for _, s := range samples {
-			f.watch.heard(s.Digest)
+			f.watch.heard(s.Digest, p.level(rule))
 		}
 	}
 }
@@ -183,8 +233,8 @@ const audibleFor = 10 * time.Minute
 func (w *Witness) hearOf(l *link.Link) {
 	known := w.Overhears(l)
 	w.audible[l] = w.Clock.Now()
-	for i := 0; !known && i < len(w.order); i++ {
-		if f := w.order[i]; f.via == l && f.watch != nil {
+	for i := 0; !known && i < len(w.sampler.order); i++ {
+		if f := w.sampler.order[i]; f.via == l && f.watch != nil {
 			f.watch.timer.Within(0)
 		}
 	}
@@ -201,11 +251,16 @@ func (w *Witness) Overhears(l *link.Link) bool {
 func (w *Witness) Gap() {
 	w.gapAt = w.Clock.Now()
 	w.replies = nil
-	for _, f := range w.order {
+	for _, f := range w.sampler.order {
 		if f.watch != nil {
 			f.watch.void()
 		}
 	}
+}
+
+// gapWithin reports whether the capture lost frames within a question's window.
+func (w *Witness) gapWithin(q wire.Question) bool {
+	return w.TapsPaused() || w.Clock.Since(w.gapAt) <= q.Window
 }
 
 // Congested notes that an interface's transmit queue is overflowing or backed up.

@@ -18,6 +18,9 @@ const MaxRules = 16
 // largest body behind any headers.
 const SnapLength = largestBody + 512
 
+// LargestWhole is the size of packet from which a capture may be cut short.
+const LargestWhole = largestBody
+
 // Policy is how a node samples all that its taps see.
 type Policy struct {
 	Prefix4, Prefix6 netip.Prefix // plain packets to anywhere else are ignored
@@ -208,7 +211,7 @@ func (p *program) dispatch() {
 
 // bucket is the twin of Rule.For. A holds the hash of the key and the transport's first word.
 func (p *program) bucket() {
-	p.add(constant(bpf.ALUOpAnd, buckets-1), bpf.TAX{})
+	p.add(constant(bpf.ALUOpAnd, Buckets-1), bpf.TAX{})
 	p.fetch(whole)
 	p.add(bpf.ALUOpX{Op: bpf.ALUOpShiftRight}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 1, SkipFalse: 2})
 	p.set(mask, 0)

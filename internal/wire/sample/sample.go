@@ -52,13 +52,16 @@ type Rule struct {
 	Whole uint16
 }
 
+// Buckets is how many buckets there are.
+const Buckets = 16
+
 // Bucket sorts the plain packets of a flow by the first word of their
 // transport, which holds the ports.
 func (r Rule) Bucket(p *ip.Packet) uint8 {
 	if len(p.Transport) < 4 {
 		return 0
 	}
-	return uint8(mix(r.Key, word(p.Transport, 0)) % buckets)
+	return uint8(mix(r.Key, word(p.Transport, 0)) % Buckets)
 }
 
 // For returns the rule as it applies to a plain packet: at Level 0 if its bucket is whole.
@@ -104,9 +107,12 @@ func (r Rule) rank(h uint32) uint8 { return uint8(bits.TrailingZeros32(mix(h, r.
 // PicksToken reports whether a watched control frame is captured.
 func (r Rule) PicksToken(token uint32) bool { return r.rank(mix(r.Key, token)) >= r.Level }
 
+// RankOfFrame returns the highest level that picks the wrapped packet with that number.
+func (r Rule) RankOfFrame(number uint32) uint8 { return r.rank(mix(r.Key, number)) }
+
 // Data appends the sample of a wrapped packet, if it is picked.
 func (r Rule) Data(samples []Sample, d *wire.Data) []Sample {
-	rank := r.rank(mix(r.Key, d.Number))
+	rank := r.RankOfFrame(d.Number)
 	if rank < r.Level {
 		return samples
 	}

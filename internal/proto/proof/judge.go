@@ -1,0 +1,177 @@
+package proof
+
+import (
+	"meshd/internal/trust"
+	"meshd/internal/wire"
+	"slices"
+	"time"
+)
+
+// deliveryMemory is how many packets the estimate of a route's delivery remembers.
+const deliveryMemory = 64
+
+// Judge weighs the receipts of one flow. The zero Judge has seen nothing.
+type Judge struct {
+	// Plain says that the flow is plain IP, of which the destination sees only a sample, and that unauthenticated.
+	Plain bool
+
+	conversations []*conversation
+	latest        *conversation
+	offered       int  // packets since the last Pick
+	tcp           bool // there has been some
+	pressing      bool // a retransmission waits to be asked about
+
+	all, openings  tally
+	route          wire.Route // of the latest packet settled
+	arrived, asked float64    // on that route
+}
+
+// Fate is what a receipt says of one packet.
+type Fate int
+
+// The fates.
+const (
+	Arrived Fate = iota
+	Lost
+	// Spotted and Unknown are for a packet that the destination may not have sampled: it did see it, or did not.
+	Spotted
+	Unknown
+)
+
+// Verdict is what the receipts so far amount to.
+type Verdict struct {
+	Arrived, Lost int // in the latest receipt, on the present route
+	// Suspect, if not empty, are packets on the present route of which more were lost than its links explain.
+	Suspect []Item
+	// Failed lists the routes that have been shown not to deliver. Stalled says that a conversation got nothing through.
+	Failed  []wire.Route
+	Stalled bool
+	// Unproven says that receipts cannot tell whether some conversation arrives.
+	Unproven bool
+}
+
+// Weigh takes the fates of the packets in one query. present is the flow's route now, and rtt its round trip.
+func (j *Judge) Weigh(items []Item, fates []Fate, present wire.Route, rtt time.Duration) (v Verdict) {
+	var touched []*conversation
+	for n, i := range items {
+		if !slices.Contains(touched, i.of) {
+			touched = append(touched, i.of)
+		}
+		if j.noteProof(i, fates[n]); fates[n] == Spotted || fates[n] == Unknown {
+			continue
+		}
+		i.Lost = fates[n] == Lost
+		j.settle(i, max(rtt, leastBurst))
+		switch {
+		case !slices.Equal(i.Route, present):
+		case i.Lost:
+			v.Lost++
+		default:
+			v.Arrived++
+		}
+	}
+	tallies := []*tally{&j.all, &j.openings}
+	for _, c := range touched {
+		tallies = append(tallies, &c.tally)
+		// A route that has been left, because a link broke, is judged only if that keeps happening.
+		if c.run.stalled() && slices.Equal(c.run.route, present) {
+			v.Failed, v.Stalled, v.Suspect = withRoute(v.Failed, present), true, c.trail
+		}
+		v.Unproven = v.Unproven || j.Plain && c.unproven.reaches(plainUnproven) || c.unproven.reaches(wrappedUnproven)
+	}
+	for _, t := range tallies {
+		if t.failure.Evidence() >= trust.Proof {
+			for _, route := range t.routes {
+				v.Failed = withRoute(v.Failed, route)
+			}
+		}
+		if v.Suspect == nil && v.Lost > 0 && t.suspicion.Evidence() >= trust.Suspicion {
+			v.Suspect = t.trail
+		}
+	}
+	v.Suspect = slices.DeleteFunc(slices.Clone(v.Suspect), func(i Item) bool { return !slices.Equal(i.Route, present) })
+	return v
+}
+
+// noteProof keeps count of the packets that receipts leave open. The sight of a packet that could as well have
+// been missed counts for little, or a relay could blind the destination and then drop a share.
+func (j *Judge) noteProof(i Item, fate Fate) {
+	u := &i.of.unproven
+	switch {
+	case fate == Unknown:
+		u.add(1, i.At)
+	case i.doubtful && fate != Lost:
+		u.add(plainUnproven/2, i.At)
+	case fate == Spotted && j.Plain:
+		u.add(-1.0/16, i.At)
+	case j.Plain:
+		u.add(-1, i.At)
+	default:
+		*u = unproven{}
+	}
+}
+
+func (j *Judge) settle(i Item, burst time.Duration) {
+	i.of.run.add(i)
+	i.of.add(i, burst)
+	if j.all.add(i, burst); i.opening {
+		j.openings.add(i, burst)
+	}
+	if !slices.Equal(j.route, i.Route) {
+		j.route, j.arrived, j.asked = i.Route, 0, 0
+	}
+	if j.asked++; !i.Lost {
+		j.arrived++
+	}
+	if j.asked > deliveryMemory {
+		j.arrived, j.asked = j.arrived*deliveryMemory/j.asked, deliveryMemory
+	}
+}
+
+// Delivery returns the share of its latest packets that a route delivered; or 0 if it is not the one last heard of.
+func (j *Judge) Delivery(route wire.Route) float64 {
+	if j.asked == 0 || !slices.Equal(j.route, route) {
+		return 0
+	}
+	return j.arrived / j.asked
+}
+
+// Haste is how soon a flow's next query is wanted.
+type Haste int
+
+// The degrees of haste.
+const (
+	Calm   Haste = iota
+	Brisk        // there is plenty to ask about, or reason for doubt
+	Urgent       // a conversation may have stalled
+)
+
+// Haste says how soon to ask. plenty is how many packets make a query worth its cost.
+func (j *Judge) Haste(plenty int) Haste {
+	justLost := func(c *conversation) bool { return c.run.losses > 0 && len(c.waiting) > 0 && !c.run.stalled() }
+	switch {
+	case j.pressing || slices.ContainsFunc(j.conversations, justLost):
+		return Urgent
+	case j.offered >= plenty || j.tcp || j.all.suspicion.Evidence() > trust.Suspicion/2:
+		return Brisk
+	}
+	return Calm
+}
+
+// Inquired notes that an inquiry has been sent about the losses so far, so that they do not cause another.
+func (j *Judge) Inquired() {
+	forget := func(t *tally) { t.suspicion, t.trail = trust.Detector{}, nil }
+	forget(&j.all)
+	forget(&j.openings)
+	for _, c := range j.conversations {
+		forget(&c.tally)
+	}
+}
+
+// Reset forgets all evidence, and the packets that wait, once it has been acted on.
+func (j *Judge) Reset() {
+	j.all, j.openings, j.arrived, j.asked, j.pressing = tally{}, tally{}, 0, 0, false
+	for _, c := range j.conversations {
+		c.waiting, c.tally, c.run, c.unproven = nil, tally{}, run{}, unproven{}
+	}
+}

@@ -1,0 +1,272 @@
+package witness
+
+import (
+	"meshd/internal/identity"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/proof"
+	"meshd/internal/proto/route"
+	"meshd/internal/trust"
+	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
+	"meshd/internal/wire/sample"
+	"slices"
+	"time"
+)
+
+const (
+	// A flow is audited in proportion to its rate, up to one query every briskAudit. That bounds what receipts cost.
+	// While a conversation may have stalled, a few queries follow each other more closely.
+	urgentAudit = 100 * time.Millisecond
+	briskAudit  = 250 * time.Millisecond
+	// headStart is how long a packet gets to arrive before it is asked about.
+	headStart = 80 * time.Millisecond
+	// longestSilence is the most that one query is waited for.
+	longestSilence = 3 * time.Second
+	// ownLoss is the share of its packets that this node's own queue may lose while it is backed up.
+	ownLoss = 0.5
+)
+
+var urgentRate = clock.Rate{PerSecond: 0.5, Burst: 4}
+
+// audit is a source's running check that its flow arrives.
+type audit struct {
+	w      *Witness
+	f      *flow
+	secret identity.Secret
+	target wire.PublicKey
+	judge  proof.Judge
+
+	timer   *clock.Timer // for the next query, or the answer to this one
+	queried time.Time
+	urgency clock.Bucket
+	hurried bool // the next query has been brought forward
+	rtt     time.Duration
+	failed  time.Time // when it last reported a failure
+
+	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
+	// holding back the receipts that show loss. Any of the answers will do.
+	asked   []proof.Item // nil unless a query is out
+	queries []query
+}
+
+type query struct {
+	token wire.Token
+	at    time.Time
+	route wire.Route
+}
+
+// auditOf returns the audit of a flow that starts here, or nil if its target's key is unusable.
+func (w *Witness) auditOf(f *flow, target wire.PublicKey, plain bool) *audit {
+	if f.audit == nil || f.audit.target != target {
+		secret, err := w.Keys.Shared(target)
+		if err != nil {
+			return nil
+		}
+		if f.audit != nil {
+			f.audit.close()
+		}
+		f.audit = &audit{w: w, f: f, secret: secret, target: target, judge: proof.Judge{Plain: plain}, queried: w.Clock.Now()}
+		f.audit.timer = w.Clock.NewTimer(f.audit.tick)
+		w.sampler.share(f, secret, w.Rand.Uint32())
+	}
+	return f.audit
+}
+
+// sentPlain takes the sample of a plain packet, which that rule picked.
+func (a *audit) sentPlain(p *ip.Packet, s sample.Sample, rule sample.Rule) {
+	if item := a.judge.Sent(a.w.Clock.Now(), p, s.Rank, rule.For(p).Level > 0); item != nil {
+		item.Digest, item.Bucket, item.Route, item.Loss = s.Digest, rule.Bucket(p), a.f.route, a.f.loss
+		a.schedule()
+	}
+}
+
+// sentWrapped takes any wrapped packet, sampled or not: its destination knows of each whether it came.
+func (a *audit) sentWrapped(p Packet) {
+	var inner *ip.Packet
+	parsed, ok := ip.Parse(p.Inner)
+	if ok {
+		inner = &parsed
+	}
+	whole := sample.Rule{Key: a.f.Key}
+	if item := a.judge.Sent(a.w.Clock.Now(), inner, whole.RankOfFrame(p.Data.Number), false); item != nil {
+		var one [1]sample.Sample
+		item.Sample, item.Route, item.Loss = whole.Data(one[:0], p.Data)[0], a.f.route, a.f.loss
+		a.schedule()
+	}
+}
+
+func (a *audit) schedule() {
+	oldest, ok := a.judge.Oldest()
+	if a.asked != nil || !ok {
+		return
+	}
+	clock, m, calm := a.w.Clock, a.f.via.Medium(), 0
+	if m.SparseReceipts {
+		if calm++; a.w.Overhears(a.f.via) {
+			calm++
+		}
+	}
+	period := m.CalmAudit << calm
+	if a.queried.Sub(a.f.rerouted) < briskAudit { // a new path is checked early
+		period /= 2
+	}
+	switch a.judge.Haste(proof.PerConversation << calm) {
+	case proof.Urgent:
+		period = briskAudit
+		if a.hurried = a.hurried || !m.SparseReceipts && a.urgency.Allow(clock.Now(), urgentRate); a.hurried {
+			period = urgentAudit
+		}
+	case proof.Brisk:
+		period = briskAudit
+	}
+	a.timer.Within(max(period-clock.Since(a.queried), a.headStart()-clock.Since(oldest)))
+}
+
+func (a *audit) headStart() time.Duration { return headStart + a.rtt/2 }
+
+func (a *audit) tick() {
+	w, f, now := a.w, a.f, a.w.Clock.Now()
+	if a.asked != nil && a.unanswered() {
+		a.fail([]wire.Route{f.route}, true, a.asked)
+		return
+	}
+	if !f.via.Up() { // the link's failure has moved the route, and the flow's next packet will show where to
+		a.timer.Set(briskAudit)
+		return
+	}
+	if a.asked == nil {
+		a.asked, a.hurried = a.judge.Pick(now.Add(-questionReach), now.Add(-a.headStart())), false
+	} else if now.Sub(a.asked[0].At) > questionReach {
+		a.close()
+	}
+	if a.asked == nil {
+		a.schedule()
+		return
+	}
+	q := &wire.Query{ProbeHeader: w.probeHeader(f)}
+	q.Sealed = querySecret(a.secret, q.Asker).AEAD().Seal(nil, q.Token[:], f.question(now, itemsOf(a.asked)).Encode(), nil)
+	a.queried, a.queries, w.queries[q.Token] = now, append(a.queries, query{q.Token, now, f.route}), a
+	f.via.Offer(q)
+	a.timer.Set(min(patience(f.via, len(f.route)-1)+2*a.rtt, longestSilence))
+}
+
+// unanswered reports whether so many queries have brought nothing that the present route has failed. It gets a fresh
+// chance if it is new, but only once: a relay can change the route that it claims as often as it likes.
+func (a *audit) unanswered() bool {
+	tries, onRoute := a.f.via.Medium().QueryTries, 0
+	for _, q := range a.queries {
+		if slices.Equal(q.route, a.f.route) {
+			onRoute++
+		}
+	}
+	return a.f.via.Up() && (onRoute >= tries || len(a.queries) >= 2*tries)
+}
+
+// conclude takes a genuine receipt.
+func (a *audit) conclude(r *wire.Receipt) {
+	w, f, asked := a.w, a.f, a.asked
+	answered := a.queries[slices.IndexFunc(a.queries, func(q query) bool { return q.token == r.Token })]
+	a.rtt += (w.Clock.Since(answered.at) - a.rtt) / 4
+	a.close()
+	fates := make([]proof.Fate, len(asked))
+	for n := range asked {
+		i := &asked[n]
+		if fates[n] = fateOf(*i, n, r.ReceiptBitmap); w.congested[f.via.Interface].After(i.At.Add(-lateness)) {
+			i.Loss = max(i.Loss, ownLoss)
+		}
+	}
+	v := a.judge.Weigh(asked, fates, f.route, a.rtt)
+	if v.Arrived > 0 && v.Lost == 0 {
+		a.credit(v.Arrived)
+	}
+	w.host.Receipt(f.target, f.route, v.Arrived, v.Lost)
+	switch {
+	case len(v.Failed) > 0:
+		a.fail(v.Failed, v.Stalled, v.Suspect)
+	case v.Unproven && a.judge.Plain:
+		a.judge.Reset()
+		w.host.Unproven(f.target)
+	case v.Unproven:
+		a.fail([]wire.Route{f.route}, true, nil)
+	default:
+		a.inquire(v.Suspect)
+	}
+	a.schedule()
+}
+
+// fateOf reads a receipt for the nth packet of its query.
+func fateOf(i proof.Item, n int, r wire.ReceiptBitmap) proof.Fate {
+	seen := r.Seen>>n&1 == 1
+	sampled := r.Level != wire.Blind && i.Rank >= r.Level || r.SampledWhole(i.Bucket)
+	switch {
+	case sampled && seen:
+		return proof.Arrived
+	case sampled:
+		return proof.Lost
+	case seen:
+		return proof.Spotted
+	}
+	return proof.Unknown
+}
+
+// credit tells the trust table that packets have crossed the whole route.
+func (a *audit) credit(packets int) {
+	w, f := a.w, a.f
+	if f.repeats = 0; !f.split {
+		w.trust.Delivered(w.Clock.Now(), f.route, packets)
+	}
+	for i := 0; i < packets && !w.Overhears(f.via); i++ {
+		w.observe(f.via, trust.Data, false, 0)
+	}
+}
+
+// inquire asks where the lost ones of some packets went.
+func (a *audit) inquire(about []proof.Item) {
+	now := a.w.Clock.Now()
+	items := recent(now, itemsOf(about))
+	if slices.ContainsFunc(items, func(i item) bool { return i.lost }) && a.f.mayInquire(now) {
+		a.judge.Inquired()
+		a.w.inquire(a.f, items, nil)
+	}
+}
+
+// fail gives up routes. It does not wait to learn where the suspect packets went: that can only add an explanation.
+func (a *audit) fail(routes []wire.Route, stalled bool, suspect []proof.Item) {
+	if a.asked != nil { // no receipt came
+		for i := range suspect {
+			suspect[i].Lost = true
+		}
+	}
+	a.inquire(suspect)
+	a.report(routes, stalled, a.w.Clock.Now())
+}
+
+// report tells the node that routes have failed, as packets up to a moment show, and starts the audit afresh.
+func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
+	var failures []route.Failure
+	for _, r := range routes {
+		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent})
+	}
+	a.close()
+	a.judge.Reset()
+	a.failed = a.w.Clock.Now()
+	for _, failure := range failures {
+		a.w.host.Failed(a.f.target, failure, a.f.split)
+	}
+}
+
+// close ends the queries that are out, and stops the timer.
+func (a *audit) close() {
+	for _, q := range a.queries {
+		delete(a.w.queries, q.token)
+	}
+	a.asked, a.queries = nil, nil
+	a.timer.Stop()
+}
+
+func itemsOf(list []proof.Item) (items []item) {
+	for _, i := range list {
+		items = append(items, item{Sample: i.Sample, at: i.At, lost: i.Lost})
+	}
+	return items
+}
