@@ -8,8 +8,8 @@ import (
 // forHopReport must be the purpose under which package witness tags hop reports.
 const forHopReport identity.Purpose = "meshd testimony"
 
-// lossyCost is what a link costs that loses about half of its frames each way.
-const lossyCost = 4 * wire.OneHop
+// lossyCost is that of a link so poor that it would explain almost any loss.
+const lossyCost = 8 * wire.OneHop
 
 // passEvidence gives a message its fate, and reports whether it is to be sent now.
 func (r *Relay) passEvidence(to *neighbor, m wire.Message) bool {

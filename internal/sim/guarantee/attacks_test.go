@@ -25,6 +25,9 @@ const (
 // The attack begins when the traffic has settled on the short way.
 const onset = 2 * time.Second
 
+// pageLimit allows for the SYNs at 0, 1 and 3 s.
+const pageLimit = 3500 * time.Millisecond
+
 var trickle = sim.FlowOptions{Port: 5001, Rate: 5, Size: 100}
 
 func onEach(t *testing.T, media []medium, test func(*testing.T, sim.Air)) {
@@ -32,6 +35,20 @@ func onEach(t *testing.T, media []medium, test func(*testing.T, sim.Air)) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			test(t, m.Air)
+		})
+	}
+}
+
+// onEachDetour runs a test on meshes whose shortest path is over nodes 2 and 3. In all but the
+// ring, the way round node 2 needs node 3 too, so that blaming the wrong node leads nowhere.
+func onEachDetour(t *testing.T, test func(*testing.T, sim.Air, [][2]int)) {
+	for name, links := range map[string][][2]int{
+		"ring":   ring,
+		"fork":   along([]int{source, 2, 3, 6, destination}, []int{source, 4, 5, 3, 7, destination}, []int{3, 8, destination}),
+		"bypass": along([]int{source, 7, 2, 3, 8, destination}, []int{7, 4, 5, 6, 3}),
+	} {
+		t.Run(name, func(t *testing.T) {
+			onEach(t, media, func(t *testing.T, air sim.Air) { test(t, air, links) })
 		})
 	}
 }
@@ -57,7 +74,11 @@ func pickyRelay(t *testing.T, victims byzantine.Victims) {
 		return func(t *testing.T, air sim.Air) {
 			attack(t, air, ring, 2, byzantine.Plan{Data: byzantine.Drop, Victims: victims}, func(m *mesh) {
 				m.udp(source, destination, flow)
-				m.browse(source, destination, 80, time.Second)
+				m.Run(5 * onset)
+				// One connection alone, so that its retransmissions are all the evidence there is.
+				if page := m.Connect(source, destination, sim.ConnectionOptions{Page: pageSize}); !m.RunUntil(pageLimit, page.Done) {
+					t.Errorf("the page has not loaded after %v and %d segments", pageLimit, len(page.Up.Datagrams))
+				}
 			})
 		}
 	}
@@ -100,16 +121,16 @@ func TestPacketsThatOverstateTheirLengthDoNotHideADropper(t *testing.T) {
 }
 
 func TestForwardingWithATTLOfOneConvictsNoHonestRelay(t *testing.T) {
-	onEach(t, media, func(t *testing.T, air sim.Air) {
-		attack(t, air, ring, 2, byzantine.Plan{Data: byzantine.TTL1}, steadyFlow)
+	onEachDetour(t, func(t *testing.T, air sim.Air, links [][2]int) {
+		attack(t, air, links, 2, byzantine.Plan{Data: byzantine.TTL1}, steadyFlow)
 	})
 }
 
 func TestRewritingAWrappedFrameConvictsNoHonestRelay(t *testing.T) {
 	for _, harm := range []byzantine.Harm{byzantine.Reroute, byzantine.Reorigin} {
 		t.Run(string(harm), func(t *testing.T) {
-			onEach(t, media, func(t *testing.T, air sim.Air) {
-				attack(t, air, ring, 2, byzantine.Plan{Data: harm}, func(m *mesh) {
+			onEachDetour(t, func(t *testing.T, air sim.Air, links [][2]int) {
+				attack(t, air, links, 2, byzantine.Plan{Data: harm}, func(m *mesh) {
 					m.udp(source, destination, sim.FlowOptions{Port: 5001, Rate: 50, Size: 100, To: m.announce(destination)})
 				})
 			})
@@ -119,9 +140,9 @@ func TestRewritingAWrappedFrameConvictsNoHonestRelay(t *testing.T) {
 
 func TestADropperThatPleadsALossyLinkIsLeft(t *testing.T) {
 	plan := byzantine.Plan{Data: byzantine.Drop, Victims: byzantine.Victims{Share: 0.3}, Testimony: byzantine.LossyLink, Paths: byzantine.Clean}
-	onEach(t, media, func(t *testing.T, air sim.Air) {
-		m := newMesh(t, 1, air, ring, 3)
-		m.relays[3].Corrupt(plan)
+	onEachDetour(t, func(t *testing.T, air sim.Air, links [][2]int) {
+		m := newMesh(t, 1, air, links, 2)
+		m.relays[2].Corrupt(plan)
 		steadyFlow(m)
 		m.wantDelivery(grace, time.Minute, m.conversations...)
 		m.wantNoHonestConvict()
