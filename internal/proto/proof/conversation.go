@@ -11,7 +11,6 @@ import (
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
-	"net/netip"
 	"slices"
 	"time"
 )
@@ -52,7 +51,7 @@ func (i *Item) priority() int {
 }
 
 type conversationKey struct {
-	src, dst netip.Addr
+	src, dst [16]byte
 	protocol ip.Protocol
 	ports    [2]uint16
 }
@@ -106,7 +105,7 @@ func (j *Judge) Sent(now time.Time, p *ip.Packet, rank uint8, thinned bool) *Ite
 func (j *Judge) conversationOf(p *ip.Packet) *conversation {
 	var key conversationKey
 	if p != nil {
-		key = conversationKey{src: p.Src, dst: p.Dst, protocol: p.Protocol}
+		key = conversationKey{src: p.Src.As16(), dst: p.Dst.As16(), protocol: p.Protocol}
 		key.ports[0], key.ports[1], _ = p.Ports()
 	}
 	if j.latest != nil && j.latest.key == key {

@@ -1,6 +1,7 @@
 package proof
 
 import (
+	"math"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 	"slices"
@@ -72,16 +73,25 @@ type run struct {
 	chance      float64
 	first, last time.Time
 	route       wire.Route
+	// scattered is the share of the conversation's packets that have lately been lost between arrivals.
+	// Where that is high, as under congestion, it takes a long run to tell a stall from more of the same.
+	scattered float64
 }
 
+// scatterMemory is how many packets that share remembers.
+const scatterMemory = 16
+
 func (r *run) add(i Item) {
-	if !i.Lost || !slices.Equal(r.route, i.Route) {
-		*r = run{}
+	if !slices.Equal(r.route, i.Route) {
+		r.losses = 0
 	}
 	if !i.Lost {
+		const kept = 1 - 1.0/scatterMemory
+		r.scattered = (1 - (1-r.scattered)*math.Pow(kept, float64(r.losses))) * kept
+		r.losses = 0
 		return
 	}
-	chance := min(max(2*i.Loss, leastLoss), highestLoss)
+	chance := min(max(2*i.Loss, 2*r.scattered, leastLoss), highestLoss)
 	if r.losses == 0 {
 		if r.chance, r.first, r.route = 1, i.At, i.Route; i.timeout { // the loss that TCP timed out on went unseen
 			r.chance, r.first = chance, i.At.Add(-timeoutGap)

@@ -172,6 +172,6 @@ func (j *Judge) Inquired() {
 func (j *Judge) Reset() {
 	j.all, j.openings, j.arrived, j.asked, j.pressing = tally{}, tally{}, 0, 0, false
 	for _, c := range j.conversations {
-		c.waiting, c.tally, c.run, c.unproven = nil, tally{}, run{}, unproven{}
+		c.waiting, c.tally, c.run.losses, c.unproven = nil, tally{}, 0, unproven{}
 	}
 }

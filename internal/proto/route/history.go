@@ -76,10 +76,11 @@ type charge struct {
 
 // Failure is the news that a route does not deliver.
 type Failure struct {
-	Route    wire.Route
-	Delivery float64   // of all its packets
-	Stalled  bool      // some conversation got nothing through
-	Sent     time.Time // when the latest packet that shows it was sent
+	Route     wire.Route
+	Delivery  float64   // of all its packets
+	Stalled   bool      // some conversation got nothing through
+	Congested bool      // this node's own queue was backed up, so the load may well be the cause
+	Sent      time.Time // when the latest packet that shows it was sent
 }
 
 // Live reports whether the history has any say in the ranking of paths. h may be nil.
@@ -94,9 +95,12 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 	if i >= 0 && !f.Sent.After(h.failures[i].at) {
 		return false
 	}
-	fresh, dead := i < 0 || !h.failures[i].held, f.Stalled || f.Delivery < fairShare
+	fresh, dead := i < 0 || !h.failures[i].held, !f.Congested && (f.Stalled || f.Delivery < fairShare)
 	if fresh && !dead && !h.trials.Allow(now, trialRate) {
 		return false
+	}
+	if fresh && f.Congested {
+		h.slowDown(now)
 	}
 	if i < 0 {
 		h.failures = append(h.failures[max(0, len(h.failures)-maxFailures+1):], failure{route: f.Route})
@@ -128,21 +132,26 @@ func doubled(first time.Duration, nth int, longest time.Duration) time.Duration 
 
 // Place charges the ends of the link on which an inquiry has placed a failure.
 func (h *History) Place(now time.Time, from, to wire.NodeID) {
-	const repeatCost = 4
+
 	for i := range h.charges {
 		c := &h.charges[i]
 		if c.relay == from || c.relay == to {
 			c.weight += placedCharge
 		}
 		if c.relay == from && c.placed == to { // another route has led to the same place, so there may be no way round
-			for range repeatCost {
-				h.trials.Allow(now, trialRate)
-			}
+			h.slowDown(now)
 		} else if c.relay == from {
 			c.placed = to
 		}
 	}
 	h.rank()
+}
+
+// slowDown uses up some trials, on a sign that no route will do better.
+func (h *History) slowDown(now time.Time) {
+	for range 4 {
+		h.trials.Allow(now, trialRate)
+	}
 }
 
 func (h *History) chargeOf(relay wire.NodeID) *charge {

@@ -36,12 +36,13 @@ type audit struct {
 	target wire.PublicKey
 	judge  proof.Judge
 
-	timer   *clock.Timer // for the next query, or the answer to this one
-	queried time.Time
-	urgency clock.Bucket
-	hurried bool // the next query has been brought forward
-	rtt     time.Duration
-	failed  time.Time // when it last reported a failure
+	timer    *clock.Timer // for the next query, or the answer to this one
+	queried  time.Time
+	urgency  clock.Bucket
+	hurried  bool // the next query has been brought forward
+	rtt      time.Duration
+	failed   time.Time // when it last reported a failure
+	troubled time.Time // see mayBeRepairing
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
 	// holding back the receipts that show loss. Any of the answers will do.
@@ -126,9 +127,17 @@ func (a *audit) headStart() time.Duration { return headStart + a.rtt/2 }
 
 func (a *audit) tick() {
 	w, f, now := a.w, a.f, a.w.Clock.Now()
-	if a.asked != nil && a.unanswered() {
-		a.fail([]wire.Route{f.route}, true, a.asked)
-		return
+	if a.asked != nil {
+		for i := range a.asked { // for all that is known
+			a.asked[i].Lost = true
+		}
+		if a.unanswered() {
+			a.fail([]wire.Route{f.route}, false, a.asked)
+			return
+		}
+		if !f.via.Medium().LateAnswers && slices.Equal(a.queries[0].route, f.route) {
+			a.inquire(a.asked)
+		}
 	}
 	if !f.via.Up() { // the link's failure has moved the route, and the flow's next packet will show where to
 		a.timer.Set(briskAudit)
@@ -232,20 +241,31 @@ func (a *audit) inquire(about []proof.Item) {
 
 // fail gives up routes. It does not wait to learn where the suspect packets went: that can only add an explanation.
 func (a *audit) fail(routes []wire.Route, stalled bool, suspect []proof.Item) {
-	if a.asked != nil { // no receipt came
-		for i := range suspect {
-			suspect[i].Lost = true
-		}
-	}
+
 	a.inquire(suspect)
+	if a.f.split && a.mayBeRepairing() {
+		a.close()
+		a.judge.Reset()
+		return
+	}
 	a.report(routes, stalled, a.w.Clock.Now())
+}
+
+// mayBeRepairing reports whether a split path's losses are so new that its managers may be repairing a segment, unknown to this node.
+func (a *audit) mayBeRepairing() bool {
+	const repair, relapse = 2 * time.Second, 5 * time.Second
+	if a.w.Clock.Since(a.troubled) > relapse {
+		a.troubled = a.w.Clock.Now()
+	}
+	return a.w.Clock.Since(a.troubled) < repair
 }
 
 // report tells the node that routes have failed, as packets up to a moment show, and starts the audit afresh.
 func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
 	var failures []route.Failure
 	for _, r := range routes {
-		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent})
+		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent,
+			Congested: a.w.IsCongested(a.f.via.Interface)})
 	}
 	a.close()
 	a.judge.Reset()

@@ -27,13 +27,14 @@ const (
 
 // findings are what one inquiry brought.
 type findings struct {
-	items     []item
-	sent      uint32 // the asker's own count over the window
-	grain     uint8  // of that count
-	via       *link.Link
-	route     wire.Route // as the asker expected it
-	target    wire.NodeID
-	congested bool // the asker's own queue was
+	items      []item
+	sent       uint32 // the asker's own count over the window
+	grain      uint8  // of that count
+	via        *link.Link
+	route      wire.Route // as the asker expected it
+	target     wire.NodeID
+	congested  bool // the asker's own queue was
+	byReceipts bool // the target has said that the lost items did not arrive
 
 	chain    []wire.HopReport // verified, the nearest witness first
 	complete bool             // the last witness is the target
@@ -65,6 +66,9 @@ func (c *findings) coarse(at int) bool {
 	if at == len(c.chain) || c.chain[at].Level == 0 {
 		return false
 	}
+	if lastLink := c.complete && at == len(c.chain)-1; lastLink && at > 0 && c.byReceipts && c.lostAfter(c.chain[at-1]) > 1 {
+		return false // both ends have answered for the very same packets
+	}
 	shares, _ := c.shares()
 	samples := math.Ldexp(float64(c.sent), -int(max(c.grain, c.chain[at].Grain)))
 	expected, seen := shares[at]*samples, shares[at+1]*samples
@@ -73,6 +77,16 @@ func (c *findings) coarse(at int) bool {
 		evidence += seen * math.Log(seen/expected)
 	}
 	return trust.Evidence(evidence) < clearFall
+}
+
+// lostAfter returns how many of the lost items a witness saw.
+func (c *findings) lostAfter(t wire.HopReport) (count int) {
+	for n, i := range c.items {
+		if i.lost {
+			count += int(t.Seen >> n & 1)
+		}
+	}
+	return count
 }
 
 // shares returns how much of the flow reached the asker itself, then each

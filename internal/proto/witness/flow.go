@@ -14,6 +14,7 @@ import (
 type flow struct {
 	adaptiveRule
 	seen   time.Time
+	tcp    bool // it has carried plain TCP
 	lulled bool // its level has been lowered since
 	// merged is when an offload last joined several of its datagrams into one,
 	// which hides all but the first.

@@ -145,7 +145,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	w.Out.Changed |= output.Queues
 	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: f.question(w.Clock.Now(), items)}
 	c := &findings{
-		items: items, via: f.via, route: f.route, target: f.target,
+		items: items, via: f.via, route: f.route, target: f.target, byReceipts: also == nil,
 		sent: w.sampler.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.sampler.grain(inquiry.Question),
 	}
 	f.asking = true
@@ -169,7 +169,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		}
 		if blamed && f.audit != nil {
 			// Blame alone would move the flow, and a relay that makes up links could have it do so for ever.
-			if !blame.Excused && !f.audit.failed.After(items[0].at) {
+			if !blame.Excused && !f.split && !f.audit.failed.After(items[0].at) {
 				f.audit.report([]wire.Route{c.route}, false, items[len(items)-1].at)
 			}
 			w.host.Placed(c.target, blame.From, blame.To, f.split)

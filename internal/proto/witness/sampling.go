@@ -26,8 +26,10 @@ const (
 	flowBudget  = 256
 	totalBudget = 1280
 
-	// A thinned flow that falls silent may be TCP whose packets are dropped. Its few retransmissions are the
-	// only evidence to come, so after shortLull it is thinned lullLevels less, and after longLull not at all.
+	// A thinned TCP flow that falls silent may be losing its packets. Its few retransmissions are the only evidence to
+	// come, so after shortLull it is thinned lullLevels less, and after longLull not at all. A relay takes fewer
+	// samples of a flow than its ends do, so it waits longer, though still less than TCP's shortest timeout.
+	relayLull           = 170 * time.Millisecond
 	shortLull, longLull = 90 * time.Millisecond, 120 * time.Millisecond
 	lullLevels          = 4
 	lullPeriod          = 15 * time.Millisecond
@@ -112,8 +114,11 @@ func (s *sampler) forget(f *flow) {
 func (s *sampler) take(p Packet, as role, l *link.Link, own bool) (*flow, []sample.Sample, sample.Rule) {
 	id, now := p.flow(), s.Clock.Now()
 	f := s.flow(id, own)
-	rule := s.rule(f)
-	if p.IP != nil && p.IP.Protocol != ip.TCP && p.IP.Length > l.MTU() {
+	rule, tcp := s.rule(f), p.IP != nil && p.IP.Protocol == ip.TCP
+	if f != nil && tcp {
+		f.tcp = true
+	}
+	if p.IP != nil && !tcp && p.IP.Length > l.MTU() {
 		if f != nil && as == received {
 			f.merged = now
 		}
@@ -180,8 +185,9 @@ func (s *sampler) thin(f *flow) {
 func (s *sampler) watchForLulls() {
 	for _, f := range s.order {
 		silent, level := s.Clock.Since(f.seen), f.Level
+		end := f.audit != nil || f.auditor != (wire.PublicKey{})
 		switch {
-		case level == 0 || s.paused():
+		case level == 0 || !f.tcp || s.paused() || !end && silent < relayLull:
 			continue
 		case silent >= longLull:
 			level, s.ruled = 0, s.ruled-1

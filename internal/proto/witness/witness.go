@@ -166,9 +166,11 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
 		return
 	}
-	// After a gap in the capture, a plain packet may have been sent long before now. Nor can a paused tap hear a forward.
+	// After a gap in the capture, a plain packet may have been sent long before now. And its forward
+	// cannot be heard by a paused tap, or if this very packet has made the sample thinner.
 	timely := !w.gapAt.Equal(w.Clock.Now())
-	if len(samples) > 0 && timely && !w.TapsPaused() {
+	audible := len(samples) > 0 && w.sampler.rule(f) == rule && !w.TapsPaused()
+	if audible && timely {
 		w.expect(f, item{Sample: samples[0], at: w.Clock.Now()})
 	}
 	if course.Key == nil {
