@@ -80,10 +80,10 @@ func (p *Port) send(frames []output.Frame) (taken int) {
 
 // observeEthernet shows the node a frame that the port's own tap captured.
 func (p *Port) observeEthernet(c ether.Capture) {
-	const headerLen = 14
+	frame, ok := c.Envelope()
 	var direction proto.Direction
 	switch {
-	case len(c.Data) < headerLen:
+	case !ok:
 		return
 	case c.Direction == ether.Outgoing:
 		direction = proto.Outgoing
@@ -94,8 +94,5 @@ func (p *Port) observeEthernet(c ether.Capture) {
 	default:
 		return
 	}
-	p.env.Node.Observe(p.env.Clock.Now(), p.link.id(), direction, wire.Envelope{
-		To: wire.MAC(c.Data[0:6]), From: wire.MAC(c.Data[6:12]),
-		Type: wire.EtherType(c.Data[12])<<8 | wire.EtherType(c.Data[13]), Payload: c.Data[headerLen:],
-	})
+	p.env.Node.Observe(p.env.Clock.Now(), p.link.id(), direction, frame)
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"unsafe"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -34,22 +35,15 @@ const (
 	Outgoing    Direction = unix.PACKET_OUTGOING
 )
 
-// Capture is a frame as the interface presents it, from its Ethernet or
-// radiotap header to the length that the filter returned.
-type Capture struct {
-	Data      []byte
-	Direction Direction
-	Truncated bool // the filter kept more than the buffer holds
-}
-
 // Tap captures frames of every protocol, in both directions, on an interface
 // of any link type.
 type Tap struct {
 	port
-	ifindex  int
-	filter   []bpf.Instruction
-	captures []Capture
-	paused   bool
+	ifindex     int
+	filter      []bpf.Instruction
+	captures    []Capture
+	auxiliaries []auxiliary // one for each message
+	paused      bool
 
 	// membership is an idle socket that keeps the interface promiscuous, or
 	// -1. It lasts through a Pause because some drivers reset on each change.
@@ -59,16 +53,20 @@ type Tap struct {
 
 // OpenTap opens a running Tap whose filter rejects everything.
 func OpenTap(ifindex int, promiscuous bool) (*Tap, error) {
-	fd, err := listen(ifindex, unix.ETH_P_ALL, rejectAll)
+	fd, err := listenAsTap(ifindex, unix.ETH_P_ALL, rejectAll)
 	if err != nil {
 		return nil, err
 	}
 	t := &Tap{
-		port:       newPort(fd, TapBatch, tapFrameSize),
-		ifindex:    ifindex,
-		filter:     rejectAll,
-		captures:   make([]Capture, TapBatch),
-		membership: -1,
+		port:        newPort(fd, TapBatch, tapFrameSize),
+		ifindex:     ifindex,
+		filter:      rejectAll,
+		captures:    make([]Capture, TapBatch),
+		auxiliaries: make([]auxiliary, TapBatch),
+		membership:  -1,
+	}
+	for i := range t.messages {
+		t.messages[i].header.Control = (*byte)(unsafe.Pointer(&t.auxiliaries[i]))
 	}
 	if promiscuous {
 		if err := t.joinPromiscuous(); err != nil {
@@ -76,6 +74,18 @@ func OpenTap(ifindex int, promiscuous bool) (*Tap, error) {
 		}
 	}
 	return t, nil
+}
+
+// listenAsTap is listen, for a socket that gives an auxiliary with each frame.
+func listenAsTap(ifindex, protocol int, filter []bpf.Instruction) (int, error) {
+	fd, err := listen(ifindex, protocol, filter)
+	if err != nil {
+		return -1, err
+	}
+	if err := unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1); err != nil {
+		return -1, errors.Join(fmt.Errorf("ask for the checksum status on interface %d: %w", ifindex, err), unix.Close(fd))
+	}
+	return fd, nil
 }
 
 func (t *Tap) joinPromiscuous() (err error) {
@@ -124,10 +134,16 @@ func (t *Tap) setFilterAlone(program []bpf.Instruction) error {
 // Read returns up to TapBatch frames, or none if none wait. They are valid
 // until the next Read. A removed interface is ErrGone.
 func (t *Tap) Read() ([]Capture, error) {
+	for i := range t.messages {
+		t.messages[i].header.SetControllen(int(unsafe.Sizeof(auxiliary{})))
+	}
 	n, err := t.receive()
 	for i := range n {
 		data, truncated := t.frame(i)
-		t.captures[i] = Capture{Data: data, Direction: Direction(t.sources[i].Pkttype), Truncated: truncated}
+		t.captures[i] = Capture{
+			Data: data, Direction: Direction(t.sources[i].Pkttype), Truncated: truncated,
+			Length: int(t.auxiliaries[i].data.Len), Offloaded: t.auxiliaries[i].offloaded(),
+		}
 	}
 	return t.captures[:n], err
 }
@@ -142,7 +158,7 @@ func (t *Tap) Pause() error {
 	if t.paused {
 		return nil
 	}
-	fresh, err := listen(t.ifindex, unhooked, t.filter)
+	fresh, err := listenAsTap(t.ifindex, unhooked, t.filter)
 	if err != nil {
 		return err
 	}
