@@ -65,7 +65,7 @@ func (i *installation) start(t *testing.T) {
 		ip link set radio0 up
 		nsenter --net=/run/netns/peer ip link set radio0 up
 		echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter
-		echo 'a secret for this test only' | install -o meshd -m 400 /dev/stdin /etc/meshd/mesh.key
+		echo 'q3Zk0R7vXw1bT9mYc+Lh5GdN2sJf8AeU/iP4oKx6WnE=' | install -o meshd -m 400 /dev/stdin /etc/meshd/mesh.key
 		cp /usr/bin/meshd /root/peer
 		systemd-run --unit=peer -p Type=notify -p NetworkNamespacePath=/run/netns/peer \
 			/root/peer run --config /dev/null --state-dir /root/state --socket /root/peer.sock --set mesh_key_file=/etc/meshd/mesh.key \

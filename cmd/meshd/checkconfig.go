@@ -14,7 +14,8 @@ func checkConfigCommand() *cobra.Command {
 		Use:   "check-config FILE",
 		Short: "Check a config file",
 		Long: `Check a config file, and list each mistake with its line. It changes nothing,
-and needs no privilege beyond reading the file and any mesh key that it names.`,
+and needs no privilege beyond reading the file and any mesh key that it names.
+A weak mesh key draws a warning, which does not change the exit status.`,
 		Example: "  meshd check-config " + config.DefaultFile,
 		Args:    takes("FILE"),
 		RunE: func(command *cobra.Command, args []string) error {
@@ -24,6 +25,9 @@ and needs no privilege beyond reading the file and any mesh key that it names.`,
 			settings, err := config.Load(config.Source{File: args[0]})
 			if err != nil {
 				return err
+			}
+			if settings.HasWeakMeshKey() {
+				command.PrintErrf("warning: %s; %s\n", config.WeakMeshKey, config.WeakMeshKeyFix)
 			}
 			verdict := "is valid"
 			if len(settings.Interfaces) == 0 {

@@ -44,6 +44,6 @@ func readMeshKey(c *Config, in *scope) {
 	c.Node.MeshKey = []byte(strings.ReplaceAll(trim(normalise(data)), "\u00a0", " "))
 	if len(c.Node.MeshKey) < shortestMeshKey {
 		s.reject(fmt.Sprintf("the key in it has %d bytes, and must have at least %d; "+
-			"`head -c 32 /dev/urandom | base64` prints a good one", len(c.Node.MeshKey), shortestMeshKey))
+			"`%s` prints a good one", len(c.Node.MeshKey), shortestMeshKey, meshKeyCommand))
 	}
 }

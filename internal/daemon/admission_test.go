@@ -63,6 +63,16 @@ func TestAClosedMeshServesOnlyItsMembers(t *testing.T) {
 	})
 }
 
+func TestAWeakMeshKeyWorksWithAWarning(t *testing.T) {
+	l := newLine(t, 2)
+	key := filepath.Join(l.Dir(), "mesh.key")
+	must(t, os.WriteFile(key, []byte("correct horse battery staple\n"), 0o600))
+	startRest(t, l, "mesh_key_file="+key)
+	awaitWarning(t, l.Node(0), "the mesh key is short or looks like words")
+	awaitWarning(t, l.Node(0), "head -c 32 /dev/urandom | base64")
+	awaitPing(t, l.Node(0).Host, l.Node(1).Numbered())
+}
+
 // blankPacket returns an IPv4 packet of an experimental protocol.
 func blankPacket(from, to netip.Addr) []byte {
 	header := append(append([]byte{0x45, 0, 0, 60, 0, 0, 0, 0, 64, 253, 0, 0}, from.AsSlice()...), to.AsSlice()...)

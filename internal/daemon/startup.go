@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 
+	"meshd/internal/config"
 	"meshd/internal/control"
 	"meshd/internal/daemon/eventlog"
 	"meshd/internal/daemon/port"
@@ -34,6 +35,9 @@ func (d *daemon) openLoop() (err error) {
 	d.workers, d.queries = worker.NewGroup(d.mailbox, d.log), worker.NewThrottle(d.mailbox)
 	d.slept = poll.Suspended()
 	d.warnings = &warnings{log: d.log}
+	if d.initial.HasWeakMeshKey() { // only a restart changes the key
+		d.warnings.set(aboutMeshKey, config.WeakMeshKey+"; "+config.WeakMeshKeyFix)
+	}
 	d.systemd = newSystemdNotifier(d.timers, d.log, d.statusLine)
 	return nil
 }

@@ -17,6 +17,7 @@ const (
 	aboutHost
 	aboutAccess
 	aboutKey
+	aboutMeshKey
 	aboutDisk
 	aboutLedger
 	aboutBattery

@@ -104,6 +104,9 @@ func (e *examination) checkConfig(source config.Source) (valid bool) {
 		}
 		settings, _ = config.Load(config.Source{Interfaces: source.Interfaces}) // a bad name is among the mistakes
 	}
+	if settings.HasWeakMeshKey() {
+		e.report.warn(Config, config.WeakMeshKey, config.WeakMeshKeyFix)
+	}
 	e.config = settings
 	if len(settings.Interfaces) == 0 && e.status != nil {
 		for _, used := range e.status.Interfaces {

@@ -97,6 +97,11 @@ func TestEachFaultIsFound(t *testing.T) {
 		{name: "no capabilities", settings: plain, wrapper: unprivileged, want: "problem privileges meshd needs CAP_NET_ADMIN"},
 		{name: "no TUN", settings: plain, wrapper: withoutTun, want: "problem tun meshd needs /dev/net/tun"},
 		{name: "misspelt key", settings: "interface = ['radio0']", want: "problem config meshd.toml:1: unknown key"},
+		{
+			name: "weak mesh key", settings: plain + "mesh_key_file = 'mesh.key'",
+			fault: "echo correct horse battery staple >mesh.key", want: "warning config the mesh key is short or looks like words",
+		},
+		{name: "good mesh key", settings: plain + "mesh_key_file = 'mesh.key'", fault: "head -c 32 /dev/urandom | base64 >mesh.key"},
 		{name: "no interface", want: "problem interface no interface is named"},
 		{name: "absent", settings: "interfaces = ['wlan9']", want: "problem interface no interface that meshd can use matches wlan9"},
 		{name: "down", settings: plain, fault: "ip link set radio0 down", want: "problem interface radio0 is down", pasted: true},
