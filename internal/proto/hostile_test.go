@@ -105,7 +105,10 @@ func (m *mimic) garbleByKind(v reflect.Value, as *sim.Host, chance float64, chan
 
 // repeat sends one of the frames heard lately, garbled.
 func (m *mimic) repeat(which, how byte) {
-	frame := m.heard[len(m.heard)-1-int(which)%len(m.heard)]
+	m.repeatFrame(m.heard[len(m.heard)-1-int(which)%len(m.heard)], how)
+}
+
+func (m *mimic) repeatFrame(frame overheardFrame, how byte) {
 	chance := float64(how%8) / 40
 	for _, message := range sim.Messages(frame.Envelope) {
 		m.garble(reflect.ValueOf(message).Elem(), frame.from, chance)
@@ -153,24 +156,46 @@ func (m *mimic) repeatData(frame overheardFrame, body []byte, chance float64) {
 	m.Transmit(wire.Envelope{From: m.MAC, To: frame.To, Type: wire.EtherMesh, Payload: payload})
 }
 
-// hostile plays a script against a mesh that runs all four strategies. Whatever
-// the script, no node may panic or loop, and traffic must recover once the mimic has gone.
-func hostile(t *testing.T, seed uint64, script []byte) {
-	names := []strategy.Name{strategies.Trusted, strategies.Reliable, strategies.Priced, strategies.Split}
+const hostileNodes = 7
+
+// hostileStrategies are those of nodes 0 to 3, and again from node 4.
+var hostileStrategies = []strategy.Name{strategies.Trusted, strategies.Reliable, strategies.Priced, strategies.Split}
+
+func hostileConfig(seed uint64) sim.Config {
 	var air sim.Air
 	if seed%3 == 2 {
 		air = wifi.Air
 	}
-	w := empty(t, 7, sim.Config{Seed: seed, Air: air, Settings: func(node int, s *proto.Settings) {
-		s.Default.Strategy, s.Default.Split.Interval, s.Cooperation.Enforce = names[node%4], 2, true
-	}})
+	return sim.Config{Seed: seed, Air: air, Settings: func(node int, s *proto.Settings) {
+		s.Default.Strategy, s.Default.Split.Interval, s.Cooperation.Enforce = hostileStrategies[node%4], 2, true
+	}}
+}
+
+// newMimic links a world of hostileConfig into the ring, and puts a mimic beside every node.
+func newMimic(w *sim.World, seed uint64) *mimic {
 	w.Link(short...)
 	w.Link(long...)
-	if air.Status { // with the mimic, nodes 1 and 5 are then in a dense neighbourhood
+	if hostileConfig(seed).Status { // with the mimic, nodes 1 and 5 are then in a dense neighbourhood
 		w.Link(4, 1, 5, 2)
 	}
-	m := &mimic{Rogue: w.Rogue(rogueMAC, line(7)...), world: w, random: rand.New(rand.NewPCG(seed, 1))}
+	m := &mimic{Rogue: w.Rogue(rogueMAC, line(hostileNodes)...), world: w, random: rand.New(rand.NewPCG(seed, 1))}
 	m.keys = identity.NewKeyring(m.Key, nil)
+	return m
+}
+
+// hostileFlows starts a flow under each strategy.
+func hostileFlows(w *sim.World) (flows []*sim.Flow) {
+	for from, to := range []int{3, 6, 4, 0} {
+		flows = append(flows, w.Flow(from, to, sim.FlowOptions{Rate: 10, Size: 40}))
+	}
+	return flows
+}
+
+// hostile plays a script against a mesh that runs all four strategies. Whatever
+// the script, no node may panic or loop, and traffic must recover once the mimic has gone.
+func hostile(t *testing.T, seed uint64, script []byte) {
+	w := empty(t, hostileNodes, hostileConfig(seed))
+	m := newMimic(w, seed)
 	w.Trace = func(from *sim.Host, frame wire.Envelope) {
 		routine := func(m wire.Message) bool {
 			_, ack := m.(*wire.Ack)
@@ -182,10 +207,7 @@ func hostile(t *testing.T, seed uint64, script []byte) {
 		}
 	}
 	w.Run(100 * time.Millisecond)
-	var flows []*sim.Flow
-	for from, to := range []int{3, 6, 4, 0} {
-		flows = append(flows, w.Flow(from, to, sim.FlowOptions{Rate: 10, Size: 40}))
-	}
+	flows := hostileFlows(w)
 	for ; len(script) >= 3; script = script[3:] {
 		w.Run(time.Duration(script[0]%32) * time.Millisecond)
 		m.repeat(script[1], script[2])
@@ -206,7 +228,7 @@ func hostile(t *testing.T, seed uint64, script []byte) {
 			recovered = flow.Watch(time.Second) == 1
 		}
 		if !recovered {
-			t.Errorf("under %s, traffic did not recover", names[from])
+			t.Errorf("under %s, traffic did not recover", hostileStrategies[from])
 		}
 	}
 }
@@ -224,9 +246,4 @@ func TestHostileMessagesDoNoLastingHarm(t *testing.T) {
 	for seed := range uint64(20) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { hostile(t, seed, hostileScript(seed)) })
 	}
-}
-
-func FuzzHostileMessages(f *testing.F) {
-	f.Add(uint64(0), hostileScript(0)[:300])
-	f.Fuzz(func(t *testing.T, seed uint64, script []byte) { hostile(t, seed, script[:min(len(script), 3000)]) })
 }
