@@ -7,8 +7,13 @@ import (
 	"time"
 )
 
-// deliveryMemory is how many packets the estimate of a route's delivery remembers.
-const deliveryMemory = 64
+const (
+	// deliveryMemory is how many packets the estimate of a route's delivery remembers.
+	deliveryMemory = 64
+	// A flow is unproven after mostDoubts packets whose arrival proves little, with no pause of doubtMemory between them.
+	mostDoubts  = 3
+	doubtMemory = 15 * time.Second
+)
 
 // Judge weighs the receipts of one flow. The zero Judge has seen nothing.
 type Judge struct {
@@ -20,6 +25,9 @@ type Judge struct {
 	offered       int  // packets since the last Pick
 	tcp           bool // there has been some
 	pressing      bool // a retransmission waits to be asked about
+
+	doubts  int // doubtful packets that have arrived lately
+	doubted time.Time
 
 	all, openings  tally
 	route          wire.Route // of the latest packet settled
@@ -41,7 +49,7 @@ const (
 // Verdict is what the receipts so far amount to.
 type Verdict struct {
 	Arrived, Lost int // in the latest receipt, on the present route
-	// Suspect, if not empty, are packets on the present route of which more were lost than its links explain.
+	// Suspect, if not empty, are packets of which more were lost than the links explain.
 	Suspect []Item
 	// Failed lists the routes that have been shown not to deliver. Stalled says that a conversation got nothing through.
 	Failed  []wire.Route
@@ -89,7 +97,7 @@ func (j *Judge) Weigh(items []Item, fates []Fate, present wire.Route, rtt time.D
 			v.Suspect = t.trail
 		}
 	}
-	v.Suspect = slices.DeleteFunc(slices.Clone(v.Suspect), func(i Item) bool { return !slices.Equal(i.Route, present) })
+	v.Unproven = v.Unproven || j.doubts >= mostDoubts
 	return v
 }
 
@@ -101,7 +109,10 @@ func (j *Judge) noteProof(i Item, fate Fate) {
 	case fate == Unknown:
 		u.add(1, i.At)
 	case i.doubtful && fate != Lost:
-		u.add(plainUnproven/2, i.At)
+		if i.At.Sub(j.doubted) > doubtMemory {
+			j.doubts = 0
+		}
+		j.doubts, j.doubted = j.doubts+1, i.At
 	case fate == Spotted && j.Plain:
 		u.add(-1.0/16, i.At)
 	case j.Plain:
@@ -170,7 +181,7 @@ func (j *Judge) Inquired() {
 
 // Reset forgets all evidence, and the packets that wait, once it has been acted on.
 func (j *Judge) Reset() {
-	j.all, j.openings, j.arrived, j.asked, j.pressing = tally{}, tally{}, 0, 0, false
+	j.all, j.openings, j.arrived, j.asked, j.doubts, j.pressing = tally{}, tally{}, 0, 0, 0, false
 	for _, c := range j.conversations {
 		c.waiting, c.tally, c.run.losses, c.unproven = nil, tally{}, 0, unproven{}
 	}

@@ -80,11 +80,15 @@ type Failure struct {
 	Delivery  float64   // of all its packets
 	Stalled   bool      // some conversation got nothing through
 	Congested bool      // this node's own queue was backed up, so the load may well be the cause
+	Plain     bool      // the relays chose the way, so Route is only what they last said
 	Sent      time.Time // when the latest packet that shows it was sent
 }
 
 // Live reports whether the history has any say in the ranking of paths. h may be nil.
 func (h *History) Live() bool { return h != nil && len(h.failures) > 0 }
+
+// Proven reports whether receipts have proved a route since it last failed.
+func (h *History) Proven(route wire.Route) bool { return slices.Equal(h.proven, route) }
 
 // Failures returns how many times a route has been newly held down.
 func (h *History) Failures() int { return h.count }

@@ -132,10 +132,10 @@ func (a *audit) tick() {
 			a.asked[i].Lost = true
 		}
 		if a.unanswered() {
-			a.fail([]wire.Route{f.route}, false, a.asked)
+			a.fail(a.silentRoutes(), false, a.asked)
 			return
 		}
-		if !f.via.Medium().LateAnswers && slices.Equal(a.queries[0].route, f.route) {
+		if !f.via.Medium().LateAnswers {
 			a.inquire(a.asked)
 		}
 	}
@@ -169,6 +169,14 @@ func (a *audit) unanswered() bool {
 		}
 	}
 	return a.f.via.Up() && (onRoute >= tries || len(a.queries) >= 2*tries)
+}
+
+// silentRoutes returns the routes on which queries went unanswered, the latest last.
+func (a *audit) silentRoutes() (routes []wire.Route) {
+	for _, q := range a.queries {
+		routes = append(routes, q.route)
+	}
+	return slices.CompactFunc(routes, slices.Equal)
 }
 
 // conclude takes a genuine receipt.
@@ -232,6 +240,7 @@ func (a *audit) credit(packets int) {
 // inquire asks where the lost ones of some packets went.
 func (a *audit) inquire(about []proof.Item) {
 	now := a.w.Clock.Now()
+	about = slices.DeleteFunc(slices.Clone(about), func(i proof.Item) bool { return !slices.Equal(i.Route, a.f.route) })
 	items := recent(now, itemsOf(about))
 	if slices.ContainsFunc(items, func(i item) bool { return i.lost }) && a.f.mayInquire(now) {
 		a.judge.Inquired()
@@ -264,7 +273,7 @@ func (a *audit) mayBeRepairing() bool {
 func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
 	var failures []route.Failure
 	for _, r := range routes {
-		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent,
+		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent, Plain: a.judge.Plain,
 			Congested: a.w.IsCongested(a.f.via.Interface)})
 	}
 	a.close()

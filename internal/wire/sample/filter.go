@@ -211,7 +211,7 @@ func (p *program) dispatch() {
 
 // bucket is the twin of Rule.For. A holds the hash of the key and the transport's first word.
 func (p *program) bucket() {
-	p.add(constant(bpf.ALUOpAnd, Buckets-1), bpf.TAX{})
+	p.add(constant(bpf.ALUOpShiftRight, bucketShift), bpf.TAX{})
 	p.fetch(whole)
 	p.add(bpf.ALUOpX{Op: bpf.ALUOpShiftRight}, bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 1, SkipFalse: 2})
 	p.set(mask, 0)

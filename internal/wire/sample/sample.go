@@ -53,7 +53,10 @@ type Rule struct {
 }
 
 // Buckets is how many buckets there are.
-const Buckets = 16
+const Buckets = 1 << (32 - bucketShift)
+
+// bucketShift takes the top of a hash, which depends on every bit of both ports.
+const bucketShift = 28
 
 // Bucket sorts the plain packets of a flow by the first word of their
 // transport, which holds the ports.
@@ -61,7 +64,7 @@ func (r Rule) Bucket(p *ip.Packet) uint8 {
 	if len(p.Transport) < 4 {
 		return 0
 	}
-	return uint8(mix(r.Key, word(p.Transport, 0)) % Buckets)
+	return uint8(mix(r.Key, word(p.Transport, 0)) >> bucketShift)
 }
 
 // For returns the rule as it applies to a plain packet: at Level 0 if its bucket is whole.
