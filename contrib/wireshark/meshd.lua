@@ -287,7 +287,7 @@ messages = records("message", {
 
 -- The content of data frames
 
-local refusals = { [0] = "unspecified", "not_target", "forged", "wrong_bank", "bad_payment", "terms_changed", "unproven", "overflow", "bank_full" }
+local refusals = { [0] = "unspecified", "not_target", "forged", "wrong_bank", "bad_payment", "terms_changed", "unproven", "overflow", "bank_full", "ended" }
 local ledger_source, delivered, ledger_nonce = id "ledger.source", u32 "ledger.delivered", x64 "ledger.nonce"
 local ledger = union("ledger.kind", {
   { "Report", blob(consent), list("ledger.payments", u64 "ledger.payment"), delivered, coin },

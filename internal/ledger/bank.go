@@ -27,6 +27,7 @@ type bank struct {
 // batchedReport is a report in a batch, and what became of it in the transaction.
 type batchedReport struct {
 	report
+	backlog         bool // its sender had others waiting from the same source
 	settled, growth uint32
 	refused         error
 }
@@ -41,7 +42,10 @@ func (b *bank) admit(now time.Time, from wire.NodeID) bool {
 	return true
 }
 
-func (b *bank) take(from wire.NodeID, r report) {
+func (b *bank) take(from wire.NodeID, r report) { b.enqueue(from, batchedReport{report: r}) }
+
+func (b *bank) enqueue(from wire.NodeID, entry batchedReport) {
+	r := entry.report
 	if len(b.batch) == maxBatch {
 		b.count(Busy)
 		return
@@ -54,7 +58,7 @@ func (b *bank) take(from wire.NodeID, r report) {
 		b.batched = map[string]bool{}
 	}
 	if encoded := string(encode(r)); !b.batched[encoded] {
-		b.batch, b.batched[encoded] = append(b.batch, batchedReport{report: r}), true
+		b.batch, b.batched[encoded] = append(b.batch, entry), true
 	}
 }
 
@@ -65,9 +69,15 @@ func (b *bank) refuse(to wire.NodeID, r report, why error) {
 }
 
 func (b *bank) settle(t *tables) {
+	if len(b.batch) > 0 {
+		t.makeRoom(b.caps.numbered, len(b.batch))
+	}
 	for i := range b.batch {
 		f := &b.batch[i]
 		f.settled, f.growth, f.refused = f.settle(t, b.caps)
+		if f.refused == nil && !f.backlog && f.Consent.ID.Numbered() {
+			t.caughtUp(pairOf(f.Consent))
+		}
 	}
 }
 

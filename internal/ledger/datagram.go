@@ -9,7 +9,7 @@ import (
 
 // A datagram is a version, a kind and that kind's fields, with numbers big-endian:
 //
-//	1 report   length(2) consent, count(1) payment(8)..., delivered(4), coin index(4) preimage(16)
+//	1 report   length(2) consent, count(1) payment(8)..., delivered(4), coin index(4) preimage(16), and in a backlog 1(1)
 //	2 ack      source(10) consent id(8), settled(4)
 //	3 refusal  source(10) consent id(8), delivered(4), reason(1)
 //	4 query    nonce(8)
@@ -37,10 +37,13 @@ var be = binary.BigEndian
 // consentKey names a consent: its source's node id, then its own id.
 type consentKey [len(wire.NodeID{}) + 8]byte
 
-func keyOf(k *wire.Consent) consentKey {
-	source := k.Source.ID()
-	return consentKey(be.AppendUint64(source[:], uint64(k.ID)))
+func keyOf(k *wire.Consent) consentKey { return keyFor(k.Source.ID(), k.ID) }
+
+func keyFor(source wire.NodeID, id wire.ConsentID) consentKey {
+	return consentKey(be.AppendUint64(source[:], uint64(id)))
 }
+
+func (k consentKey) source() wire.NodeID { return wire.NodeID(k[:]) }
 
 type message interface {
 	// appendTo adds the kind and the fields.
@@ -48,6 +51,11 @@ type message interface {
 }
 
 type report wire.Claim
+
+// backlogged is a report whose sender has others waiting under consents of the same source.
+type backlogged struct{ report }
+
+const backlogMark = 1
 
 // ack says how many packets are settled under a consent, and on the bank's disk.
 type ack struct {
@@ -74,6 +82,8 @@ func (r report) appendTo(b []byte) []byte {
 	b = be.AppendUint32(r.appendTerms(append(b, kindReport)), r.Delivered)
 	return append(be.AppendUint32(b, r.Proof.Index), r.Proof.Preimage[:]...)
 }
+
+func (b backlogged) appendTo(to []byte) []byte { return append(b.report.appendTo(to), backlogMark) }
 
 // appendTerms adds the part that is the same in every report of a consent.
 func (r report) appendTerms(b []byte) []byte {
@@ -113,7 +123,10 @@ func decode(datagram []byte) (message, error) {
 	case version != datagramVersion:
 		return nil, errUnsupported
 	case kind == kindReport:
-		m = f.report()
+		r := f.report()
+		if m = r; len(f.rest) > 0 && f.rest[0] == backlogMark {
+			m = backlogged{r}
+		}
 	case kind == kindAck:
 		m = ack{f.key(), f.u32()}
 	case kind == kindRefusal:

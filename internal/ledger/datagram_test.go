@@ -39,7 +39,7 @@ func TestGoldenDatagrams(t *testing.T) {
 	for _, m := range examples() {
 		text = fmt.Appendf(text, "%s %x\n", strings.TrimPrefix(fmt.Sprintf("%T", m), "ledger."), encode(m))
 	}
-	for reason := range Refusals {
+	for reason := range BankFull + 1 { // those that the file's release knew
 		text = fmt.Appendf(text, "reason %d %s\n", uint8(reason), reason.String())
 	}
 	same(t, "the datagrams", string(text), string(golden(t, "datagrams-v1.txt", func() []byte { return text })))

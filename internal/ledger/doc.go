@@ -33,10 +33,10 @@
 // to a bank, and sends at most 50 a second in all.
 //
 // A bank reads 64 datagrams a second from each sender, and ignores the rest. It
-// holds 65,536 accounts of 22 bytes and 1,048,576 consent records of 62 bytes,
-// which with bbolt's overhead is a file of up to some 200 MB. Consents do not expire,
-// so a record is never dropped: its report could be replayed. At either cap a
-// report that needs a new account or record is refused for good, as BankFull,
-// while known consents go on settling. Keys are free, so in an open mesh a
-// stranger can fill a bank.
+// holds 65,536 accounts, 1,048,576 rows for numbered consents, and as many records
+// of consents that have no end, which with bbolt's overhead is a file of up to some
+// 460 MB. It forgets old numbered consents when it needs their room. The others
+// are never dropped, since their reports could be replayed. At a cap, a report that
+// needs a new account or record is refused for good, as BankFull, while known
+// consents go on settling. Keys are free, so in an open mesh a stranger can fill a bank.
 package ledger

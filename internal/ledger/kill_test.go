@@ -35,6 +35,7 @@ func serveOnPipes(path string) error {
 	if err != nil {
 		return err
 	}
+	l.bank.caps.numbered = smallBank.numbered
 	fmt.Println("ready")
 	for in := bufio.NewReader(os.Stdin); ; now = now.Add(writePause) {
 		var payload []byte
@@ -83,7 +84,9 @@ func liveAndDie(t *testing.T, path string, flows []*flow, answers int) map[conse
 		}
 		m, err := decode(payload)
 		must(t, err)
-		acknowledged[m.(ack).key] = m.(ack).settled
+		if _, own := m.(report); !own { // the golden file has one waiting
+			acknowledged[m.(ack).key] = m.(ack).settled
+		}
 	}
 }
 
@@ -109,4 +112,28 @@ func TestKillingTheBankLosesNothingAcknowledged(t *testing.T) {
 	if flows[0].safe == 0 {
 		t.Error("nothing was ever acknowledged")
 	}
+}
+
+func TestKillingTheBankWhileItMigratesPaysNothingTwice(t *testing.T) {
+	m := newMesh(t)
+	path := m.plant(goldenFile(t))
+	var all []*flow
+	for range 40 { // the first lives add the tables, and later ones forget
+		for range 16 {
+			all = append(all, &flow{deal: newDeal(serial(1, len(all)), func(k *wire.Consent) { k.Coins = 8 })})
+		}
+		liveAndDie(t, path, all[len(all)-16:], rand.N(16))
+		bank := m.startBank() // with room to spare, so that only the child forgets
+		for _, f := range all[len(all)-16:] {
+			bank.bank.take(target, f.report(8))
+		}
+		must(t, bank.close(m.now))
+	}
+	bank := m.startBank()
+	for _, f := range all {
+		bank.bank.take(target, f.report(8))
+	}
+	bank.write(m.now, false)
+	same(t, "the version", versionOf(t, bank), storeVersion)
+	same(t, "the accounts", m.view(bank).Accounts, paidFor(int64(10*goldenConsents+8*len(all))))
 }

@@ -91,6 +91,10 @@ func (l *ledger) handle(now time.Time, from wire.NodeID, m message) {
 		if l.serves(now, from) {
 			l.bank.take(from, m)
 		}
+	case backlogged:
+		if l.serves(now, from) {
+			l.bank.enqueue(from, batchedReport{report: m.report, backlog: true})
+		}
 	case query:
 		var amount int64
 		if l.serves(now, from) && l.read(func(t *tables) { amount, _ = t.balance(from) }) == nil {

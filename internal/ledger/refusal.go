@@ -25,6 +25,8 @@ const (
 	Overflow
 	// BankFull is a report that needs an account or a record beyond the cap.
 	BankFull
+	// Ended is a numbered consent that the bank has forgotten, or one before such a consent in its series.
+	Ended
 	Refusals
 )
 
@@ -38,6 +40,7 @@ var refusalNames = [Refusals]string{
 	Unproven:     "unproven",
 	Overflow:     "overflow",
 	BankFull:     "bank_full",
+	Ended:        "ended",
 }
 
 func (r Refusal) String() string { return refusalNames[r] }

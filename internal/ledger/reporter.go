@@ -165,13 +165,17 @@ func (r *reporter) send(now time.Time) {
 		return
 	}
 	var flying []*unsettled
-	perBank := map[wire.NodeID]int{}
+	perBank, perSource := map[wire.NodeID]int{}, map[[2]wire.NodeID]int{}
+	line := func(u *unsettled) [2]wire.NodeID { return [2]wire.NodeID{u.key.source(), r.bankOf(u.Consent)} }
 	if len(r.ended) == 0 {
 		r.eraseBy = time.Time{}
 	}
 	r.sendBy, r.saveBy = time.Time{}, r.eraseBy
 	for _, u := range r.queue {
 		r.saveBy = sooner(r.saveBy, u.saveBy)
+		if u.Consent.ID.Numbered() {
+			perSource[line(u)]++
+		}
 		if bank := r.bankOf(u.Consent); !bank.IsZero() && perBank[bank] < window {
 			perBank[bank]++
 			flying = append(flying, u)
@@ -186,7 +190,11 @@ func (r *reporter) send(now time.Time) {
 			u.pause = min(max(2*u.pause, firstRetry), lastRetry)
 			u.due = now.Add(u.pause)
 			r.count(ReportsSent)
-			r.post(r.bankOf(u.Consent), u.report)
+			if u.Consent.ID.Numbered() && perSource[line(u)] > 1 {
+				r.post(r.bankOf(u.Consent), backlogged{u.report})
+			} else {
+				r.post(r.bankOf(u.Consent), u.report)
+			}
 		}
 		r.sendBy = sooner(r.sendBy, u.due)
 	}

@@ -10,9 +10,13 @@ import (
 )
 
 // caps bound a bank's file.
-type caps struct{ accounts, records uint32 }
+type caps struct {
+	accounts uint32
+	records  uint32 // of consents that have no end
+	numbered uint32 // of the rows that numbered consents need
+}
 
-var defaultCaps = caps{accounts: 1 << 16, records: 1 << 20}
+var defaultCaps = caps{accounts: 1 << 16, records: 1 << 20, numbered: 1 << 20}
 
 // record is what a bank remembers of a consent.
 type record struct {
@@ -58,9 +62,10 @@ func (r report) settle(t *tables, limit caps) (settled, growth uint32, err error
 	terms := [16]byte(digest[:])
 	last, known := t.record(key)
 	switch {
-	case !known && t.size(records) >= limit.records:
-		return 0, 0, BankFull
 	case !known:
+		if err := t.admits(r.Consent, limit); err != nil {
+			return 0, 0, err
+		}
 		last = record{terms: terms, coin: r.Consent.First()}
 	case last.terms != terms:
 		return 0, 0, TermsChanged
@@ -78,7 +83,9 @@ func (r report) settle(t *tables, limit caps) (settled, growth uint32, err error
 	if err := r.pay(t, growth, limit); err != nil {
 		return 0, 0, err
 	}
-	t.setRecord(key, last)
+	if t.setRecord(key, last); !known && r.Consent.ID.Numbered() {
+		t.arrived(r.Consent)
+	}
 	return last.settled, growth, nil
 }
 

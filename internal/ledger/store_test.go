@@ -97,7 +97,7 @@ func TestABadFileIsLeftUntouched(t *testing.T) {
 		"unbalanced":        {edited(func(_ *bolt.Tx, in *tables) { in.setBalance(relayA, 1); in.writeHeader() }), ErrDamaged},
 		"a bad report":      {edited(func(_ *bolt.Tx, in *tables) { in.put(reports, key[:], make([]byte, 20)); in.writeHeader() }), ErrDamaged},
 		"newer": {edited(func(tx *bolt.Tx, in *tables) {
-			must(t, errors.Join(in.header.Put([]byte(versionKey), []byte{0, 0, 0, 2}), tx.DeleteBucket([]byte("records"))))
+			must(t, errors.Join(in.header.Put([]byte(versionKey), []byte{0, 0, 0, storeVersion + 1}), tx.DeleteBucket([]byte("records"))))
 		}), ErrNewer},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -44,3 +44,16 @@ func TestSenselessConsentIsRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestConsentsAreNumberedWithinASeries(t *testing.T) {
+	first := NewSeries(1<<64 - 1)
+	second, ok := first.Next()
+	if !ok || !second.Numbered() || second <= first || second.Series() != first {
+		t.Errorf("%x is followed by %x, %v", first, second, ok)
+	}
+	for _, id := range []ConsentID{0, first | 1, first + 1<<25 - 2, NewSeries(0) + 1<<25 - 2} {
+		if next, ok := id.Next(); ok {
+			t.Errorf("%x is followed by %x", id, next)
+		}
+	}
+}

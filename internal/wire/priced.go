@@ -113,7 +113,8 @@ type Found struct {
 	// Weights are those of the cheapest paths from the source to the receiver,
 	// one for each excluded relay.
 	Weights []Money
-	Avoid   []Avoid // the source's: no detour goes there
+	// Avoid repeats the list of the source's REQUEST, for nodes that keep none. Nothing signs it here.
+	Avoid []Avoid
 }
 
 func (*Found) recordType() RecordType { return typeFound }
@@ -125,8 +126,35 @@ func (f *Found) code(c *coder) {
 	list(c, &f.Avoid, MaxAvoid)
 }
 
-// ConsentID tells a source's consents apart. It is random, and not zero.
+// ConsentID tells a source's consents apart. It is not zero.
+//
+// A numbered id is, from the highest bit: 1, a random series (38 bits), a serial
+// that counts up (24 bits), 0. Sources that do not number their consents use odd
+// random ids. The number is part of the id because every version signs the id and passes it on.
 type ConsentID uint64
+
+const (
+	numberedBit ConsentID = 1 << 63
+	serialMask  ConsentID = 1<<25 - 1
+
+	// ConsentSpan ends a numbered consent: its source spends no more under it
+	// once it has signed this many later ones for the same target.
+	ConsentSpan = 32
+)
+
+// NewSeries returns the first id of the series that some random bits choose.
+func NewSeries(random uint64) ConsentID { return (ConsentID(random) | numberedBit).Series() }
+
+// Numbered reports whether the id has a series and a serial.
+func (id ConsentID) Numbered() bool { return id&numberedBit != 0 && id&1 == 0 }
+
+// Series returns the first id of a numbered id's series.
+func (id ConsentID) Series() ConsentID { return id &^ serialMask }
+
+// Next returns the id that follows in the series, if there is one.
+func (id ConsentID) Next() (next ConsentID, ok bool) {
+	return id + 2, id.Numbered() && (id+2).Series() == id.Series()
+}
 
 // Preimage is a link of a hash chain.
 type Preimage [16]byte

@@ -16,13 +16,23 @@ import (
 // paper sends one FOUND from each node when a timer ends, which can miss a cheap
 // path that is slow. Here the timer only gathers, and a node that learns better
 // sends again, so the result is exact.
+//
+// A relay earns more when a detour is missed. So nothing that it sends may keep
+// the FIND from a node, keep a FOUND from spreading, or end the search early.
 
 const (
 	// foundDelay gathers improvements, so that few FOUNDs are sent.
 	foundDelay = 15 * time.Millisecond
-	mostFounds = 64
+	// mostFounds lasts until findTimeout even if a neighbour draws a FOUND at every turn.
+	mostFounds = int(findTimeout / foundDelay)
+	// usablePatience is how long a node that knows of a FIND waits for a copy that the flood will pass on.
+	usablePatience = 30 * time.Millisecond
+	// earlyPerLink is how many FOUNDs from one neighbour may wait for their FINDs.
+	earlyPerLink = 16
 	// A destination takes the weights as final once none has changed for this long.
 	quiet = 600 * time.Millisecond
+	// leastSearch is how long it waits in any case, since a relay can forge a FOUND at once.
+	leastSearch = 1500 * time.Millisecond
 	// findTimeout is how long it waits for a first FOUND, and mostFinds how often.
 	findTimeout = 2 * time.Second
 	mostFinds   = 3
@@ -38,8 +48,10 @@ type find struct {
 	flood    *strategy.Flood
 	excluded []wire.NodeID
 
+	usable bool // a copy has come that the flood can pass on
+
 	best  []wire.Money // the Best Found Cache; nil until a FOUND comes
-	avoid []wire.Avoid
+	avoid []wire.Avoid // as the source signed it
 	told  map[*link.Link][]wire.Money
 	sent  int
 	timer *clock.Timer
@@ -50,12 +62,33 @@ type find struct {
 func (s *Strategy) newFind(f *strategy.Flood, excluded []wire.NodeID) *find {
 	d := &find{Strategy: s, flood: f, excluded: excluded, told: map[*link.Link][]wire.Money{}}
 	d.timer = s.Clock.NewTimer(d.spread)
+	source := f.Statement.Ask.Node
+	d.avoid = s.avoided.between(s.Clock.Now(), source, f.Origin)
+	switch s.Keys.ID() {
+	case f.Origin:
+	case source:
+		s.Clock.After(foundDelay, d.start)
+	default:
+		s.Clock.After(0, d.takeEarly)
+		s.Clock.After(usablePatience, d.announce)
+	}
 	return d
+}
+
+// announce tells the neighbours of a FIND that the flood will not pass on from
+// here, as when a relay has forged this node into the path of every copy. The
+// hop is rated as down, so they open the flood and learn no route from it.
+func (d *find) announce() {
+	if !d.usable {
+		down := wire.Rating{Cost: wire.Down}
+		hop := wire.Hop{To: d.Keys.ID(), Out: down, Back: down, MTU: wire.MinMTU}
+		d.Links.Broadcast(&wire.Request{Origin: d.flood.Statement, Path: wire.Path{From: d.flood.Origin, Hops: []wire.Hop{hop}}})
+	}
 }
 
 // Admit sends the FOUND again to a neighbour whose FIND comes late: it had no use for the first.
 func (d *find) Admit(c *strategy.Copy) bool {
-	if d.told[c.From] != nil {
+	if d.usable = true; d.told[c.From] != nil {
 		delete(d.told, c.From)
 		d.timer.Within(foundDelay)
 	}
@@ -65,14 +98,12 @@ func (d *find) Admit(c *strategy.Copy) bool {
 func (*find) Compare(_, _ *strategy.Copy) int           { return 0 }
 func (*find) Extend(*strategy.Copy, *wire.Request) bool { return true }
 func (*find) Gather() time.Duration                     { return foundDelay }
+func (*find) Answer([]strategy.Copy)                    {}
 
-// Answer starts the FOUND at the source.
-func (d *find) Answer([]strategy.Copy) {
-	if d.best == nil {
-		avoid := d.Policy().Avoid
-		d.best, d.avoid = make([]wire.Money, len(d.excluded)), avoid[:min(len(avoid), wire.MaxAvoid)]
-		d.spread()
-	}
+// start sends the first FOUND, at the source. It waits for no usable copy, since only the FIND's signed part matters.
+func (d *find) start() {
+	d.best = make([]wire.Money, len(d.excluded))
+	d.spread()
 }
 
 func (d *find) spread() {
@@ -108,7 +139,8 @@ func (d *find) spread() {
 func (s *Strategy) Found(from *link.Link, m *wire.Found) {
 	f := s.FloodOf(m.Finder, m.Seq)
 	if f == nil {
-		return // the FIND has yet to come, and the neighbour will send again when we pass it on
+		s.keepEarly(from, m)
+		return
 	}
 	d, ok := f.Discovery.(*find)
 	if !ok || len(m.Weights) != len(d.excluded) || f.Statement.Ask.Node == s.Keys.ID() {
@@ -117,7 +149,7 @@ func (s *Strategy) Found(from *link.Link, m *wire.Found) {
 	}
 	improved := d.best == nil
 	if improved {
-		d.best, d.avoid = slices.Repeat([]wire.Money{wire.Unpayable}, len(d.excluded)), m.Avoid
+		d.best = slices.Repeat([]wire.Money{wire.Unpayable}, len(d.excluded))
 	}
 	for i, weight := range m.Weights {
 		if weight < d.best[i] && d.excluded[i] != from.ID {
@@ -133,63 +165,40 @@ func (s *Strategy) Found(from *link.Link, m *wire.Found) {
 	}
 }
 
-// pricing is a destination's search for the payments on one path.
-type pricing struct {
-	consent  *wire.Consent // the first consent that needed this path priced
-	began    time.Time
-	finds    int
-	find     *find
-	timer    *clock.Timer
-	payments []wire.Money // nil until they are final
+// earlyFound is a FOUND that has overtaken its FIND. Its sender would repeat it
+// only for a copy of the FIND that it can use, which a forged path prevents.
+type earlyFound struct {
+	*wire.Found
+	from *link.Link
+	came time.Time
 }
 
-// price returns the pricing for a consent's path, and starts one if need be. It returns nil if there are too many.
-func (s *Strategy) price(k *wire.Consent) *pricing {
-	s.pricing = slices.DeleteFunc(s.pricing, func(p *pricing) bool { return s.Clock.Since(p.began) > pricingLifetime })
-	for _, p := range s.pricing {
-		if samePathAndPrice(p.consent, k) {
-			return p
+func (s *Strategy) keepEarly(from *link.Link, m *wire.Found) {
+	s.early = slices.DeleteFunc(s.early, func(e earlyFound) bool { return s.Clock.Since(e.came) > findTimeout })
+	kept := 0
+	for i, e := range s.early {
+		if e.from != from {
+			continue
+		}
+		if kept++; e.Finder == m.Finder && e.Seq == m.Seq {
+			s.early[i].Found = m
+			return
 		}
 	}
-	if len(s.pricing) == maxPricings {
-		return nil
-	}
-	p := &pricing{consent: k, began: s.Clock.Now()}
-	p.timer = s.Clock.After(0, func() { s.advance(p) })
-	s.pricing = append(s.pricing, p)
-	return p
-}
-
-func samePathAndPrice(a, b *wire.Consent) bool {
-	samePath := a.Source == b.Source && slices.Equal(a.Relays, b.Relays)
-	return samePath && a.Weight == b.Weight && a.Reserve == b.Reserve
-}
-
-// advance fixes the payments once the search has ended, and otherwise floods another FIND.
-func (s *Strategy) advance(p *pricing) {
-	k := p.consent
-	if found := p.find != nil && p.find.best != nil; found || p.finds == mostFinds {
-		for i := range k.Relays {
-			detour := k.Weight // without an answer, a relay gets its cost and no premium
-			if found {
-				detour = p.find.best[i]
-			}
-			p.payments = append(p.payments, k.Payment(i, detour))
-		}
+	if kept == earlyPerLink {
+		s.Out.Drop(output.TableFull)
 		return
 	}
-	terms := new(wire.PricedTerms)
-	for _, r := range k.Relays {
-		terms.Excluded = append(terms.Excluded, r.Relay)
-	}
-	p.timer.Set(findTimeout)
-	if f := s.Flood(&wire.Ask{Node: k.Source.ID(), Direct: true, Priced: terms}); f != nil {
-		p.finds++
-		p.find, _ = f.Discovery.(*find)
-		p.find.onFound = func() {
-			if p.payments == nil {
-				p.timer.Set(quiet)
-			}
+	s.early = append(s.early, earlyFound{m, from, s.Clock.Now()})
+}
+
+func (d *find) takeEarly() {
+	mine := func(e earlyFound) bool { return e.Finder == d.flood.Origin && e.Seq == d.flood.Statement.Seq }
+	all := d.early
+	d.early = slices.DeleteFunc(slices.Clone(all), mine)
+	for _, e := range all {
+		if mine(e) {
+			d.Found(e.from, e.Found)
 		}
 	}
 }

@@ -33,9 +33,12 @@ type Strategy struct {
 
 	offers   map[wire.NodeID]*offer // the best for each destination, as a source
 	senders  []*Sender
+	lastID   wire.ConsentID
 	accounts map[accountKey]*account // as a destination
 	open     []*account              // the same, in the order that they were made
 	pricing  []*pricing
+	avoided  avoidLists   // as a node on a detour
+	early    []earlyFound // likewise; oldest first
 }
 
 // New returns the strategy.
@@ -48,6 +51,7 @@ func (s *Strategy) Discovery(f *strategy.Flood) strategy.Discovery {
 	if excluded := f.Statement.Ask.Priced.Excluded; len(excluded) > 0 {
 		return s.newFind(f, excluded)
 	}
+	s.avoided.note(s.Clock.Now(), f)
 	r := &request{Strategy: s, flood: f, bid: wire.Bid{EnergyCost: s.Settings.EnergyCost}}
 	for _, l := range s.Links.All() {
 		if power := s.Links.To(l.ID).PowerOut(); power > 1 && len(r.bid.Powers) < wire.MaxNeighbors {

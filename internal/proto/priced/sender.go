@@ -31,6 +31,7 @@ type Sender struct {
 	chain    []wire.Preimage
 	spent    uint32
 	nextSize uint32
+	later    int // how many consents other senders have signed for the peer since this one
 }
 
 // NewSender returns a sender that uses no path below the minimum trust.
@@ -99,7 +100,7 @@ func (s *Sender) terms() wire.Consent {
 func (s *Sender) Send(p *ip.Packet) int {
 	content := wire.Content{Packet: p.Raw}
 	if len(s.offer.relays) > 0 {
-		if s.consent == nil || s.spent == s.consent.Coins {
+		if s.consent == nil || s.spent == s.consent.Coins || s.later >= wire.ConsentSpan {
 			s.mint()
 		}
 		s.spent++
@@ -112,7 +113,7 @@ func (s *Sender) Send(p *ip.Packet) int {
 // mint signs a consent for a new chain of coins.
 func (s *Sender) mint() {
 	terms := s.terms()
-	terms.ID, terms.Coins = wire.ConsentID(s.Rand.Uint64()|1), s.nextSize
+	terms.ID, terms.Coins = s.nextID(), s.nextSize
 	s.chain = slices.Grow(s.chain[:0], int(terms.Coins)+1)[:terms.Coins+1]
 	s.Fill(s.chain[terms.Coins][:])
 	for i := terms.Coins; i > 0; i-- {
@@ -121,6 +122,23 @@ func (s *Sender) mint() {
 	terms.Anchor = s.chain[0]
 	s.consent = s.Keys.Consent(terms)
 	s.confirm, s.spent, s.nextSize = s.consent.Encode(), 0, min(2*s.nextSize, wire.MaxCoins)
+	for _, other := range s.senders {
+		if other.peer.ID == s.peer.ID {
+			other.later++
+		}
+	}
+	s.later = 0
+}
+
+// nextID numbers a consent. Each run of the node has a random series of its
+// own, so the numbers depend on no clock and no saved state.
+func (s *Strategy) nextID() wire.ConsentID {
+	id, ok := s.lastID.Next()
+	if !ok {
+		id = wire.NewSeries(s.Rand.Uint64())
+	}
+	s.lastID = id
+	return id
 }
 
 // Accepted takes a destination's word on whether it has a consent. If it has
