@@ -232,6 +232,8 @@ local statement = group("statement", when(
     [2] = { "Prefixes", list("statement.prefixes", address "statement.prefix", u8 "statement.prefix_length") },
     [3] = { "Ask", ask },
     [4] = { "Name", blob(text "statement.name") },
+    [5] = { "Abilities", u32 "statement.abilities" },
+    [6] = { "Epoch", x64 "statement.epoch" },
   })),
   signature "statement.signature"))
 
@@ -303,6 +305,8 @@ local content = records("content", {
   [6] = { "Consent", consent },
   [7] = { "Accepted", consent_id, flags("accepted", "known") },
   [8] = { "Datagram", u8 "ledger.version", ledger },
+  [10] = { "Proof", x64 "proof.epoch", u32 "proof.first" },
+  [11] = { "Challenge", x64 "challenge.stream", x64 "challenge.epoch", u32 "challenge.age" },
   [129] = { "Packet", function(c) c.packet.wrapped = take(c, c.stop - c.at) end },
   [130] = { "Half", u8 "half.part", u16 "half.id", rest "half.bytes" },
   [131] = { "Sequence", u32 "sequence.number", u32 "sequence.floor" },

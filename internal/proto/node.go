@@ -88,6 +88,7 @@ func (n *Node) RemoveInterface(now time.Time, id output.InterfaceID) {
 func (n *Node) Resume(now time.Time) {
 	n.clock.Advance(now)
 	n.layers.Witness.Gap()
+	n.layers.Port.Resume()
 	n.layers.Links.Resume()
 }
 

@@ -1,6 +1,7 @@
 package proto
 
 import (
+	"crypto/sha256"
 	"math/rand/v2"
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
@@ -45,14 +46,16 @@ func New(now time.Time, c Config) *Node {
 	l.Trust = trust.NewTable(s.Trust)
 	l.Trust.Restore(now, c.Saved.Trust)
 	l.Witness = witness.New(env, l.Links, l.Trust, witnessHost{n})
-	l.Port = &stream.Port{Env: env, Witness: l.Witness}
-	l.Strategies = strategies.New(strategy.Env{Env: env, Links: l.Links, Trust: l.Trust, Port: l.Port, Host: strategyHost{n}}, s.Priced)
 	saved := local.Saved{Seq: c.Saved.Seq, Choice: c.Saved.Choice, Settled: c.Saved.Settled}
-	l.Self = local.New(env, l.Plan, s.local(), saved, func() bool { return l.Floods.Originate(nil, 0) != nil })
+	// Epochs have a generator of their own, so that drawing one shifts no other choice of a seeded run.
+	epochs := rand.New(rand.NewChaCha8(sha256.Sum256(c.Seed[:])))
+	l.Self = local.New(env, l.Plan, s.local(), saved, epochs, func() bool { return l.Floods.Originate(nil, 0) != nil })
 	l.Peers = peers.New(env, l.Plan, l.Self, peers.Events{
 		Added: n.added, Forgotten: n.forgotten,
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { l.Routes.Uninstall(p, prefix) },
 	})
+	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers)
+	l.Strategies = strategies.New(strategy.Env{Env: env, Links: l.Links, Trust: l.Trust, Port: l.Port, Host: strategyHost{n}}, s.Priced)
 	l.Service = cooperation.New(l.Links, l.Self, l.Trust, s.Cooperation, cooperation.Events{
 		Carrying:         func() bool { return len(l.Routes.Busy()) > 0 },
 		TreatmentChanged: func(via *link.Link) { l.Routes.ReselectVia(via) },
@@ -77,7 +80,7 @@ func New(now time.Time, c Config) *Node {
 	l.Seeker = discovery.NewSeeker(*forDiscovery, s.Retries)
 	n.responder = discovery.NewResponder(*forDiscovery, l.Seeker, func(r *wire.Reply) { n.inspector.Fetched(r) })
 	l.Forwarder = forward.NewForwarder(*forForwarding)
-	n.receiver, n.observer, n.salvager = forward.NewReceiver(*forForwarding), forward.NewObserver(*forForwarding), forward.NewSalvager(l.Forwarder)
+	n.receiver, n.observer, n.salvager = forward.NewReceiver(l.Forwarder), forward.NewObserver(*forForwarding), forward.NewSalvager(l.Forwarder)
 	n.inspector = &inspect.Inspector{Layers: *l}
 
 	n.sweeper = n.clock.NewTimer(n.sweep)

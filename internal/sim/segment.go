@@ -12,6 +12,7 @@ const (
 	segmentHeader = tcpHeader + 12 // with the timestamp option, as Linux sends it
 
 	flagSYN = 0x02
+	flagPSH = 0x08
 	flagACK = 0x10
 )
 

@@ -70,7 +70,11 @@ func (s *socket) sendFrom(seq uint32) uint32 {
 		return 1
 	}
 	size := min(segmentSize, s.written+1-seq)
-	s.transmit(segment{seq: seq, size: int(size)})
+	g := segment{seq: seq, size: int(size)}
+	if seq+size > s.written { // the end of what the program wrote
+		g.flags = flagPSH
+	}
+	s.transmit(g)
 	return seq + size
 }
 

@@ -13,6 +13,8 @@ const (
 	typeAccepted   RecordType = 7
 	typeDatagram   RecordType = 8
 	typePathChange RecordType = 9
+	typeProof      RecordType = 10
+	typeChallenge  RecordType = 11
 )
 
 // The sizes of their fixed fields.
@@ -22,6 +24,9 @@ const (
 	progressSize = 14
 	coinSize     = 12 + len(Preimage{})
 	acceptedSize = 9
+
+	proofSize     = 12
+	challengeSize = 20
 )
 
 // Content is what the two ends of a stream exchange in one data frame. Any
@@ -30,6 +35,9 @@ const (
 type Content struct {
 	Packet []byte // an IP packet, or half of one
 	Half   Half
+
+	Proof     Proof     // that this stream is no recording
+	Challenge Challenge // to a stream in the other direction
 
 	Sequence Sequence // of a reliable packet
 	Progress Progress // of a reliable stream in the other direction
@@ -77,6 +85,8 @@ func (c *Content) Size() (size int) {
 	}
 	add(c.Half.Part != 0, halfSize+len(c.Packet))
 	add(c.Half.Part == 0 && len(c.Packet) > 0, len(c.Packet))
+	add(c.Proof.Epoch != 0, proofSize)
+	add(c.Challenge.Epoch != 0, challengeSize)
 	add(c.Sequence.Number != 0, sequenceSize)
 	add(c.Progress.Next != 0, progressSize+len(c.Progress.Beyond))
 	add(c.Coin.Index != 0, coinSize)
@@ -91,6 +101,13 @@ func (c *Content) Size() (size int) {
 func (c *Content) Append(b []byte) []byte {
 	be := binary.BigEndian
 	head := func(t RecordType, size int) []byte { return append(b, byte(t), byte(size>>8), byte(size)) }
+	if p := c.Proof; p.Epoch != 0 {
+		b = be.AppendUint32(be.AppendUint64(head(typeProof, proofSize), uint64(p.Epoch)), p.First)
+	}
+	if ch := c.Challenge; ch.Epoch != 0 {
+		b = be.AppendUint64(head(typeChallenge, challengeSize), uint64(ch.Stream))
+		b = be.AppendUint32(be.AppendUint64(b, uint64(ch.Epoch)), ch.millis())
+	}
 	if s := c.Sequence; s.Number != 0 {
 		b = be.AppendUint32(be.AppendUint32(head(typeSequence, sequenceSize), s.Number), s.Floor)
 	}
@@ -147,6 +164,10 @@ func (c *Content) read(t RecordType, v []byte) error {
 		c.Packet, c.Half = v, Half{}
 	case t == typeHalf && len(v) > halfSize && (v[0] == 1 || v[0] == 2):
 		c.Packet, c.Half = v[halfSize:], Half{v[0], be.Uint16(v[1:])}
+	case t == typeProof:
+		return c.Proof.read(v)
+	case t == typeChallenge:
+		return c.Challenge.read(v)
 	case t == typeSequence && len(v) >= sequenceSize && be.Uint32(v) != 0:
 		c.Sequence = Sequence{be.Uint32(v), be.Uint32(v[4:])}
 	case t == typeProgress && len(v) >= progressSize && be.Uint32(v[8:]) != 0:

@@ -1,6 +1,9 @@
 package wire
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"slices"
+)
 
 // StreamID names one sequence of wrapped packets from an origin to a target.
 // It is random, and is never used again.
@@ -77,6 +80,13 @@ func ParseData(frame []byte) (Data, error) {
 		}
 	}
 	return d, nil
+}
+
+// Clone returns a copy that does not point into the frame.
+func (d *Data) Clone() Data {
+	c := *d
+	c.route, c.Content, c.Seal = slices.Clone(d.route), slices.Clone(d.Content), slices.Clone(d.Seal)
+	return c
 }
 
 // Hops returns the length of the source route.

@@ -84,6 +84,8 @@ func absent[T any](part *T, is bool) {
 var contents = rapid.Map(arbitrary[Content](), func(c Content) Content {
 	c.Half.Part %= 3
 	absent(&c.Half, c.Half.Part == 0 || len(c.Packet) == 0)
+	absent(&c.Proof, c.Proof.Epoch == 0)
+	absent(&c.Challenge, c.Challenge.Epoch == 0)
 	absent(&c.Sequence, c.Sequence.Number == 0)
 	absent(&c.Progress, c.Progress.Next == 0)
 	absent(&c.Coin, c.Coin.Index == 0)

@@ -188,6 +188,9 @@ func discoveryExamples() []example {
 		}),
 		broadcast("request-split", &wire.Request{Path: start, Origin: asking(wire.Ask{Split: &wire.SplitTerms{Interval: 5, Pair: pair, Return: true}})}),
 		unicast("reply", reply),
+		unicast("reply-abilities", &wire.Reply{Path: whole, Distance: distance, Target: target.State(wire.Statement{
+			Seq: 77, Abilities: wire.ProvesFreshness, Epoch: 0xe90c,
+		})}),
 		unicast("reply-priced", &quoted),
 		unicast("reply-split", &managed),
 		unicast("fetch", &wire.Fetch{Route: whole.Route(), Path: start, Beyond: 77, Known: announcement, Follow: true}),
@@ -229,6 +232,8 @@ func dataExamples() []example {
 	return []example{
 		wrapped("data-ipv4", plain, wire.Content{Packet: packet4}),
 		wrapped("data-ipv6-segment", wire.Segment{Pair: 41, Return: true}, wire.Content{Packet: packet6}),
+		wrapped("data-proof", plain, wire.Content{Packet: packet4, Proof: wire.Proof{Epoch: 0xe90c, First: 3}}),
+		wrapped("data-challenge", plain, wire.Content{Challenge: wire.Challenge{Stream: 0x99, Epoch: 0xc4a1, Age: 90 * time.Second}}),
 		wrapped("data-half", plain, wire.Content{Packet: packet4[:16], Half: wire.Half{Part: 1, ID: 300}}),
 		wrapped("data-reliable", plain, wire.Content{
 			Packet: packet4, Sequence: wire.Sequence{Number: 9, Floor: 7},

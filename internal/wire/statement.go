@@ -17,6 +17,19 @@ const (
 // SeqNo orders a node's statements. Only the node's own signature can raise it.
 type SeqNo uint64
 
+// Abilities is the set of features that a node understands beyond those of the
+// first release. A feature is used only towards a node that has its bit.
+type Abilities uint32
+
+// The abilities.
+const (
+	// ProvesFreshness says that the node puts a Proof on its streams, and answers a Challenge.
+	ProvesFreshness Abilities = 1 << iota
+)
+
+// Has reports whether all the wanted abilities are in the set.
+func (a Abilities) Has(wanted Abilities) bool { return a&wanted == wanted }
+
 // Signature is an Ed25519 signature.
 type Signature [64]byte
 
@@ -31,7 +44,10 @@ type Statement struct {
 	Addresses []netip.Addr // all but the IPv6 address that derives from Key
 	Prefixes  []netip.Prefix
 	Name      Name
-	Ask       *Ask // present if the statement opens a flood that wants an answer
+	Abilities Abilities
+	// Epoch names the time during which the node has forgotten no data frame that it accepted.
+	Epoch Epoch
+	Ask   *Ask // present if the statement opens a flood that wants an answer
 
 	Body      []byte // the fields above, as signed
 	Signature Signature
@@ -95,6 +111,8 @@ const (
 	typePrefixes  RecordType = 2
 	typeAsk       RecordType = 3
 	typeName      RecordType = 4
+	typeAbilities RecordType = 5
+	typeEpoch     RecordType = 6
 )
 
 func (s *Statement) codeHead(c *coder) {
@@ -112,6 +130,10 @@ func (s *Statement) codeAddresses(c *coder) {
 
 func (s *Statement) codePrefixes(c *coder) { listOf(c, &s.Prefixes, MaxPrefixes, c.prefix) }
 
+func (s *Statement) codeAbilities(c *coder) { u32(c, &s.Abilities) }
+
+func (s *Statement) codeEpoch(c *coder) { u64(c, &s.Epoch) }
+
 // Encode fills in Body, ready for signing.
 func (s *Statement) Encode() {
 	var c coder
@@ -124,6 +146,12 @@ func (s *Statement) Encode() {
 	}
 	if s.Name != "" {
 		c.record(typeName, s.Name.code)
+	}
+	if s.Abilities != 0 {
+		c.record(typeAbilities, s.codeAbilities)
+	}
+	if s.Epoch != 0 {
+		c.record(typeEpoch, s.codeEpoch)
 	}
 	if s.Ask != nil {
 		c.record(typeAsk, s.Ask.code)
@@ -143,6 +171,10 @@ func (s *Statement) decode() error {
 			return s.codePrefixes
 		case typeName:
 			return s.Name.code
+		case typeAbilities:
+			return s.codeAbilities
+		case typeEpoch:
+			return s.codeEpoch
 		case typeAsk:
 			s.Ask = new(Ask)
 			return s.Ask.code

@@ -28,8 +28,9 @@ var (
 
 // Receiver handles the data frames that are sent to this node.
 type Receiver struct {
-	env   link.Env
-	below Layers
+	env       link.Env
+	below     Layers
+	forwarder *Forwarder
 
 	inboxes       map[*peers.Peer]*stream.Inbox
 	unclaimed     []unclaimed
@@ -44,13 +45,20 @@ type unclaimed struct {
 	until time.Time
 }
 
-// NewReceiver returns a receiver.
-func NewReceiver(below Layers) *Receiver {
-	return &Receiver{env: below.Links.Env, below: below, inboxes: map[*peers.Peer]*stream.Inbox{}}
+// NewReceiver returns a receiver, which may use the forwarder's routes to challenge an origin.
+func NewReceiver(f *Forwarder) *Receiver {
+	r := &Receiver{env: f.env, below: f.below, forwarder: f, inboxes: map[*peers.Peer]*stream.Inbox{}}
+	f.below.Port.Receiver = portEvents{r}
+	return r
 }
 
 // Forget drops the streams from a peer.
-func (r *Receiver) Forget(p *peers.Peer) { delete(r.inboxes, p) }
+func (r *Receiver) Forget(p *peers.Peer) {
+	if inbox := r.inboxes[p]; inbox != nil {
+		r.below.Port.Close(inbox)
+		delete(r.inboxes, p)
+	}
+}
 
 // Receipt answers a question about one of an origin's streams. It reports false if there is no such stream.
 func (r *Receiver) Receipt(origin wire.NodeID, q wire.Question) (wire.ReceiptBitmap, bool) {
@@ -127,11 +135,11 @@ func (r *Receiver) unwrap(from *link.Link, data *wire.Data) bool {
 		inbox = new(stream.Inbox)
 		r.inboxes[origin] = inbox
 	}
-	if !inbox.Has(data.Stream) && !r.newStreams.Allow(now, from, newStreamRate) {
+	if !r.below.Port.Knows(inbox, data) && !r.newStreams.Allow(now, from, newStreamRate) {
 		r.env.Out.Drop(output.RateLimited)
 		return true
 	}
-	in := r.below.Port.Accept(inbox, &origin.Statement.Key, from, data)
+	in := r.below.Port.Accept(inbox, origin, from, data)
 	if in == nil {
 		return true
 	}

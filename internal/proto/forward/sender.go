@@ -104,7 +104,9 @@ func (f *Forwarder) steer(d *routing.Destination, s *Sender) {
 func (f *Forwarder) Improve(d *routing.Destination, best *route.Path) {
 	now := f.env.Clock.Now()
 	if change := d.PathChange(best); change != nil {
-		f.sendContent(d, wire.Content{PathChange: change.Encode()})
+		if s := f.datagramSender(d.ID); s != nil {
+			s.SendContent(wire.Content{PathChange: change.Encode()})
+		}
 	}
 	var demands []discovery.Demand
 	if class := f.below.Classes.Default(); d.CarriesPlain(now) && class.Plain() {
@@ -167,17 +169,20 @@ func (f *Forwarder) wrap(s *Sender, p *ip.Packet) {
 
 // Datagram sends a message to another node's daemon. With no route it is lost, and one is sought for the next try.
 func (f *Forwarder) Datagram(to wire.NodeID, payload []byte) {
-	if d := f.below.Routes.ToNode(to); d == nil || !f.sendContent(d, wire.Content{Datagram: payload}) {
+	if s := f.datagramSender(to); s != nil {
+		s.SendContent(wire.Content{Datagram: payload})
+	} else {
 		f.env.Out.Drop(output.NoRoute)
-		f.seek(&held{class: f.datagrams, packet: ip.Packet{Dst: f.below.Plan.Of(to)}}, &lack{})
 	}
 }
 
-// sendContent sends a message for d's daemon, and reports whether there was a path for it.
-func (f *Forwarder) sendContent(d *routing.Destination, c wire.Content) bool {
-	s, ok := f.senderFor(d, f.datagrams).Sender.(strategy.ContentSender)
-	if ok = ok && s.Readiness() == strategy.Ready; ok {
-		s.SendContent(c)
+// datagramSender returns a ready sender of the daemon's own messages to a node. Without one, it seeks a route and returns nil.
+func (f *Forwarder) datagramSender(to wire.NodeID) strategy.ContentSender {
+	if d := f.below.Routes.ToNode(to); d != nil {
+		if s, ok := f.senderFor(d, f.datagrams).Sender.(strategy.ContentSender); ok && s.Readiness() == strategy.Ready {
+			return s
+		}
 	}
-	return ok
+	f.seek(&held{class: f.datagrams, packet: ip.Packet{Dst: f.below.Plan.Of(to)}}, &lack{})
+	return nil
 }

@@ -26,7 +26,7 @@ func TestNewcomerMovesOffATakenAddressAndRemembersThat(t *testing.T) {
 	pt.Equal(t, "holds the old address", a.Self.Holds(taken), false)
 	pt.Equal(t, "stated address", a.Self.Statement().Addresses[0], a.Addr())
 
-	restarted := local.New(a.Links.Env, a.Plan, local.Settings{}, a.Self.Save(), func() bool { return true })
+	restarted := local.New(a.Links.Env, a.Plan, local.Settings{}, a.Self.Save(), a.Links.Rand, func() bool { return true })
 	pt.Equal(t, "address after a restart", restarted.Addresses()[0], a.Addr())
 	pt.Equal(t, "sequence number rose", restarted.Statement().Seq > a.Self.Statement().Seq, true)
 }

@@ -3,6 +3,7 @@
 package local
 
 import (
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,6 +24,8 @@ const (
 	seqReserve   = 1 << 32
 
 	settleAfter = time.Minute
+
+	abilities = wire.ProvesFreshness
 )
 
 var (
@@ -64,6 +67,8 @@ type Self struct {
 	reserved  wire.SeqNo
 	jumpedAt  time.Time
 	clonedAt  time.Time
+	epoch     wire.Epoch
+	epochs    *rand.Rand
 
 	addresses []netip.Addr // IPv4 first, and the derived IPv6 address last
 	choice    uint32
@@ -82,9 +87,11 @@ type Self struct {
 }
 
 // New returns a node's record. flood must spread a new statement, and report whether it could.
-func New(env link.Env, plan *address.Plan, settings Settings, saved Saved, flood func() bool) *Self {
+// epochs must be seeded afresh at each start.
+func New(env link.Env, plan *address.Plan, settings Settings, saved Saved, epochs *rand.Rand, flood func() bool) *Self {
 	s := &Self{env: env, plan: plan, settings: settings, flood: flood, choice: saved.Choice, settled: saved.Settled}
 	s.jumpTo(max(saved.Seq, wire.SeqNo(max(0, env.Clock.Now().Unix()))*SeqPerSecond))
+	s.epoch, s.epochs = wire.NewEpoch(epochs), epochs
 	s.announcement = env.Clock.NewTimer(s.announce)
 	s.settle = env.Clock.After(settleAfter, func() {
 		if !s.settled {
@@ -185,8 +192,15 @@ func (s *Self) Restate(ask *wire.Ask) *wire.Statement {
 	s.statement = s.env.Keys.State(wire.Statement{
 		Seq: s.seq, Settled: s.settled || !s.derivesIPv4(), Ask: ask, Name: s.settings.Name,
 		Addresses: s.addresses[:len(s.addresses)-1], Prefixes: s.prefixes,
+		Abilities: abilities, Epoch: s.epoch,
 	})
 	return s.statement
+}
+
+// RenewEpoch starts a new epoch, so that proofs made for the old one no longer hold.
+func (s *Self) RenewEpoch() {
+	s.epoch = wire.NewEpoch(s.epochs)
+	s.Restate(nil)
 }
 
 // RenewBeyond raises the sequence number by one if it is not above seq. It takes

@@ -99,6 +99,7 @@ const (
 	WrappedSent
 	WrappedRelayed
 	WrappedDelivered
+	StreamChallenges
 	Retransmissions
 	PiggybackedAcks
 	PathFailures
@@ -128,6 +129,7 @@ var eventNames = [Events]struct{ name, help string }{
 	WrappedSent:       {"wrapped_frames_sent", "Data frames sent as their origin."},
 	WrappedRelayed:    {"wrapped_frames_relayed", "Data frames passed on for others."},
 	WrappedDelivered:  {"wrapped_frames_received", "Data frames accepted as their target."},
+	StreamChallenges:  {"stream_challenges", "Challenges sent to the origin of data frames that might be a recording."},
 	Retransmissions:   {"retransmissions", "Reliable packets sent again."},
 	PiggybackedAcks:   {"piggybacked_acks", "Acknowledgements of reliable packets that rode on other data."},
 	PathFailures:      {"reliable_path_failures", "Times that a reliable path stopped acknowledging, and the next was tried."},

@@ -40,6 +40,9 @@ func (p *Peer) Use(now time.Time) { p.touched, p.used = now, now }
 // Used returns when Use was last called.
 func (p *Peer) Used() time.Time { return p.used }
 
+// Can reports whether the peer's statement claims the abilities.
+func (p *Peer) Can(a wire.Abilities) bool { return !p.Forgotten() && p.Statement.Abilities.Has(a) }
+
 // Forgotten reports whether the peer has left the directory.
 func (p *Peer) Forgotten() bool { return p.Statement == nil }
 

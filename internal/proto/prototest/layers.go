@@ -57,7 +57,7 @@ func (n *Node) build(env link.Env) {
 		Link: func() { n.Links = link.NewTable(env, linkEvents{n}) },
 		Local: func() {
 			n.Plan = Plan()
-			n.Self = local.New(env, n.Plan, local.Settings{Name: wire.Name(n.Name)}, local.Saved{}, n.announce)
+			n.Self = local.New(env, n.Plan, local.Settings{Name: wire.Name(n.Name)}, local.Saved{}, env.Rand, n.announce)
 		},
 		Peers:       n.buildPeers,
 		Cooperation: n.buildCooperation,
@@ -69,12 +69,13 @@ func (n *Node) build(env link.Env) {
 		Routing: n.buildRouting,
 		Strategies: func() {
 			n.Witness = witness.New(env, n.Links, n.Trust, idleHost{})
-			n.Port = &stream.Port{Env: env, Witness: n.Witness}
+			n.Port = stream.NewPort(env, n.Witness, n.Self, n.Peers)
 			n.Strategies = strategies.New(strategy.Env{Env: env, Links: n.Links, Trust: n.Trust, Port: n.Port}, strategies.DefaultSettings())
 		},
 		Discovery: n.buildDiscovery,
 		Forward: func() {
-			n.Forwarder, n.receiver = forward.NewForwarder(n.Layers.Layers), forward.NewReceiver(n.Layers.Layers)
+			n.Forwarder = forward.NewForwarder(n.Layers.Layers)
+			n.receiver = forward.NewReceiver(n.Forwarder)
 		},
 		Inspect: func() { n.Inspector = &inspect.Inspector{Layers: n.Layers} },
 	}

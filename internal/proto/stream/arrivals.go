@@ -75,7 +75,7 @@ func (b *Inbox) Receipt(q wire.Question) (r wire.ReceiptBitmap, ok bool) {
 		switch arrived, known := b.streams[i].arrivals.has(digest.ID); {
 		case arrived:
 			r.Seen |= 1 << n
-		case !known:
+		case !known || uint64(digest.ID) < b.streams[i].first:
 			r.Level = wire.Blind
 		}
 	}

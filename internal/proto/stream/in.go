@@ -7,6 +7,7 @@ import (
 	"meshd/internal/identity"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/peers"
 	"meshd/internal/wire"
 )
 
@@ -18,11 +19,15 @@ const (
 // In is the receiving end of a stream.
 type In struct {
 	sealer
-	Origin   wire.NodeID
-	key      wire.PublicKey
-	numbers  identity.Window
+	Origin  wire.NodeID
+	key     wire.PublicKey
+	numbers identity.Window
+	used    time.Time
+	open    bool // it is in an Inbox
+	// Frames numbered below first may have been accepted before, and forgotten.
+	first    uint64
+	doubt    *doubt
 	arrivals arrivals
-	used     time.Time
 
 	// Answers go back the way that the last frame came.
 	via    *link.Link
@@ -36,8 +41,10 @@ func (in *In) Via() *link.Link { return in.via }
 // Inbox holds the streams from one origin. The zero Inbox is empty.
 type Inbox struct{ streams []*In }
 
-// Has reports whether a stream is open, so that Accept would be cheap.
-func (b *Inbox) Has(id wire.StreamID) bool { return b.find(id) != nil }
+// Knows reports whether a frame's stream has its key already, so that Accept would be cheap.
+func (p *Port) Knows(b *Inbox, data *wire.Data) bool {
+	return b.find(data.Stream) != nil || p.doubts.byStream[streamKey{data.Origin, data.Stream}] != nil
+}
 
 func (b *Inbox) find(id wire.StreamID) *In {
 	for _, in := range b.streams {
@@ -48,36 +55,50 @@ func (b *Inbox) find(id wire.StreamID) *In {
 	return nil
 }
 
-// Accept returns the stream of a frame that is genuine and fresh. Any other is counted, and gives nil.
-func (p *Port) Accept(b *Inbox, origin *wire.PublicKey, from *link.Link, data *wire.Data) *In {
+// Accept returns the stream of a frame that is genuine and fresh. Any other gives nil:
+// it is counted, or held and given to the Receiver again once it is proved fresh.
+func (p *Port) Accept(b *Inbox, origin *peers.Peer, from *link.Link, data *wire.Data) *In {
 	in := b.find(data.Stream)
-	known := in != nil
-	if !known {
-		in = &In{Origin: data.Origin, key: *origin}
-		in.sealer, _ = newSealer(p.Env, *origin, data.Origin, data.Stream)
+	if in == nil {
+		in = p.unopened(origin, data.Stream)
 	}
 	if !in.genuine(data) {
 		p.Out.Drop(output.Forged)
+		return nil
+	}
+	established := in.open && in.doubt == nil && uint64(data.Number) >= in.first
+	if !established && !p.screen(in, origin, from, data) {
 		return nil
 	}
 	if !in.numbers.Accept(uint64(data.Number)) {
 		p.Out.Drop(output.Replayed)
 		return nil
 	}
-	if !known {
+	if !in.open {
 		if len(b.streams) == maxInbound {
 			idlest := slices.MinFunc(b.streams, func(a, b *In) int { return a.used.Compare(b.used) })
 			b.streams = slices.DeleteFunc(b.streams, func(old *In) bool { return old == idlest })
+			p.close(idlest)
 		}
-		b.streams = append(b.streams, in)
+		b.streams, in.open = append(b.streams, in), true
 	}
 	in.arrivals.add(p.Clock.Now(), data.Number)
+	p.cameBy(in, from, data)
+	return in
+}
+
+// cameBy notes the way that a stream's latest frame took.
+func (p *Port) cameBy(in *In, from *link.Link, data *wire.Data) {
 	in.used, in.via = p.Clock.Now(), from
 	in.back.From, in.back.Hops = data.Target, in.back.Hops[:0]
 	for i := data.Hops() - 1; i >= 0; i-- {
 		in.back.Hops = append(in.back.Hops, wire.Hop{To: data.Node(i), Out: wire.Rating{Cost: wire.OneHop}, MTU: wire.MinMTU})
 	}
-	return in
+}
+
+// wayBack reverses the way that the last frame came. There is none if that was a split path, or its link is gone.
+func (in *In) wayBack() (Way, bool) {
+	return Way{Via: in.via, Path: &in.back, Unaudited: true}, in.back.End() == in.Origin && !in.via.Closed()
 }
 
 func (in *In) genuine(d *wire.Data) bool {
@@ -90,13 +111,14 @@ func (in *In) genuine(d *wire.Data) bool {
 
 // Answer sends a content to a stream's origin, back the way that its last frame came.
 func (p *Port) Answer(in *In, c wire.Content) {
-	if in.back.End() != in.Origin || in.via.Closed() {
-		return // there is no way back: the frame came on a split path, or its link is gone
+	way, ok := in.wayBack()
+	if !ok {
+		return
 	}
 	if in.answer == nil {
 		in.answer = p.Open(in.key)
 	}
-	in.answer.Send(Way{Via: in.via, Path: &in.back, Unaudited: true}, c)
+	in.answer.Send(way, c)
 }
 
 type half struct {

@@ -9,7 +9,9 @@ import (
 	"math"
 
 	"meshd/internal/proto/link"
+	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/peers"
 	"meshd/internal/proto/witness"
 	"meshd/internal/wire"
 )
@@ -44,11 +46,27 @@ type Port struct {
 	Witness *witness.Witness
 	// Piggyback may add to a frame for a peer what fits into the room left.
 	Piggyback func(peer wire.NodeID, c *wire.Content, room int)
+	Receiver  Receiver
+
+	self   *local.Self
+	peers  *peers.Directory
+	memory memory
+	doubts doubts
+	active active
 
 	content wire.Content // scratch space for the frame being built, as is encoded
 	encoded []byte
 	halves  [maxHalves]half // a ring of half packets that wait for their other half
 	oldest  int
+}
+
+// NewPort returns a port. Its Piggyback and Receiver are for the layers above to set.
+func NewPort(env link.Env, w *witness.Witness, self *local.Self, directory *peers.Directory) *Port {
+	now := env.Clock.Now()
+	p := &Port{Env: env, Witness: w, self: self, peers: directory, memory: memory{since: now, youngSince: now}}
+	p.doubts.byStream = map[streamKey]*doubt{}
+	p.active = active{streams: map[wire.StreamID]*Out{}, sweep: env.Clock.NewTimer(p.sweepActive)}
+	return p
 }
 
 // Way is the first hop and the source route that a frame is sent on.
@@ -80,6 +98,7 @@ type Out struct {
 	peer   wire.NodeID
 	number uint32 // of the next frame
 	half   uint16
+	prover prover
 }
 
 // Open starts a stream to the holder of a key.
@@ -92,13 +111,14 @@ func (p *Port) Open(key wire.PublicKey) *Out {
 // renew starts afresh under a new id. If the peer's key is unusable, aead stays nil.
 func (o *Out) renew() {
 	o.sealer, _ = newSealer(o.port.Env, o.key, o.port.Keys.ID(), wire.StreamID(o.port.Rand.Uint64()))
-	o.number = 0
+	o.number, o.prover = 0, prover{}
 }
 
 // Send sends a content. A packet that is too large goes in two halves, so that
 // none is lost to the wrapping; Send then returns the size that would have fitted.
 func (o *Out) Send(way Way, c wire.Content) (fits int) {
 	room := way.room()
+	o.prove(&way, &c, room)
 	if c.Size() > room && len(c.Consent) > 0 {
 		o.frame(&way, wire.Content{Consent: c.Consent}, nil)
 		c.Consent = nil
@@ -122,6 +142,7 @@ func (o *Out) frame(way *Way, c wire.Content, inner []byte) {
 	p := o.port
 	if o.number == math.MaxUint32 { // a nonce must never come round again
 		o.renew()
+		c.Proof = wire.Proof{} // its number was of the old stream
 	}
 	room := way.room() - c.Size()
 	switch {
@@ -133,7 +154,9 @@ func (o *Out) frame(way *Way, c wire.Content, inner []byte) {
 		return
 	}
 	p.content = c
-	p.Piggyback(o.peer, &p.content, room)
+	if c.Challenge.Epoch == 0 { // of a challenge's frame, nothing else is read
+		p.Piggyback(o.peer, &p.content, room)
+	}
 	p.encoded = p.content.Append(p.encoded[:0])
 	data := wire.Data{Stream: o.id, Number: o.number, Origin: p.Keys.ID(), Target: o.peer, Segment: way.Segment, Content: p.encoded}
 	frame := wire.AppendData(p.Out.Buffer(way.Overhead(len(way.Path.Hops))+len(p.encoded)), &data, way.Path)
