@@ -74,7 +74,7 @@ func (n *Node) CaptureLost(now time.Time) {
 // Congested tells the node that an interface's transmit queue is overflowing or backed up.
 func (n *Node) Congested(now time.Time, on output.InterfaceID) {
 	n.clock.Advance(now)
-	n.layers.Witness.Congested(on)
+	n.layers.Links.Congested(on)
 }
 
 // RadioReport is what a Wi-Fi driver says about a station, since it last did.

@@ -17,7 +17,7 @@ const corePath = "meshd/internal/proto"
 var layerOrder = []string{
 	"clock", "output", "address", "medium", "link", "route",
 	"local", "peers", "cooperation", "rating", "topology",
-	"proof", "witness", "stream", "strategy", "flood", "routing",
+	"delivery", "witness", "stream", "strategy", "flood", "routing",
 	"trusted", "reliable", "priced", "split", "strategies",
 	"traffic", "discovery", "forward", "inspect", ".", "prototest",
 }

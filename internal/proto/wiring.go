@@ -62,20 +62,18 @@ func New(now time.Time, c Config) *Node {
 	})
 	l.Rater = rating.New(l.Links, l.Trust, s.RequiredTrust, l.Service.Treatment)
 	l.Floods = flood.New(l.Links, l.Self, l.Peers, l.Rater, flood.Events{
-		Opened:    func(f *flood.Flood) { n.responder.Opened(f) },
-		Closed:    func(f *flood.Flood) { n.responder.Closed(f) },
-		Copy:      func(f *flood.Flood, c flood.Copy) { n.responder.Request(f, c) },
-		Outdated:  func(p *peers.Peer, via *link.Link, back wire.Route) { l.Routes.Remind(p, via, back) },
-		Congested: l.Witness.IsCongested,
+		Opened:   func(f *flood.Flood) { n.responder.Opened(f) },
+		Closed:   func(f *flood.Flood) { n.responder.Closed(f) },
+		Copy:     func(f *flood.Flood, c flood.Copy) { n.responder.Request(f, c) },
+		Outdated: func(p *peers.Peer, via *link.Link, back wire.Route) { l.Routes.Remind(p, via, back) },
 	})
 	forForwarding := &l.Layers
 	forDiscovery := &forForwarding.Layers
 	l.Routes = routing.New(forDiscovery.Layers, s.routing(), routing.Events{
-		Steer:     func(d *routing.Destination) (bool, bool) { return l.Forwarder.Steer(d) },
-		Sourcing:  func(d *routing.Destination, best *route.Path) { l.Forwarder.Improve(d, best) },
-		Improved:  func() { l.Forwarder.Release() },
-		Reviewed:  func() { l.Forwarder.ReviewGateways() },
-		Congested: l.Witness.IsCongested,
+		Steer:    func(d *routing.Destination) (bool, bool) { return l.Forwarder.Steer(d) },
+		Sourcing: func(d *routing.Destination, best *route.Path) { l.Forwarder.Improve(d, best) },
+		Improved: func() { l.Forwarder.Release() },
+		Reviewed: func() { l.Forwarder.ReviewGateways() },
 	})
 	l.Seeker = discovery.NewSeeker(*forDiscovery, s.Retries)
 	n.responder = discovery.NewResponder(*forDiscovery, l.Seeker, func(r *wire.Reply) { n.inspector.Fetched(r) })

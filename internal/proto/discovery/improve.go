@@ -18,6 +18,9 @@ const (
 	slowestImprove = 2 * time.Minute
 )
 
+// churnRescues is after how many floods in vain a source among moving nodes asks its destination to flood back.
+const churnRescues = 3
+
 // improvement spaces out the searches for better paths to one peer.
 type improvement struct {
 	rescue, improve clock.Backoff
@@ -42,7 +45,10 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	if since := d.SourcingSince(); !since.Equal(state.sourcing) {
 		state.sourcing, state.improve = since, clock.Backoff{}
 	}
-	if state.failures != d.Failures() { // each failure has taught something, and the next flood will find another path
+	// Each failure has taught something, so the next flood will find another path. Among moving
+	// nodes many sources fail at once, and if they all flooded at once they would fail for that.
+	churning := k.below.Routes.Churning(d)
+	if state.failures != d.Failures() && !churning {
 		state.failures, state.rescue, state.rescues = d.Failures(), clock.Backoff{}, 0
 	}
 	policy := k.below.Routes.Policy(d)
@@ -51,7 +57,7 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 		slices.ContainsFunc(demands, func(m Demand) bool { return routing.Shunned(m.Class.Ranking(policy), m.Path) })
 	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {
 		for _, m := range demands {
-			k.rediscover(d, m.Class, failed && state.rescues > 0)
+			k.rediscover(d, m.Class, failed && state.rescues > 0 && (!churning || state.rescues > churnRescues))
 		}
 		state.rescues++
 	}
@@ -63,7 +69,10 @@ func (k *Seeker) rescueDue(d *routing.Destination, best *route.Path, state *impr
 	_, busy := k.below.Floods.Load()
 	repairing := m.LocalRepair && d.Fetching(now)
 	_, failed := policy.History.Failed(best.Path)
-	canWait := busy && !failed && policy.Trust(best.Path) > policy.Blacklist
+	canWait := busy && policy.Trust(best.Path) > policy.Blacklist
+	if failed {
+		canWait = busy && k.below.Routes.Churning(d)
+	}
 	return !repairing && !canWait && state.rescue.Try(now, m.Rescue, slowestRescue)
 }
 

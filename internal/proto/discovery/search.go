@@ -128,7 +128,7 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 		s.attempts, s.rings = s.attempts+1, s.rings+1
 		ask, ring = need.Class.Ask(policy, s.attempts)
 	}
-	ask.Address, ask.FloodBack = need.Address, s.attempts-s.rings >= unansweredFloods
+	ask.Address, ask.FloodBack = need.Address, s.attempts-s.rings >= unansweredFloods && !k.below.Floods.BusyWithOthers()
 	var beyond wire.SeqNo
 	if d != nil {
 		ask.Node = d.ID

@@ -76,7 +76,7 @@ func (r *Flooder) redundant(f *Flood, c Copy, on *link.Neighborhood) bool {
 // needsUnicast reports whether a neighbour should be sent a copy of its own, after the
 // broadcast. Of all who could send one, that falls to whom it hears best.
 func (r *Flooder) needsUnicast(f *Flood, c Copy, l *link.Link) bool {
-	if !l.Up() || c.Path.Index(l.ID) >= 0 || r.events.Congested(l.Interface) {
+	if !l.Up() || c.Path.Index(l.ID) >= 0 || l.Neighborhood().Congested(r.env.Clock.Now()) {
 		return false
 	}
 	suppress := l.Medium().SuppressFloods

@@ -37,8 +37,6 @@ type Events struct {
 	Copy func(*Flood, Copy)
 	// Outdated says that a peer's request, which came back along that route, has a sequence number far below one that it used before.
 	Outdated func(p *peers.Peer, via *link.Link, back wire.Route)
-	// Congested reports whether an interface's transmit queue is backed up.
-	Congested func(output.InterfaceID) bool
 }
 
 // Flooder is one node's part in all floods.

@@ -77,13 +77,14 @@ func (f *Forwarder) senderFor(d *routing.Destination, class *traffic.Class) *Sen
 	return s
 }
 
-// Steer lets d's senders choose their paths again. It reports whether there are any, and whether the default class must travel wrapped.
+// Steer lets d's senders choose their paths again. It reports whether any carries traffic, and whether the default class must travel wrapped.
 func (f *Forwarder) Steer(d *routing.Destination) (senders, wrapDefault bool) {
 	wrapDefault = !f.below.Classes.Default().Plain() || f.below.Strategies.Returns(d.ID)
 	for _, s := range f.Senders(d) {
 		f.steer(d, s)
+		senders = senders || s.Class != f.datagrams
 	}
-	return len(f.Senders(d)) > 0, wrapDefault
+	return senders, wrapDefault
 }
 
 // steer lets a sender choose its paths again, and keeps those in the table.

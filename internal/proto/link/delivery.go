@@ -22,9 +22,10 @@ const (
 	// falseStall is the accepted chance that loss alone makes a link look dead.
 	falseStall = 1e-4
 	// radioSuffices is the delivery from which a radio's own retries are relied on.
-	radioSuffices = 0.8
-	radioTries    = 5
-	mostTries     = 40
+	radioSuffices  = 0.8
+	radioTries     = 5
+	mostTries      = 40
+	congestedTries = 20
 	// stallLimit is how long a stalled link is given to recover.
 	stallLimit = 6 * time.Second
 )
@@ -140,6 +141,9 @@ func (l *Link) mediumDelay() time.Duration {
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
+	if l.iface.Congested(l.table.Clock.Now()) { // the frames may never have left
+		return congestedTries
+	}
 	if l.Medium().LinkRetries { // the radio has already tried each frame many times
 		return radioTries
 	}
@@ -189,7 +193,7 @@ func (l *Link) abandon(spent func(*unacknowledged) bool) {
 
 func (l *Link) stall() {
 	l.abandon(func(*unacknowledged) bool { return true })
-	l.stalled, l.stalledAt = true, l.table.Clock.Now()
+	l.stalled, l.stalledAt, l.iface.lostNeighbor = true, l.table.Clock.Now(), l.table.Clock.Now()
 	l.retry.Set(l.timeout())
 	l.table.Out.Count(output.LinkFailures)
 	l.table.handler.LinkChanged(l)

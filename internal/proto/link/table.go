@@ -75,9 +75,10 @@ type Neighborhood struct {
 	prompt bool
 	// delay is the longest that an acknowledgement has lately taken on any link:
 	// all of them wait for the same medium.
-	delay   time.Duration
-	delayAt time.Time
-	surveys clock.Bucket
+	delay                   time.Duration
+	delayAt                 time.Time
+	surveys                 clock.Bucket
+	congested, lostNeighbor time.Time
 }
 
 // Medium returns the settings for the interface's kind of link.

@@ -112,8 +112,6 @@ func (n *Node) buildCooperation() {
 	})
 }
 
-func uncongested(output.InterfaceID) bool { return false }
-
 // buildFlood passes on every copy that may be, unless there is a responder to decide.
 func (n *Node) buildFlood() {
 	n.Floods = flood.New(n.Links, n.Self, n.Peers, n.Rater, flood.Events{
@@ -126,8 +124,7 @@ func (n *Node) buildFlood() {
 				n.Floods.Relay(f, c)
 			}
 		},
-		Outdated:  func(p *peers.Peer, _ *link.Link, _ wire.Route) { n.Outdated = append(n.Outdated, p.ID) },
-		Congested: uncongested,
+		Outdated: func(p *peers.Peer, _ *link.Link, _ wire.Route) { n.Outdated = append(n.Outdated, p.ID) },
 	})
 }
 
@@ -142,9 +139,8 @@ func (n *Node) buildRouting() {
 		Sourcing: func(d *routing.Destination, best *route.Path) {
 			n.from(Forward, func() { n.Forwarder.Improve(d, best) })
 		},
-		Improved:  func() { n.from(Forward, func() { n.Forwarder.Release() }) },
-		Reviewed:  func() { n.from(Forward, func() { n.Forwarder.ReviewGateways() }) },
-		Congested: uncongested,
+		Improved: func() { n.from(Forward, func() { n.Forwarder.Release() }) },
+		Reviewed: func() { n.from(Forward, func() { n.Forwarder.ReviewGateways() }) },
 	})
 }
 

@@ -36,6 +36,8 @@ type Policy struct {
 	Avoid     []wire.Avoid
 	// History, if not nil, is that of the destination that the paths lead to.
 	History *History
+	// Loaded says that this node's own queue is backed up. The links' measured loss is then mostly that load, which would move with the route.
+	Loaded bool
 	// Medium is that of the link on which the paths leave or reach this node; nil stands for a cable.
 	Medium *medium.Profile
 }
@@ -152,6 +154,9 @@ func (p Policy) Better(other, current wire.Path) bool {
 		return p.Score(other) < Unusable && (!alsoFailed || better > delivery+margin)
 	}
 	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) && !p.History.Doubts(current) {
+		return false
+	}
+	if p.Loaded && p.Trusted(current) && !p.History.Doubts(current) {
 		return false
 	}
 	measured := now%untrustedPenalty - wire.OneHop*wire.Cost(len(current.Hops))

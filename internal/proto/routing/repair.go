@@ -69,7 +69,7 @@ func (t *Table) repair(d *Destination) {
 	if d.Fetching(now) || d.Active != nil && !r.attempts.Due(now) {
 		return
 	}
-	if !troubled && (now.Sub(r.searched) < shortcutPause || t.events.Congested(d.Active.Via.Interface)) {
+	if !troubled && (now.Sub(r.searched) < shortcutPause || d.Active.Via.Neighborhood().Congested(now)) {
 		return
 	}
 	r.searched = now

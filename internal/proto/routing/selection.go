@@ -47,7 +47,7 @@ func (t *Table) Reselect(d *Destination) {
 	policy := t.Policy(d)
 	d.Select(policy)
 	best := d.Best(policy, d.Active, nil)
-	evading := d.Active != nil && best != d.Active && (Shunned(policy, d.Active) || d.history.Live())
+	evading := d.Active != nil && best != d.Active && (Shunned(policy, d.Active) || d.history.Live() && d.history.Proven(best.Route()))
 	senders, wrapDefault := t.events.Steer(d)
 	d.divert = evading || wrapDefault || t.needsProof(d)
 	d.Trim(now, t.Policy(d), t.Settings.Paths)

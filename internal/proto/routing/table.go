@@ -45,8 +45,6 @@ type Events struct {
 	Improved func()
 	// Reviewed follows each periodic look at the busy destinations.
 	Reviewed func()
-	// Congested reports whether an interface's transmit queue is backed up.
-	Congested func(output.InterfaceID) bool
 }
 
 // Layers are those below the table.
@@ -159,6 +157,7 @@ func (t *Table) Medium(d *Destination) *medium.Profile {
 func (t *Table) Policy(d *Destination) route.Policy {
 	policy := t.below.Rater.Policy()
 	policy.Medium, policy.History = t.Medium(d), &d.history
+	policy.Loaded = d.Active != nil && d.Active.Via.Neighborhood().Congested(t.env.Clock.Now())
 	return policy
 }
 

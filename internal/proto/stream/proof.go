@@ -2,6 +2,7 @@ package stream
 
 import (
 	"maps"
+	"math"
 	"time"
 
 	"meshd/internal/proto/clock"
@@ -25,9 +26,10 @@ const (
 
 // prover is the part of an Out that shows its target which frames are no recording.
 type prover struct {
-	target  *peers.Peer
-	proof   wire.Proof // for the epoch in the target's statement
-	repeats int        // how many more frames are to carry it
+	target   *peers.Peer
+	proof    wire.Proof // for the epoch in the target's statement
+	repeats  int        // how many more frames are to carry it
+	remindAt uint32     // after how many frames since its first it is sent again
 
 	way    Way            // of the last frame
 	marks  [maxMarks]mark // a ring
@@ -51,17 +53,22 @@ type active struct {
 func (o *Out) prove(way *Way, c *wire.Content, room int) {
 	v := &o.prover
 	o.mark()
+	rerouted := v.way.Path != way.Path
 	if v.way = *way; v.target == nil || v.target.Forgotten() {
 		v.target = o.port.peers.ByID(o.peer)
 	}
 	if t := v.target; t != nil && t.Can(wire.ProvesFreshness) && t.Statement.Epoch != v.proof.Epoch {
 		v.proof, v.repeats = wire.Proof{Epoch: t.Statement.Epoch, First: o.number}, proofRepeats
 	}
-	if v.repeats == 0 {
+	// The path may have lost every proof so far, and may lose challenges too. So one goes along whenever
+	// the stream moves to another path, and whenever it has sent twice as much as at the last.
+	sent := o.number - v.proof.First
+	reminder := v.proof != (wire.Proof{}) && (rerouted || sent >= v.remindAt)
+	if v.repeats == 0 && !reminder {
 		return
 	}
-	first := v.repeats == proofRepeats
-	v.repeats--
+	first := v.repeats == proofRepeats || v.repeats == 0
+	v.repeats, v.remindAt = max(0, v.repeats-1), 2*min(sent+1, math.MaxInt32)
 	if c.Proof = v.proof; c.Size() > room {
 		if c.Proof = (wire.Proof{}); first {
 			o.frame(way, wire.Content{Proof: v.proof}, nil)

@@ -3,7 +3,7 @@ package witness
 import (
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
-	"meshd/internal/proto/proof"
+	"meshd/internal/proto/delivery"
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
@@ -22,6 +22,8 @@ const (
 	headStart = 80 * time.Millisecond
 	// longestSilence is the most that one query is waited for.
 	longestSilence = 3 * time.Second
+	// See repairTime. A path has failed if it fails again within relapse after that.
+	segmentRepair, churnRepair, relapse = 2 * time.Second, 5 * time.Second, 3 * time.Second
 	// ownLoss is the share of its packets that this node's own queue may lose while it is backed up.
 	ownLoss = 0.5
 )
@@ -34,7 +36,7 @@ type audit struct {
 	f      *flow
 	secret identity.Secret
 	target wire.PublicKey
-	judge  proof.Judge
+	judge  delivery.Judge
 
 	timer    *clock.Timer // for the next query, or the answer to this one
 	queried  time.Time
@@ -46,7 +48,7 @@ type audit struct {
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
 	// holding back the receipts that show loss. Any of the answers will do.
-	asked   []proof.Item // nil unless a query is out
+	asked   []delivery.Item // nil unless a query is out
 	queries []query
 }
 
@@ -66,7 +68,7 @@ func (w *Witness) auditOf(f *flow, target wire.PublicKey, plain bool) *audit {
 		if f.audit != nil {
 			f.audit.close()
 		}
-		f.audit = &audit{w: w, f: f, secret: secret, target: target, judge: proof.Judge{Plain: plain}, queried: w.Clock.Now()}
+		f.audit = &audit{w: w, f: f, secret: secret, target: target, judge: delivery.Judge{Plain: plain}, queried: w.Clock.Now()}
 		f.audit.timer = w.Clock.NewTimer(f.audit.tick)
 		w.sampler.share(f, secret, w.Rand.Uint32())
 	}
@@ -111,13 +113,13 @@ func (a *audit) schedule() {
 	if a.queried.Sub(a.f.rerouted) < briskAudit { // a new path is checked early
 		period /= 2
 	}
-	switch a.judge.Haste(proof.PerConversation << calm) {
-	case proof.Urgent:
+	switch a.judge.Haste(delivery.PerConversation << calm) {
+	case delivery.Urgent:
 		period = briskAudit
 		if a.hurried = a.hurried || !m.SparseReceipts && a.urgency.Allow(clock.Now(), urgentRate); a.hurried {
 			period = urgentAudit
 		}
-	case proof.Brisk:
+	case delivery.Brisk:
 		period = briskAudit
 	}
 	a.timer.Within(max(period-clock.Since(a.queried), a.headStart()-clock.Since(oldest)))
@@ -156,7 +158,11 @@ func (a *audit) tick() {
 	q.Sealed = querySecret(a.secret, q.Asker).AEAD().Seal(nil, q.Token[:], f.question(now, itemsOf(a.asked)).Encode(), nil)
 	a.queried, a.queries, w.queries[q.Token] = now, append(a.queries, query{q.Token, now, f.route}), a
 	f.via.Offer(q)
-	a.timer.Set(min(patience(f.via, len(f.route)-1)+2*a.rtt, longestSilence))
+	wait := patience(f.via, len(f.route)-1) + 2*a.rtt
+	if f.via.Neighborhood().Churning(now) { // silence is then mostly congestion, which more queries would feed
+		wait *= time.Duration(len(a.queries))
+	}
+	a.timer.Set(min(wait, longestSilence))
 }
 
 // unanswered reports whether so many queries have brought nothing that the present route has failed. It gets a fresh
@@ -185,10 +191,10 @@ func (a *audit) conclude(r *wire.Receipt) {
 	answered := a.queries[slices.IndexFunc(a.queries, func(q query) bool { return q.token == r.Token })]
 	a.rtt += (w.Clock.Since(answered.at) - a.rtt) / 4
 	a.close()
-	fates := make([]proof.Fate, len(asked))
+	fates := make([]delivery.Fate, len(asked))
 	for n := range asked {
 		i := &asked[n]
-		if fates[n] = fateOf(*i, n, r.ReceiptBitmap); w.congested[f.via.Interface].After(i.At.Add(-lateness)) {
+		if fates[n] = fateOf(*i, n, r.ReceiptBitmap); f.via.Neighborhood().LastCongested().After(i.At.Add(-lateness)) {
 			i.Loss = max(i.Loss, ownLoss)
 		}
 	}
@@ -212,18 +218,18 @@ func (a *audit) conclude(r *wire.Receipt) {
 }
 
 // fateOf reads a receipt for the nth packet of its query.
-func fateOf(i proof.Item, n int, r wire.ReceiptBitmap) proof.Fate {
+func fateOf(i delivery.Item, n int, r wire.ReceiptBitmap) delivery.Fate {
 	seen := r.Seen>>n&1 == 1
 	sampled := r.Level != wire.Blind && i.Rank >= r.Level || r.SampledWhole(i.Bucket)
 	switch {
 	case sampled && seen:
-		return proof.Arrived
+		return delivery.Arrived
 	case sampled:
-		return proof.Lost
+		return delivery.Lost
 	case seen:
-		return proof.Spotted
+		return delivery.Spotted
 	}
-	return proof.Unknown
+	return delivery.Unknown
 }
 
 // credit tells the trust table that packets have crossed the whole route.
@@ -238,9 +244,9 @@ func (a *audit) credit(packets int) {
 }
 
 // inquire asks where the lost ones of some packets went.
-func (a *audit) inquire(about []proof.Item) {
+func (a *audit) inquire(about []delivery.Item) {
 	now := a.w.Clock.Now()
-	about = slices.DeleteFunc(slices.Clone(about), func(i proof.Item) bool { return !slices.Equal(i.Route, a.f.route) })
+	about = slices.DeleteFunc(slices.Clone(about), func(i delivery.Item) bool { return !slices.Equal(i.Route, a.f.route) })
 	items := recent(now, itemsOf(about))
 	if slices.ContainsFunc(items, func(i item) bool { return i.lost }) && a.f.mayInquire(now) {
 		a.judge.Inquired()
@@ -249,10 +255,10 @@ func (a *audit) inquire(about []proof.Item) {
 }
 
 // fail gives up routes. It does not wait to learn where the suspect packets went: that can only add an explanation.
-func (a *audit) fail(routes []wire.Route, stalled bool, suspect []proof.Item) {
+func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item) {
 
 	a.inquire(suspect)
-	if a.f.split && a.mayBeRepairing() {
+	if a.mayBeRepairing() {
 		a.close()
 		a.judge.Reset()
 		return
@@ -260,13 +266,26 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []proof.Item) {
 	a.report(routes, stalled, a.w.Clock.Now())
 }
 
-// mayBeRepairing reports whether a split path's losses are so new that its managers may be repairing a segment, unknown to this node.
-func (a *audit) mayBeRepairing() bool {
-	const repair, relapse = 2 * time.Second, 5 * time.Second
-	if a.w.Clock.Since(a.troubled) > relapse {
-		a.troubled = a.w.Clock.Now()
+// repairTime is how long others may need to repair the flow's path, unknown to this node: a
+// split path's managers, or relays among moving nodes. It is zero where nobody else would.
+func (f *flow) repairTime(now time.Time) time.Duration {
+	switch {
+	case f.via.Neighborhood().Churning(now):
+		return churnRepair
+	case f.split:
+		return segmentRepair
 	}
-	return a.w.Clock.Since(a.troubled) < repair
+	return 0
+}
+
+// mayBeRepairing reports whether a path has been failing for less than that. After a pause, it counts from the start again.
+func (a *audit) mayBeRepairing() bool {
+	now := a.w.Clock.Now()
+	repair := a.f.repairTime(now)
+	if now.Sub(a.troubled) > repair+relapse {
+		a.troubled = now
+	}
+	return now.Sub(a.troubled) < repair
 }
 
 // report tells the node that routes have failed, as packets up to a moment show, and starts the audit afresh.
@@ -274,7 +293,7 @@ func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
 	var failures []route.Failure
 	for _, r := range routes {
 		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent, Plain: a.judge.Plain,
-			Congested: a.w.IsCongested(a.f.via.Interface)})
+			Congested: a.f.via.Neighborhood().Congested(a.w.Clock.Now())})
 	}
 	a.close()
 	a.judge.Reset()
@@ -293,7 +312,7 @@ func (a *audit) close() {
 	a.timer.Stop()
 }
 
-func itemsOf(list []proof.Item) (items []item) {
+func itemsOf(list []delivery.Item) (items []item) {
 	for _, i := range list {
 		items = append(items, item{Sample: i.Sample, at: i.At, lost: i.Lost})
 	}

@@ -22,8 +22,6 @@ const (
 	inquiryPause = 200 * time.Millisecond
 	// longestChain is as many hop reports as fit into the smallest frame.
 	longestChain = 23
-	// congestionMemory is how long before a question's window congestion still excuses.
-	congestionMemory = time.Second
 
 	forHopReport identity.Purpose = "meshd testimony"
 )
@@ -114,7 +112,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		}
 		if l.next != nil {
 			own.Onward, own.Aside = uint8(l.next.Cost()), l.next.Interface != from.Interface
-			own.Congested = w.Clock.Since(w.congested[l.next.Interface]) <= q.Window+congestionMemory
+			own.Congested = l.next.Neighborhood().Congested(w.Clock.Now().Add(-q.Window))
 		}
 		report.Chain = append([]wire.HopReport{own}, report.Chain...)
 		report.Chain[0].Tag = answerTagger(secret, forHopReport, inquiry.Asker).Tag(identity.Hash(report.Covered(q, 0)))
@@ -156,7 +154,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 			return
 		}
 		w.verify(c, inquiry.Question, report)
-		c.congested = w.Clock.Since(w.congested[c.via.Interface]) <= inquiry.Window+congestionMemory
+		c.congested = c.via.Neighborhood().Congested(w.Clock.Now().Add(-inquiry.Window))
 		if also != nil && !w.gapWithin(inquiry.Question) {
 			also(c)
 		}
@@ -169,7 +167,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		}
 		if blamed && f.audit != nil {
 			// Blame alone would move the flow, and a relay that makes up links could have it do so for ever.
-			if !blame.Excused && !f.split && !f.audit.failed.After(items[0].at) {
+			if !blame.Excused && f.repairTime(w.Clock.Now()) == 0 && !f.audit.failed.After(items[0].at) {
 				f.audit.report([]wire.Route{c.route}, false, items[len(items)-1].at)
 			}
 			w.host.Placed(c.target, blame.From, blame.To, f.split)

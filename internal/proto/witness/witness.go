@@ -12,7 +12,6 @@ import (
 
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
-	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
@@ -59,7 +58,7 @@ type Witness struct {
 	replies          []*watchedReply
 	pendingInquiries map[inquiryKey]*pendingInquiry
 	queries          map[wire.Token]*audit
-	congested        map[output.InterfaceID]time.Time
+
 	// gapAt is when the capture last lost frames.
 	gapAt time.Time
 
@@ -72,7 +71,7 @@ func New(env link.Env, links *link.Table, table *trust.Table, host Host) *Witnes
 	w := &Witness{
 		Env: env, links: links, trust: table, host: host, gapAt: env.Clock.Now(),
 		audible: map[*link.Link]time.Time{}, pendingInquiries: map[inquiryKey]*pendingInquiry{},
-		queries: map[wire.Token]*audit{}, congested: map[output.InterfaceID]time.Time{},
+		queries: map[wire.Token]*audit{},
 	}
 	w.sampler = newSampler(env, w.TapsPaused)
 	w.dutyTimer = env.Clock.NewTimer(w.advanceDutyCycle)
@@ -263,14 +262,6 @@ func (w *Witness) Gap() {
 // gapWithin reports whether the capture lost frames within a question's window.
 func (w *Witness) gapWithin(q wire.Question) bool {
 	return w.TapsPaused() || w.Clock.Since(w.gapAt) <= q.Window
-}
-
-// Congested notes that an interface's transmit queue is overflowing or backed up.
-func (w *Witness) Congested(i output.InterfaceID) { w.congested[i] = w.Clock.Now() }
-
-// IsCongested reports whether an interface has been lately.
-func (w *Witness) IsCongested(i output.InterfaceID) bool {
-	return w.Clock.Since(w.congested[i]) < congestionMemory
 }
 
 // LinkDown forgets a link.

@@ -1,4 +1,4 @@
-package proof
+package delivery
 
 import (
 	"meshd/internal/trust"

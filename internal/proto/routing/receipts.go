@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"cmp"
 	"log/slog"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
@@ -78,8 +79,13 @@ func (t *Table) needsProof(d *Destination) bool {
 	if d.Active != nil && len(d.Active.Hops) == 1 {
 		return false // there is no relay to doubt
 	}
-	exploring := d.history.Live() && d.history.Failures() >= wrapFailures && !t.Medium(d).LocalRepair
+	exploring := d.history.Live() && d.history.Failures() >= wrapFailures && !t.Churning(d)
 	return t.untapped || exploring || !d.wrapping.Due(t.env.Clock.Now())
+}
+
+// Churning reports whether packets for d leave among nodes that are on the move.
+func (t *Table) Churning(d *Destination) bool {
+	return len(d.Paths) > 0 && cmp.Or(d.Active, d.Paths[0]).Via.Neighborhood().Churning(t.env.Clock.Now())
 }
 
 // Failures returns how many times a route to d has been held down.

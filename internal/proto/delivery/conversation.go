@@ -1,10 +1,10 @@
-// Package proof decides, at a flow's source, whether receipts prove that the
+// Package delivery decides, at a flow's source, whether receipts prove that the
 // flow arrives. It picks the packets to ask about and weighs the answers.
 //
 // Each conversation is judged by itself as well as in the sum, so that a relay
 // cannot hide the loss of one among the success of others. Nothing that a relay
 // says enters here: only what the source sent, and what the destination saw.
-package proof
+package delivery
 
 import (
 	"cmp"

@@ -1,0 +1,35 @@
+package link
+
+import (
+	"meshd/internal/proto/output"
+	"time"
+)
+
+// This file is the conditions on an interface that come and go.
+
+const (
+	// congestionMemory is how long an interface counts as congested after its queue was last seen to be.
+	congestionMemory = time.Second
+	churnMemory      = 30 * time.Second
+)
+
+// Congested notes that an interface's transmit queue is overflowing or backed up.
+func (t *Table) Congested(id output.InterfaceID) {
+	if ifc := t.ifaceByID(id); ifc != nil {
+		ifc.congested = t.Clock.Now()
+	}
+}
+
+// LastCongested returns when the interface's queue was last seen to be overflowing or backed up.
+func (ifc *Neighborhood) LastCongested() time.Time { return ifc.congested }
+
+// Congested reports whether the interface counted as congested at a moment, or has since.
+func (ifc *Neighborhood) Congested(at time.Time) bool {
+	return at.Sub(ifc.congested) < congestionMemory
+}
+
+// Churning reports whether the interface is a radio that has lately lost a neighbour. Nodes are then on the move: some
+// loss on any path is normal, relays are repairing their routes, and the airtime for floods is in demand.
+func (ifc *Neighborhood) Churning(now time.Time) bool {
+	return ifc.Medium().Mobile && now.Sub(ifc.lostNeighbor) < churnMemory
+}
