@@ -147,26 +147,16 @@ func (j *Judge) Delivery(route wire.Route) float64 {
 	return j.arrived / j.asked
 }
 
-// Haste is how soon a flow's next query is wanted.
-type Haste int
+// Busy reports whether there is reason to ask often: plenty of packets since the last query, TCP, or losses.
+func (j *Judge) Busy(plenty int) bool {
+	return j.offered >= plenty || j.tcp || j.all.suspicion.Evidence() > trust.Suspicion/2
+}
 
-// The degrees of haste.
-const (
-	Calm   Haste = iota
-	Brisk        // there is plenty to ask about, or reason for doubt
-	Urgent       // a conversation may have stalled
-)
-
-// Haste says how soon to ask. plenty is how many packets make a query worth its cost.
-func (j *Judge) Haste(plenty int) Haste {
-	justLost := func(c *conversation) bool { return c.run.losses > 0 && len(c.waiting) > 0 && !c.run.stalled() }
-	switch {
-	case j.pressing || slices.ContainsFunc(j.conversations, justLost):
-		return Urgent
-	case j.offered >= plenty || j.tcp || j.all.suspicion.Evidence() > trust.Suspicion/2:
-		return Brisk
-	}
-	return Calm
+// MayBeStalling reports whether a packet waits to be asked about whose loss could show that its conversation has stalled.
+func (j *Judge) MayBeStalling() bool {
+	return j.pressing || slices.ContainsFunc(j.conversations, func(c *conversation) bool {
+		return c.run.losses > 0 && len(c.waiting) > 0 && !c.run.stalled()
+	})
 }
 
 // Inquired notes that an inquiry has been sent about the losses so far, so that they do not cause another.

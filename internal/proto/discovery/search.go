@@ -128,7 +128,7 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 		s.attempts, s.rings = s.attempts+1, s.rings+1
 		ask, ring = need.Class.Ask(policy, s.attempts)
 	}
-	ask.Address, ask.FloodBack = need.Address, s.attempts-s.rings >= unansweredFloods && !k.below.Floods.BusyWithOthers()
+	ask.Address, ask.FloodBack = need.Address, k.unanswered(s)
 	var beyond wire.SeqNo
 	if d != nil {
 		ask.Node = d.ID
@@ -141,6 +141,14 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 		k.attempted(s, ring)
 	}
 	return s
+}
+
+// unanswered reports whether a search has gone on so long that a relay may be holding back its replies.
+// Among moving nodes it is more often that there is no path, or no airtime.
+func (k *Seeker) unanswered(s *Search) bool {
+	floods := s.attempts - s.rings
+	churning := slices.ContainsFunc(k.below.Links.Neighborhoods(), func(on *link.Neighborhood) bool { return on.Churning(k.env.Clock.Now()) })
+	return floods >= unansweredFloods && !churning || floods >= unansweredFloods+churnRescues && !k.below.Floods.BusyWithOthers()
 }
 
 // yields reports whether an attempt that is due should wait for the floods that are passing.

@@ -33,3 +33,7 @@ func (ifc *Neighborhood) Congested(at time.Time) bool {
 func (ifc *Neighborhood) Churning(now time.Time) bool {
 	return ifc.Medium().Mobile && now.Sub(ifc.lostNeighbor) < churnMemory
 }
+
+// Loaded reports whether the interface is congested among neighbours that stay put. A frame
+// that is lost, or a link that seems worse, is then more likely the load's doing than the link's.
+func (ifc *Neighborhood) Loaded(now time.Time) bool { return ifc.Congested(now) && !ifc.Churning(now) }

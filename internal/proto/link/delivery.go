@@ -141,7 +141,7 @@ func (l *Link) mediumDelay() time.Duration {
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
-	if l.iface.Congested(l.table.Clock.Now()) { // the frames may never have left
+	if l.iface.Loaded(l.table.Clock.Now()) { // the frames may never have left
 		return congestedTries
 	}
 	if l.Medium().LinkRetries { // the radio has already tried each frame many times

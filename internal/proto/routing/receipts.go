@@ -29,12 +29,14 @@ func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 	// A bad relay can draw plain packets off a good route before the source hears of it. So they do not
 	// count against a route that has been proven, or that wrapped packets are trying by now.
 	if f.Plain && (d.history.Proven(f.Route) && d.Failures() > 1 || d.divert) {
-		t.Unproven(d)
-		return false
-	}
+if !t.Churning(d) {
+t.Unproven(d)
+}
+return false
+}
 	fresh := d.history.Fail(t.env.Clock.Now(), f, t.env.Rand)
 	if fresh {
-		if !told {
+		if !told && !t.Churning(d) {
 			d.untold = &wire.PathChange{Failed: f.Route, Delivery: trust.Trust(f.Delivery).Percent(), Stalled: f.Stalled}
 		}
 		t.env.Out.Count(output.FailedPaths)

@@ -157,7 +157,7 @@ func (t *Table) Medium(d *Destination) *medium.Profile {
 func (t *Table) Policy(d *Destination) route.Policy {
 	policy := t.below.Rater.Policy()
 	policy.Medium, policy.History = t.Medium(d), &d.history
-	policy.Loaded = d.Active != nil && d.Active.Via.Neighborhood().Congested(t.env.Clock.Now())
+	policy.Loaded = d.Active != nil && d.Active.Via.Neighborhood().Loaded(t.env.Clock.Now())
 	return policy
 }
 

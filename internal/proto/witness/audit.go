@@ -22,8 +22,6 @@ const (
 	headStart = 80 * time.Millisecond
 	// longestSilence is the most that one query is waited for.
 	longestSilence = 3 * time.Second
-	// See repairTime. A path has failed if it fails again within relapse after that.
-	segmentRepair, churnRepair, relapse = 2 * time.Second, 5 * time.Second, 3 * time.Second
 	// ownLoss is the share of its packets that this node's own queue may lose while it is backed up.
 	ownLoss = 0.5
 )
@@ -38,13 +36,13 @@ type audit struct {
 	target wire.PublicKey
 	judge  delivery.Judge
 
-	timer    *clock.Timer // for the next query, or the answer to this one
-	queried  time.Time
-	urgency  clock.Bucket
-	hurried  bool // the next query has been brought forward
-	rtt      time.Duration
-	failed   time.Time // when it last reported a failure
-	troubled time.Time // see mayBeRepairing
+	timer   *clock.Timer // for the next query, or the answer to this one
+	queried time.Time
+	urgency clock.Bucket
+	hurried bool // the next query has been brought forward
+	rtt     time.Duration
+	failed  time.Time // when it last reported a failure
+	trouble trouble
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
 	// holding back the receipts that show loss. Any of the answers will do.
@@ -113,14 +111,12 @@ func (a *audit) schedule() {
 	if a.queried.Sub(a.f.rerouted) < briskAudit { // a new path is checked early
 		period /= 2
 	}
-	switch a.judge.Haste(delivery.PerConversation << calm) {
-	case delivery.Urgent:
+	stalling := !m.SparseReceipts && a.judge.MayBeStalling()
+	if stalling || a.judge.Busy(delivery.PerConversation<<calm) {
 		period = briskAudit
-		if a.hurried = a.hurried || !m.SparseReceipts && a.urgency.Allow(clock.Now(), urgentRate); a.hurried {
-			period = urgentAudit
-		}
-	case delivery.Brisk:
-		period = briskAudit
+	}
+	if a.hurried = a.hurried || stalling && a.urgency.Allow(clock.Now(), urgentRate); a.hurried {
+		period = urgentAudit
 	}
 	a.timer.Within(max(period-clock.Since(a.queried), a.headStart()-clock.Since(oldest)))
 }
@@ -258,34 +254,17 @@ func (a *audit) inquire(about []delivery.Item) {
 func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item) {
 
 	a.inquire(suspect)
-	if a.mayBeRepairing() {
+	now, on := a.w.Clock.Now(), a.f.via.Neighborhood()
+	jammed := on.Churning(now) && on.Congested(now.Add(-longestSilence)) // the channel is full, and a search would make it fuller
+	if jammed || !a.trouble.persists(now, routes[len(routes)-1], a.f.repairTime(now)) {
 		a.close()
 		a.judge.Reset()
 		return
 	}
-	a.report(routes, stalled, a.w.Clock.Now())
+	if on.Churning(now) {
+a.trouble = trouble{}
 }
-
-// repairTime is how long others may need to repair the flow's path, unknown to this node: a
-// split path's managers, or relays among moving nodes. It is zero where nobody else would.
-func (f *flow) repairTime(now time.Time) time.Duration {
-	switch {
-	case f.via.Neighborhood().Churning(now):
-		return churnRepair
-	case f.split:
-		return segmentRepair
-	}
-	return 0
-}
-
-// mayBeRepairing reports whether a path has been failing for less than that. After a pause, it counts from the start again.
-func (a *audit) mayBeRepairing() bool {
-	now := a.w.Clock.Now()
-	repair := a.f.repairTime(now)
-	if now.Sub(a.troubled) > repair+relapse {
-		a.troubled = now
-	}
-	return now.Sub(a.troubled) < repair
+a.report(routes, stalled, now)
 }
 
 // report tells the node that routes have failed, as packets up to a moment show, and starts the audit afresh.

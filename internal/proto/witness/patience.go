@@ -1,0 +1,57 @@
+package witness
+
+import (
+	"meshd/internal/wire"
+	"slices"
+	"time"
+)
+
+// A source gives a failing path up at once, unless others may be repairing it: a split path's managers,
+// or relays among moving nodes. Then it waits to see the failure again, for as long as a repair may take.
+
+const (
+	segmentRepair = 2 * time.Second
+	churnRepair   = 8 * time.Second
+	// Trouble is over after relapse without a sign of failure. If it goes on for
+	// longestTrouble, the source acts even though the relays on its route keep changing.
+	relapse        = 10 * time.Second
+	longestTrouble = 30 * time.Second
+	leastSigns     = 3
+)
+
+// trouble is the signs of failure that a flow has shown lately.
+type trouble struct {
+	began, last time.Time
+	// relays have been on every failing route since that moment, and signs is how many those were.
+	relays []wire.NodeID
+	since  time.Time
+	signs  int
+}
+
+// repairTime is how long others may need to repair the flow's path. It is zero where nobody else would.
+func (f *flow) repairTime(now time.Time) time.Duration {
+	switch {
+	case f.via.Neighborhood().Churning(now):
+		return churnRepair
+	case f.split:
+		return segmentRepair
+	}
+	return 0
+}
+
+// persists notes a sign that a route fails, and reports whether a repair that takes so long would have ended it by now.
+func (t *trouble) persists(now time.Time, route wire.Route, repair time.Duration) bool {
+	if repair == 0 {
+		return true
+	}
+	if now.Sub(t.last) > min(relapse, 2*repair) {
+		*t = trouble{began: now}
+	}
+	t.last = now
+	t.relays = slices.DeleteFunc(t.relays, func(id wire.NodeID) bool { return !slices.Contains(route, id) })
+	if len(t.relays) == 0 {
+		t.relays, t.since, t.signs = slices.Clone(route[1:len(route)-1]), now, 0
+	}
+	t.signs++
+	return t.signs >= leastSigns && now.Sub(t.since) >= repair || now.Sub(t.began) >= longestTrouble
+}
