@@ -10,7 +10,9 @@ import (
 const (
 	// congestionMemory is how long an interface counts as congested after its queue was last seen to be.
 	congestionMemory = time.Second
-	churnMemory      = 30 * time.Second
+	churnMemory      = 90 * time.Second
+	// founding is how long an interface takes to find the neighbours that were there from the start.
+	founding = 3 * time.Second
 )
 
 // Congested notes that an interface's transmit queue is overflowing or backed up.
@@ -28,10 +30,18 @@ func (ifc *Neighborhood) Congested(at time.Time) bool {
 	return at.Sub(ifc.congested) < congestionMemory
 }
 
-// Churning reports whether the interface is a radio that has lately lost a neighbour. Nodes are then on the move: some
+func (ifc *Neighborhood) noteChange(now time.Time) {
+	if ifc.founded.IsZero() {
+		ifc.founded = now
+	} else if now.Sub(ifc.founded) > founding {
+		ifc.changed = now
+	}
+}
+
+// Churning reports whether the interface is a radio whose neighbours have lately changed. Nodes are then on the move: some
 // loss on any path is normal, relays are repairing their routes, and the airtime for floods is in demand.
 func (ifc *Neighborhood) Churning(now time.Time) bool {
-	return ifc.Medium().Mobile && now.Sub(ifc.lostNeighbor) < churnMemory
+	return ifc.Medium().Mobile && now.Sub(ifc.changed) < churnMemory
 }
 
 // Loaded reports whether the interface is congested among neighbours that stay put. A frame

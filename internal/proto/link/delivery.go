@@ -193,7 +193,7 @@ func (l *Link) abandon(spent func(*unacknowledged) bool) {
 
 func (l *Link) stall() {
 	l.abandon(func(*unacknowledged) bool { return true })
-	l.stalled, l.stalledAt, l.iface.lostNeighbor = true, l.table.Clock.Now(), l.table.Clock.Now()
+	l.stalled, l.stalledAt = true, l.table.Clock.Now()
 	l.retry.Set(l.timeout())
 	l.table.Out.Count(output.LinkFailures)
 	l.table.handler.LinkChanged(l)

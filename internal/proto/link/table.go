@@ -75,10 +75,12 @@ type Neighborhood struct {
 	prompt bool
 	// delay is the longest that an acknowledgement has lately taken on any link:
 	// all of them wait for the same medium.
-	delay                   time.Duration
-	delayAt                 time.Time
-	surveys                 clock.Bucket
-	congested, lostNeighbor time.Time
+	delay     time.Duration
+	delayAt   time.Time
+	surveys   clock.Bucket
+	congested time.Time
+	// founded is when it got its first link, and changed when one last came or went, some time after that.
+	founded, changed time.Time
 }
 
 // Medium returns the settings for the interface's kind of link.
@@ -182,12 +184,14 @@ func (t *Table) To(id wire.NodeID) *Link {
 }
 
 func (t *Table) add(l *Link) {
+	l.iface.noteChange(t.Clock.Now())
 	t.links, l.iface.links = append(t.links, l), append(l.iface.links, l)
 	t.byStation[l.Station], t.byID[l.ID] = l, append(t.byID[l.ID], l)
 	t.Out.Changed |= output.Neighbors
 }
 
 func (t *Table) remove(l *Link) {
+	l.iface.noteChange(t.Clock.Now())
 	without := func(links []*Link) []*Link {
 		return slices.DeleteFunc(slices.Clone(links), func(other *Link) bool { return other == l })
 	}
