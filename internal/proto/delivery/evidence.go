@@ -19,8 +19,8 @@ const (
 	leastStall             = 150 * time.Millisecond
 	stallChance            = 5e-4
 	leastLoss, highestLoss = 0.02, 0.8
-// timeoutRarity makes a lost retransmission count for more. They are few, so they raise few false alarms, and the next is long in coming.
-timeoutRarity = 0.125
+	// timeoutRarity makes a lost retransmission count for more. They are few, so they raise few false alarms, and the next is long in coming.
+	timeoutRarity = 0.125
 
 	// Receipts have failed to prove a conversation once they have said nothing of plainUnproven more of its
 	// packets than they have settled, over leastUnproven. Of a wrapped one they are silent only at a
@@ -100,9 +100,9 @@ func (r *run) add(i Item) {
 		}
 	}
 	if i.timeout {
-chance *= timeoutRarity
-}
-r.losses, r.chance, r.last = r.losses+1, r.chance*chance, i.At
+		chance *= timeoutRarity
+	}
+	r.losses, r.chance, r.last = r.losses+1, r.chance*chance, i.At
 }
 
 func (r *run) stalled() bool {

@@ -54,10 +54,10 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	}
 	policy := k.below.Routes.Policy(d)
 	_, failed := policy.History.Failed(best.Path)
-if churning && d.Failures() < churnRescues {
-policy.History = nil // it is left to local repair
-}
-troubled := slices.ContainsFunc(best.Hops[:len(best.Hops)-1], func(h wire.Hop) bool { return h.Out.Busy }) ||
+	if churning && d.Failures() < churnRescues {
+		policy.History = nil // it is left to local repair
+	}
+	troubled := slices.ContainsFunc(best.Hops[:len(best.Hops)-1], func(h wire.Hop) bool { return h.Out.Busy }) ||
 		slices.ContainsFunc(demands, func(m Demand) bool { return routing.Shunned(m.Class.Ranking(policy), m.Path) })
 	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {
 		for _, m := range demands {

@@ -237,7 +237,7 @@ func (l *Link) onAck(a *wire.Ack) {
 		done()
 	}
 	if l.stalled {
-		l.stalled = false
+		l.stalled, l.UpSince = false, t.Clock.Now()
 		l.retry.Within(l.timeout())
 		l.rate()
 		t.handler.LinkChanged(l)

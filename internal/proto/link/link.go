@@ -19,6 +19,8 @@ type Link struct {
 	// Multihomed, Leaf and Factor are what the neighbour's last Hello said.
 	Multihomed, Leaf bool
 	Factor           wire.Factor
+	// UpSince is when the link came up, or last recovered from a stall.
+	UpSince time.Time
 
 	table *Table
 	iface *Neighborhood
@@ -40,7 +42,7 @@ type Link struct {
 
 func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.PublicKey) *Link {
 	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, iface: ifc, born: t.Clock.Now(), interval: slowestHello}
-	l.answered = l.born
+	l.answered, l.UpSince = l.born, l.born
 	l.retry = t.Clock.NewTimer(l.retransmit)
 	l.check = t.Clock.NewTimer(l.Probe)
 	l.sizing = t.Clock.NewTimer(l.trySize)

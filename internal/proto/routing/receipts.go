@@ -29,11 +29,11 @@ func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 	// A bad relay can draw plain packets off a good route before the source hears of it. So they do not
 	// count against a route that has been proven, or that wrapped packets are trying by now.
 	if f.Plain && (d.history.Proven(f.Route) && d.Failures() > 1 || d.divert) {
-if !t.Churning(d) {
-t.Unproven(d)
-}
-return false
-}
+		if !t.Churning(d) {
+			t.Unproven(d)
+		}
+		return false
+	}
 	fresh := d.history.Fail(t.env.Clock.Now(), f, t.env.Rand)
 	if fresh {
 		if !told && !t.Churning(d) {

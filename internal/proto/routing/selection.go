@@ -47,7 +47,7 @@ func (t *Table) Reselect(d *Destination) {
 	policy := t.Policy(d)
 	d.Select(policy)
 	best := d.Best(policy, d.Active, nil)
-	evading := d.Active != nil && best != d.Active && (Shunned(policy, d.Active) || d.history.Live() && d.history.Proven(best.Route()))
+	evading := t.evades(d, best, policy)
 	senders, wrapDefault := t.events.Steer(d)
 	d.divert = evading || wrapDefault || t.needsProof(d)
 	d.Trim(now, t.Policy(d), t.Settings.Paths)
@@ -69,6 +69,19 @@ func (t *Table) Reselect(d *Destination) {
 	}
 	t.syncKernel(d)
 	t.updateUpstreams(d)
+}
+
+// evades reports whether this node's own packets should be wrapped to take the best path, rather than follow the active one.
+func (t *Table) evades(d *Destination, best *route.Path, policy route.Policy) bool {
+	if d.Active == nil || best == d.Active {
+		return false
+	}
+	if d.history.Live() && d.history.Proven(best.Route()) {
+		return true
+	}
+	// No relay can repair a source route, and among moving nodes an old one has probably broken.
+	stale := t.Churning(d) && t.env.Clock.Since(best.Learnt) > FreshRoute
+	return !stale && Shunned(policy, d.Active)
 }
 
 // Shunned reports whether a path is too little trusted, leads over a blamed link, or is in doubt after failures.

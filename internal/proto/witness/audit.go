@@ -262,9 +262,9 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item)
 		return
 	}
 	if on.Churning(now) {
-a.trouble = trouble{}
-}
-a.report(routes, stalled, now)
+		a.trouble = trouble{}
+	}
+	a.report(routes, stalled, now)
 }
 
 // report tells the node that routes have failed, as packets up to a moment show, and starts the audit afresh.

@@ -105,7 +105,9 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	w.sampler.log.since(w.Clock.Now().Add(-q.Window), q.Flow, sent, func(e *entry) {
 		own.Turned = own.Turned || e.from != l.next && inquiry.Trail == 0
 	})
-	own.Turned = own.Turned || w.Clock.Since(l.since) <= q.Window
+	// Packets that came while the way on was down did not go where the inquiry does either.
+	wasDown := l.next != nil && w.Clock.Since(l.next.UpSince) <= q.Window
+	own.Turned = own.Turned || wasDown || w.Clock.Since(l.since) <= q.Window
 	addHopReport := func(report *wire.Report) {
 		if len(report.Chain) >= longestChain {
 			report, own.Unsure = &wire.Report{Token: inquiry.Token}, true
