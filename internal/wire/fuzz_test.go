@@ -134,7 +134,7 @@ func FuzzParseConsent(f *testing.F) {
 
 func FuzzParseQuestion(f *testing.F) {
 	for seed := range 3 {
-		f.Add(arbitrary[Question]().Example(seed).Encode())
+		f.Add(arbitrary[SealedQuestion]().Example(seed).Encode())
 	}
-	f.Fuzz(func(t *testing.T, b []byte) { rereads(t, b, ParseQuestion, Question.Encode) })
+	f.Fuzz(func(t *testing.T, b []byte) { rereads(t, b, ParseSealedQuestion, SealedQuestion.Encode) })
 }

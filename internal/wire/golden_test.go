@@ -205,7 +205,7 @@ func discoveryExamples() []example {
 func evidenceExamples() []example {
 	token, asker := wire.Token{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12}, source.Public()
 	question := wire.Question{Flow: 0xf10, Window: 750 * time.Millisecond, Salt: 0x5a17, Digests: []wire.PacketDigest{{ID: 5, Shape: wire.ShapeRigid, Body: 0xb0d1}}}
-	sealed := source.derive(target, "meshd query", asker[:]).AEAD().Seal(nil, token[:], question.Encode(), nil)
+	sealed := source.derive(target, "meshd query", asker[:]).AEAD().Seal(nil, token[:], wire.SealedQuestion{Question: question}.Encode(), nil)
 	receipt := &wire.Receipt{Token: token, Route: whole.Route().Reversed(), ReceiptBitmap: wire.ReceiptBitmap{Seen: 1, Level: 2}}
 	receipt.Tag = source.tag(target, "meshd receipt", receipt.Covered())
 	report := &wire.Report{Token: token, Silent: wire.NodeID{4}, Chain: []wire.HopReport{

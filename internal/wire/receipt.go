@@ -56,17 +56,29 @@ func (q *Question) code(c *coder) {
 	list(c, &q.Digests, MaxDigests)
 }
 
-// Encode returns the question's bytes, for sealing or tagging.
-func (q Question) Encode() []byte {
+// SealedQuestion is what a Query seals.
+type SealedQuestion struct {
+	Question
+	// Slack, if not zero, is how much longer than its packets the question may have taken on its
+	// way. Copies that came earlier than that allows do not count. Released nodes ignore it.
+	Slack time.Duration
+}
+
+// Encode returns the bytes to seal.
+func (q SealedQuestion) Encode() []byte {
 	var c coder
-	q.code(&c)
+	if q.code(&c); q.Slack > 0 {
+		c.millis(&q.Slack)
+	}
 	return c.buf
 }
 
-// ParseQuestion reads what Encode wrote.
-func ParseQuestion(b []byte) (q Question, err error) {
+// ParseSealedQuestion reads what Encode wrote.
+func ParseSealedQuestion(b []byte) (q SealedQuestion, err error) {
 	c := coder{buf: b, reading: true}
-	q.code(&c)
+	if q.code(&c); len(c.buf) >= 2 {
+		c.millis(&q.Slack)
+	}
 	return q, c.err
 }
 

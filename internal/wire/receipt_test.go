@@ -4,21 +4,29 @@ import (
 	"bytes"
 	"errors"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 )
 
 func TestQuestionSurvivesTheWire(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		want := arbitrary[Question]().Draw(t, "question")
-		b := want.Encode()
-		got, err := ParseQuestion(append(b, someBytes.Draw(t, "later fields")...))
+		want := arbitrary[SealedQuestion]().Draw(t, "question")
+		want.Slack = max(want.Slack, time.Millisecond)
+		got, err := ParseSealedQuestion(append(want.Encode(), someBytes.Draw(t, "later fields")...))
 		if err != nil {
 			t.Fatal(err)
 		}
 		wantSame(t, got, want)
+
+		want.Slack = 0 // as a released node sends it
+		b := want.Encode()
+		if got, err = ParseSealedQuestion(b); err != nil {
+			t.Fatal(err)
+		}
+		wantSame(t, got, want)
 		for size := range b {
-			if _, err := ParseQuestion(b[:size]); !errors.Is(err, ErrMalformed) {
+			if _, err := ParseSealedQuestion(b[:size]); !errors.Is(err, ErrMalformed) {
 				t.Fatalf("%d of %d bytes: error %v", size, len(b), err)
 			}
 		}

@@ -20,22 +20,23 @@ const (
 	// PerConversation is how many packets of one conversation a query asks about, and perQuery how many in all.
 	PerConversation = 8
 	perQuery        = 16
-	// timeoutGap is a pause in a TCP connection that only a retransmission timeout, or an idle program, explains.
-	timeoutGap = 150 * time.Millisecond
+	// TimeoutGap is a pause in a TCP connection that only a retransmission timeout, or an idle program, explains.
+	TimeoutGap = 150 * time.Millisecond
 )
 
 // Item is a packet that the source may ask about.
 type Item struct {
 	sample.Sample
-	At     time.Time
-	Route  wire.Route // the way that it should have gone; shared, and never changed
-	Loss   float64    // what the links of that route say that they lose
-	Bucket uint8      // see sample.Rule
-	Lost   bool
+	At      time.Time
+	Route   wire.Route // the way that it should have gone; shared, and never changed
+	Loss    float64    // what the links of that route say that they lose
+	Bucket  uint8      // see sample.Rule
+	Lost    bool
+	Timeout bool // TCP sent it after waiting in vain, so its loss is the second in a row
 
 	of      *conversation
 	opening bool // it is the first of its conversation
-	timeout bool // TCP sent it after waiting in vain, so its loss is the second in a row
+
 	// doubtful says that the sight of it proves little: it is only the first fragment
 	// of a packet, or TCP keeps sending it although it is said to arrive.
 	doubtful bool
@@ -44,7 +45,7 @@ type Item struct {
 // priority orders the packets of a conversation for asking about. Ranks are secret, so the choice is
 // too; and the higher a packet's rank, the more surely the destination has sampled it.
 func (i *Item) priority() int {
-	if i.timeout || i.opening {
+	if i.Timeout || i.opening {
 		return 1 << 8
 	}
 	return int(i.Rank)
@@ -79,8 +80,8 @@ func (j *Judge) Sent(now time.Time, p *ip.Packet, rank uint8, thinned bool) *Ite
 	c := j.conversationOf(p)
 	item := Item{Sample: sample.Sample{Rank: rank}, At: now, of: c, opening: c.last.IsZero()}
 	if p != nil {
-		item.timeout = c.timedOut(now, p)
-		item.doubtful = j.Plain && (p.Fragment || item.timeout && c.timeouts > 1)
+		item.Timeout = c.timedOut(now, p)
+		item.doubtful = j.Plain && (p.Fragment || item.Timeout && c.timeouts > 1)
 		j.tcp = j.tcp || p.Protocol == ip.TCP
 	}
 	c.last, c.thinned = now, thinned
@@ -98,7 +99,7 @@ func (j *Judge) Sent(now time.Time, p *ip.Packet, rank uint8, thinned bool) *Ite
 		c.waiting = slices.Delete(c.waiting, least, least+1)
 	}
 	c.waiting = append(c.waiting, item)
-	j.pressing = j.pressing || item.timeout
+	j.pressing = j.pressing || item.Timeout
 	return &c.waiting[len(c.waiting)-1]
 }
 
@@ -139,7 +140,7 @@ func (c *conversation) timedOut(now time.Time, p *ip.Packet) bool {
 	if !again {
 		c.sent = seq + size
 	}
-	if paused := !first && now.Sub(c.last) >= timeoutGap; !paused || !again && !c.thinned {
+	if paused := !first && now.Sub(c.last) >= TimeoutGap; !paused || !again && !c.thinned {
 		return false
 	}
 	if seq != c.repeated {
@@ -170,7 +171,7 @@ func (j *Judge) Pick(from, until time.Time) (picked []Item) {
 	// about. So a retransmission after a pause is not asked about with the bulk before it.
 	expired := from
 	for _, c := range order {
-		if i := slices.IndexFunc(c.waiting, func(i Item) bool { return i.timeout }); i >= 0 && !c.waiting[i].At.After(until) {
+		if i := slices.IndexFunc(c.waiting, func(i Item) bool { return i.Timeout }); i >= 0 && !c.waiting[i].At.After(until) {
 			c.waiting = slices.Delete(c.waiting, 0, i)
 			if from.Equal(expired) {
 				from = c.waiting[0].At
@@ -189,7 +190,7 @@ func (j *Judge) Pick(from, until time.Time) (picked []Item) {
 	}
 	j.offered = 0
 	j.pressing = slices.ContainsFunc(order, func(c *conversation) bool {
-		return slices.ContainsFunc(c.waiting, func(i Item) bool { return i.timeout })
+		return slices.ContainsFunc(c.waiting, func(i Item) bool { return i.Timeout })
 	})
 	slices.SortStableFunc(picked, func(a, b Item) int { return a.At.Compare(b.At) })
 	return picked

@@ -95,11 +95,11 @@ func (r *run) add(i Item) {
 	}
 	chance := min(max(2*i.Loss, 2*r.scattered, leastLoss), highestLoss)
 	if r.losses == 0 {
-		if r.chance, r.first, r.route = 1, i.At, i.Route; i.timeout { // the loss that TCP timed out on went unseen
-			r.chance, r.first = chance, i.At.Add(-timeoutGap)
+		if r.chance, r.first, r.route = 1, i.At, i.Route; i.Timeout { // the loss that TCP timed out on went unseen
+			r.chance, r.first = chance, i.At.Add(-TimeoutGap)
 		}
 	}
-	if i.timeout {
+	if i.Timeout {
 		chance *= timeoutRarity
 	}
 	r.losses, r.chance, r.last = r.losses+1, r.chance*chance, i.At

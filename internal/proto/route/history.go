@@ -22,9 +22,11 @@ const (
 	clearingPackets = 32
 	clearingTime    = 3 * time.Second
 
-	// Relays stay charged for firstMemory after a failure, and twice as long after each further one.
-	firstMemory   = 30 * time.Second
-	longestMemory = 16 * time.Minute
+	// Relays stay charged for firstMemory after a failure, and twice as long after each further one. Finding
+	// a dropper out again takes some seconds of a slow conversation, which must stay a small share of the time between.
+	firstMemory   = 3 * time.Minute
+	movingMemory  = 30 * time.Second // instead, where the relay will soon be elsewhere
+	longestMemory = 30 * time.Minute
 	pardon        = 30 * time.Minute
 
 	// A relay is charged 1 for a failure of its route, and the two ends of the link on which an inquiry
@@ -80,6 +82,7 @@ type Failure struct {
 	Delivery  float64   // of all its packets
 	Stalled   bool      // some conversation got nothing through
 	Congested bool      // this node's own queue was backed up, so the load may well be the cause
+	Moving    bool      // the nodes around this one are
 	Plain     bool      // the relays chose the way, so Route is only what they last said
 	Sent      time.Time // when the latest packet that shows it was sent
 }
@@ -119,7 +122,9 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 	}
 	entry.delivery += (f.Delivery - entry.delivery) / 2
 	entry.at, entry.until, entry.held, entry.arrived = now, now.Add(doubled(holdDown, entry.strikes, longestHoldDown)), true, 0
-	h.until = now.Add(doubled(firstMemory, h.count, longestMemory))
+	if h.until = now.Add(doubled(firstMemory, h.count, longestMemory)); f.Moving {
+		h.until = now.Add(doubled(movingMemory, h.count, firstMemory))
+	}
 	if slices.Equal(h.proven, f.Route) {
 		h.proven = nil
 	}

@@ -34,6 +34,7 @@ func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 		}
 		return false
 	}
+	f.Moving = t.Churning(d)
 	fresh := d.history.Fail(t.env.Clock.Now(), f, t.env.Rand)
 	if fresh {
 		if !told && !t.Churning(d) {

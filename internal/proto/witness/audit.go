@@ -151,7 +151,7 @@ func (a *audit) tick() {
 		return
 	}
 	q := &wire.Query{ProbeHeader: w.probeHeader(f)}
-	q.Sealed = querySecret(a.secret, q.Asker).AEAD().Seal(nil, q.Token[:], f.question(now, itemsOf(a.asked)).Encode(), nil)
+	q.Sealed = querySecret(a.secret, q.Asker).AEAD().Seal(nil, q.Token[:], a.question().Encode(), nil)
 	a.queried, a.queries, w.queries[q.Token] = now, append(a.queries, query{q.Token, now, f.route}), a
 	f.via.Offer(q)
 	wait := patience(f.via, len(f.route)-1) + 2*a.rtt
@@ -159,6 +159,17 @@ func (a *audit) tick() {
 		wait *= time.Duration(len(a.queries))
 	}
 	a.timer.Set(min(wait, longestSilence))
+}
+
+// question names the packets that are asked about. A retransmission looks just like its original, which may
+// have arrived before the path failed. Where the round trip is short enough to tell them apart, only the later counts.
+func (a *audit) question() wire.SealedQuestion {
+	const leastSlack = 60 * time.Millisecond
+	q := wire.SealedQuestion{Question: a.f.question(a.w.Clock.Now(), itemsOf(a.asked))}
+	if slack := leastSlack + 2*a.rtt; a.asked[0].Timeout && slack < delivery.TimeoutGap {
+		q.Slack = slack
+	}
+	return q
 }
 
 // unanswered reports whether so many queries have brought nothing that the present route has failed. It gets a fresh

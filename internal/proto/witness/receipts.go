@@ -1,6 +1,7 @@
 package witness
 
 import (
+	"cmp"
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
@@ -72,7 +73,7 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 		w.Out.Drop(output.Forged)
 		return
 	}
-	q, err := wire.ParseQuestion(opened)
+	q, err := wire.ParseSealedQuestion(opened)
 	if err != nil {
 		w.Out.Drop(output.Malformed)
 		return
@@ -89,11 +90,12 @@ func (w *Witness) answer(from *link.Link, query *wire.Query) {
 }
 
 // receipt answers a flow's source. Of wrapped packets the answer is exact, since each has been checked here.
-func (w *Witness) receipt(q wire.Question, from *link.Link, probe *wire.ProbeHeader) wire.ReceiptBitmap {
+func (w *Witness) receipt(sealed wire.SealedQuestion, from *link.Link, probe *wire.ProbeHeader) wire.ReceiptBitmap {
+	q := sealed.Question
 	if r, ok := w.host.Unwrapped(probe.Asker.ID(), q); ok || probe.Pinned || probe.Trail != 0 {
 		return r
 	}
-	r := w.sampler.bitmap(q, patience(from, len(probe.Route)), true, 0)
+	r := w.sampler.bitmap(q, cmp.Or(sealed.Slack, patience(from, len(probe.Route))), true, 0)
 	switch f := w.sampler.flows[q.Flow]; {
 	case w.gapWithin(q):
 		r.Level = wire.Blind
