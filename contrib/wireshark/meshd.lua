@@ -212,6 +212,13 @@ local distance = group("distance", u64 "distance.seq", u8 "distance.hops")
 local heard = sequence(u8 "heard.broadcast", u8 "heard.unicast")
 local loop = group("loop", id "loop.source", u64 "loop.seq")
 local sighting = sequence(x32 "sighting.seen", u8 "sighting.level")
+-- Only the sealed question tells whether these bits are buckets, which they are if it names at most 16 packets.
+local whole_buckets = define("uint16", "receipt.whole_buckets", base.HEX)
+local function receipt_bitmap(c, tree)
+  local start = c.at
+  sighting(c, tree)
+  tree:add(whole_buckets, c.tvb(start, 2))
+end
 local any_token, any_tag = token "token", tag "end_to_end_tag"
 local chase = sequence(
   any_token, key "chase.asker", id "chase.target", flags("chase", "pinned"), route,
@@ -219,8 +226,8 @@ local chase = sequence(
 
 local messages
 local ask = sequence(
-  id "ask.node", address "ask.address", flags("ask", "direct"), u8 "ask.required_trust", avoid,
-  u8 "ask.radius", list("ask.exclude", short_id "ask.exclude.id"),
+  id "ask.node", address "ask.address", flags("ask", "direct", "flood_back", "flooded_back"),
+  u8 "ask.required_trust", avoid, u8 "ask.radius", list("ask.exclude", short_id "ask.exclude.id"),
   blob(group("ask.carried", function(c, tree) messages(c, tree) end)),
   optional(group("reliable", u8 "reliable.min_factor", u8 "reliable.max_next", u8 "reliable.backups")),
   optional(group("priced", list("priced.excluded", id "priced.excluded.id"))),
@@ -273,7 +280,7 @@ messages = records("message", {
   [19] = { "Update", address "update.address", when(statement, path, distance) },
   [20] = { "Broken", route, id "broken.next", flags("broken", "busy") },
   [32] = { "Query", chase, blob(rest "query.sealed") },
-  [33] = { "Receipt", any_token, route, sighting, any_tag },
+  [33] = { "Receipt", any_token, route, receipt_bitmap, any_tag },
   [34] = { "Inquiry", chase, x32 "question.flow", u16 "question.window_ms", x32 "question.salt",
     list("question.prints", group("print", x32 "print.id", u16 "print.shape", x32 "print.body")) },
   [35] = { "Report", any_token,
@@ -305,6 +312,7 @@ local content = records("content", {
   [6] = { "Consent", consent },
   [7] = { "Accepted", consent_id, flags("accepted", "known") },
   [8] = { "Datagram", u8 "ledger.version", ledger },
+  [9] = { "PathChange", route, u8 "path_change.delivery", flags("path_change", "stalled"), path },
   [10] = { "Proof", x64 "proof.epoch", u32 "proof.first" },
   [11] = { "Challenge", x64 "challenge.stream", x64 "challenge.epoch", u32 "challenge.age" },
   [129] = { "Packet", function(c) c.packet.wrapped = take(c, c.stop - c.at) end },

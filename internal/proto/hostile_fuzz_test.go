@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"meshd/internal/proto/output"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
 )
@@ -116,6 +117,7 @@ func (s *siege) hear(from *sim.Host, frame wire.Envelope) {
 	if from == nil {
 		return
 	}
+	s.mimic.noteStatements(frame)
 	for _, kind := range kindsOf(frame) {
 		kept := s.latest[kind]
 		if kept == nil {
@@ -282,5 +284,31 @@ func TestASiegeIsRepeatedFromItsRecord(t *testing.T) {
 		if !slices.EqualFunc(first.latest[kind], again.latest[kind], func(a, b overheardFrame) bool { return slices.Equal(a.Payload, b.Payload) }) {
 			t.Errorf("the last frames with %s differ", kind)
 		}
+	}
+}
+
+func TestTargetsAcceptTheMimicsDataFrames(t *testing.T) {
+	s := newSiege(0)
+	w, m := s.mimic.world, s.mimic
+	source, target := w.Hosts[0], w.Hosts[3]
+	repeatLatest := func(kind string) {
+		for _, frame := range slices.Backward(s.latest[kind]) {
+			if frame.from == source {
+				m.repeatFrame(frame, 0)
+				w.Run(300 * time.Millisecond)
+				return
+			}
+		}
+		t.Fatalf("the source sent no %s", kind)
+	}
+	w.Run(1500 * time.Millisecond)
+	m.Say(&wire.Request{Path: wire.Path{From: m.Key.ID()}, Origin: m.Key.State(wire.Statement{Seq: 1, Abilities: wire.ProvesFreshness, Epoch: 1})})
+	for range 20 { // until the stream's own frames no longer carry a proof
+		w.Run(10 * time.Millisecond)
+		source.Do(func(now time.Time) { source.Node.SendDatagram(now, target.ID(), []byte("later")) })
+	}
+	repeatLatest("data.Datagram")
+	if !slices.ContainsFunc(target.Datagrams, func(d output.Datagram) bool { return d.From == m.Key.ID() }) {
+		t.Error("the mimic's frame was not accepted, so what it garbles is never read")
 	}
 }

@@ -28,11 +28,31 @@ type mimic struct {
 	random *rand.Rand
 	heard  []overheardFrame
 	serial uint32
+	// stated is the newest statement heard of each node. A data frame needs its target's epoch.
+	stated map[wire.NodeID]*wire.Statement
 }
 
 type overheardFrame struct {
 	from *sim.Host
 	wire.Envelope
+}
+
+// noteStatements keeps the statements in an honest node's frame.
+func (m *mimic) noteStatements(frame wire.Envelope) {
+	for _, message := range sim.Messages(frame) {
+		var s *wire.Statement
+		switch message := message.(type) {
+		case *wire.Request:
+			s = message.Origin
+		case *wire.Reply:
+			s = message.Target
+		default:
+			continue
+		}
+		if old := m.stated[s.Key.ID()]; old == nil || s.Seq > old.Seq {
+			m.stated[s.Key.ID()] = s
+		}
+	}
 }
 
 func (m *mimic) someone() wire.NodeID {
@@ -133,6 +153,14 @@ func (m *mimic) repeatData(frame overheardFrame, body []byte, chance float64) {
 		m.garble(reflect.ValueOf(consent).Elem(), frame.from, chance)
 		content.Consent = m.Key.Consent(*consent).Encode()
 	}
+	if change, err := wire.ParsePathChange(content.PathChange); err == nil {
+		m.garble(reflect.ValueOf(change).Elem(), frame.from, chance)
+		content.PathChange = change.Encode()
+	}
+	// Few frames carry a proof, and without one the target would only hold the mimic's and challenge it.
+	if target := m.stated[data.Target]; target != nil && data.Origin == frame.from.ID() {
+		content.Proof = wire.Proof{Epoch: target.Epoch}
+	}
 	for _, v := range []reflect.Value{reflect.ValueOf(&data), reflect.ValueOf(&content), reflect.ValueOf(&route)} {
 		m.garble(v.Elem(), frame.from, chance)
 	}
@@ -179,7 +207,7 @@ func newMimic(w *sim.World, seed uint64) *mimic {
 		w.Link(4, 1, 5, 2)
 	}
 	m := &mimic{Rogue: w.Rogue(rogueMAC, line(hostileNodes)...), world: w, random: rand.New(rand.NewPCG(seed, 1))}
-	m.keys = identity.NewKeyring(m.Key, nil)
+	m.keys, m.stated = identity.NewKeyring(m.Key, nil), map[wire.NodeID]*wire.Statement{}
 	return m
 }
 
@@ -204,6 +232,7 @@ func hostile(t *testing.T, seed uint64, script []byte) {
 		}
 		if messages := sim.Messages(frame); from != nil && frame.Type == wire.EtherMesh && (messages == nil || len(slices.DeleteFunc(messages, routine)) > 0) {
 			m.heard = append(m.heard, overheardFrame{from, frame})
+			m.noteStatements(frame)
 		}
 	}
 	w.Run(100 * time.Millisecond)

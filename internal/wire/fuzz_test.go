@@ -138,3 +138,8 @@ func FuzzParseQuestion(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, b []byte) { rereads(t, b, ParseSealedQuestion, SealedQuestion.Encode) })
 }
+
+func FuzzParsePathChange(f *testing.F) {
+	f.Add(soundPathChange().Encode())
+	f.Fuzz(func(t *testing.T, b []byte) { rereads(t, b, ParsePathChange, (*PathChange).Encode) })
+}

@@ -178,6 +178,8 @@ func discoveryExamples() []example {
 		broadcast("request", &wire.Request{Path: start, Beyond: 75, Degraded: degraded, Origin: asking(wire.Ask{
 			Address: netip.MustParseAddr("10.77.0.3"), Direct: true, Required: 75, Avoid: avoided, Radius: 6, Exclude: []wire.ShortID{{4}},
 		})}),
+		broadcast("request-flood-back", &wire.Request{Path: start, Origin: asking(wire.Ask{FloodBack: true})}),
+		broadcast("request-flooded-back", &wire.Request{Path: start, Origin: asking(wire.Ask{Direct: true, FloodedBack: true})}),
 		broadcast("request-carrying", &wire.Request{Path: start, Origin: asking(wire.Ask{Carried: wire.AppendMessage(nil, reply)})}),
 		broadcast("request-reliable", &wire.Request{Path: start, Next: degraded, Origin: asking(wire.Ask{
 			Reliable: &wire.ReliableTerms{MinFactor: 4, MaxNext: 3, Backups: 2},
@@ -208,6 +210,9 @@ func evidenceExamples() []example {
 	sealed := source.derive(target, "meshd query", asker[:]).AEAD().Seal(nil, token[:], wire.SealedQuestion{Question: question}.Encode(), nil)
 	receipt := &wire.Receipt{Token: token, Route: whole.Route().Reversed(), ReceiptBitmap: wire.ReceiptBitmap{Seen: 1, Level: 2}}
 	receipt.Tag = source.tag(target, "meshd receipt", receipt.Covered())
+	buckets := *receipt
+	buckets.Seen |= 0x8004 << wire.WholeShift
+	buckets.Tag = source.tag(target, "meshd receipt", buckets.Covered())
 	report := &wire.Report{Token: token, Silent: wire.NodeID{4}, Chain: []wire.HopReport{
 		{Witness: relay.Public(), ReceiptBitmap: wire.ReceiptBitmap{Seen: 1}, Count: 37, Grain: 2, Onward: 4, Congested: true},
 		{Witness: target.Public(), ReceiptBitmap: wire.ReceiptBitmap{Level: wire.Blind}, Onward: 255, Unsure: true, Aside: true},
@@ -217,6 +222,7 @@ func evidenceExamples() []example {
 	return []example{
 		unicast("query", &wire.Query{Sealed: sealed, ProbeHeader: wire.ProbeHeader{Token: token, Asker: asker, Target: target.ID(), Route: whole.Route(), Pinned: true}}),
 		unicast("receipt", receipt),
+		unicast("receipt-buckets", &buckets),
 		unicast("inquiry", &wire.Inquiry{Question: question, ProbeHeader: wire.ProbeHeader{Token: token, Asker: asker, Target: target.ID(), Route: start.Route(), Trail: 0xf10, Hops: 9}}),
 		unicast("report", report),
 	}
@@ -228,6 +234,7 @@ func dataExamples() []example {
 		ID: coin.Consent, Target: target.ID(), Bank: wire.NodeID{4}, Anchor: coin.Preimage.Previous(coin.Consent),
 		Coins: 1024, Reserve: 2000, Weight: 42, Relays: []wire.Asking{{Relay: relay.ID(), Weight: 21}},
 	})
+	change := wire.PathChange{Failed: wire.Route{source.ID(), {4}, target.ID()}, Delivery: 20, Stalled: true, Taken: whole}
 	var plain wire.Segment
 	return []example{
 		wrapped("data-ipv4", plain, wire.Content{Packet: packet4}),
@@ -240,6 +247,7 @@ func dataExamples() []example {
 			Progress: wire.Progress{Stream: 0x99, Next: 4, Newly: 2, Beyond: []byte{6}},
 		}),
 		wrapped("data-priced", plain, wire.Content{Packet: packet4, Coin: coin, Consent: consent.Encode(), Accepted: wire.Accepted{Consent: 0xacce, Known: true}}),
+		wrapped("data-path-change", plain, wire.Content{PathChange: change.Encode()}),
 		wrapped("data-datagram", plain, wire.Content{Datagram: []byte{1, 4, 0, 0, 0, 0, 0, 0, 0x11, 0x22}}),
 	}
 }
