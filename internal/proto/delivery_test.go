@@ -127,7 +127,7 @@ func TestSamplingSaltsDifferBetweenRunsOfOneKey(t *testing.T) {
 		for _, m := range sim.Messages(frame) {
 			if query, ok := m.(*wire.Query); ok && query.Asker == key {
 				opened, _ := secret.Derive("meshd query", key[:]).AEAD().Open(nil, query.Token[:], query.Sealed, nil)
-				question, err := wire.ParseQuestion(opened)
+				question, err := wire.ParseSealedQuestion(opened)
 				if err != nil {
 					t.Fatal(err)
 				}
@@ -145,4 +145,22 @@ func TestSamplingSaltsDifferBetweenRunsOfOneKey(t *testing.T) {
 			t.Fatalf("%d runs used the salts %x", run, salts)
 		}
 	}
+}
+
+// The source waits for receipts by the round trips that it has seen, which a relay can stretch before it strikes.
+func TestARelayGainsLittleByDelayingReceiptsFirst(t *testing.T) {
+	w := empty(t, 7, sim.Config{Air: sim.Air{Deaf: true, Tries: 7, Status: true}})
+	relay := byzantine.New(w, 2, 1)
+	w.Link(short...)
+	w.Link(long...)
+	w.Run(2 * time.Second)
+	flow := w.Flow(0, 3, sim.FlowOptions{Size: 100})
+	for lag := 100 * time.Millisecond; lag <= 1500*time.Millisecond; lag += 100 * time.Millisecond {
+		relay.Corrupt(byzantine.Plan{Evidence: byzantine.Delayed, Kinds: byzantine.Receipts, Lag: lag})
+		w.Run(5 * time.Second)
+	}
+	wantPath(t, flow, short...)
+	relay.Corrupt(byzantine.Plan{Data: byzantine.Drop, Evidence: byzantine.Withheld, Kinds: byzantine.Queries})
+	w.Run(10 * time.Millisecond)
+	wantWithin(t, "leaving the relay", flow.Outage(time.Minute), 12*time.Second)
 }

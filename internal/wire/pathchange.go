@@ -5,13 +5,14 @@ type PathChange struct {
 	Failed   Route   // from the source to the destination
 	Delivery Percent // of all the packets on it
 	Stalled  bool    // some conversation got nothing through
+	Blatant  bool    // a fast flow lost everything
 	Taken    Path    // what the source tries instead
 }
 
 func (p *PathChange) code(c *coder) {
 	p.Failed.code(c)
 	p.Delivery.code(c)
-	c.flags(&p.Stalled)
+	c.flags(&p.Stalled, &p.Blatant)
 	p.Taken.code(c)
 	c.require(len(p.Failed) > 2 && len(p.Taken.Hops) > 0)
 }

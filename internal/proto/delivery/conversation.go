@@ -188,7 +188,8 @@ func (j *Judge) Pick(from, until time.Time) (picked []Item) {
 			}
 		}
 	}
-	j.offered = 0
+	j.rate = float64(j.offered) / until.Sub(j.picked).Seconds()
+	j.offered, j.picked = 0, until
 	j.pressing = slices.ContainsFunc(order, func(c *conversation) bool {
 		return slices.ContainsFunc(c.waiting, func(i Item) bool { return i.Timeout })
 	})

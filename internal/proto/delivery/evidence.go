@@ -122,6 +122,7 @@ func (u *unproven) add(change float64, at time.Time) {
 	u.count, u.last = max(0, u.count+change), at
 }
 
-func (u *unproven) reaches(limit float64) bool {
-	return u.count >= limit && u.last.Sub(u.first) >= leastUnproven
+func (u *unproven) reaches(plain bool) bool {
+	enough := u.count >= wrappedUnproven || plain && u.count >= plainUnproven
+	return enough && u.last.Sub(u.first) >= leastUnproven
 }

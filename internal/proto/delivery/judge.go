@@ -26,8 +26,12 @@ type Judge struct {
 	tcp           bool // there has been some
 	pressing      bool // a retransmission waits to be asked about
 
-	doubts  int // doubtful packets that have arrived lately
-	doubted time.Time
+	doubts     int // doubtful packets that have arrived lately
+	doubted    time.Time
+	lostInARow int // of all conversations together
+	picked     time.Time
+	rate       float64  // packets a second, between the last two queries
+	unopened   unproven // of the first packets of all conversations
 
 	all, openings  tally
 	route          wire.Route // of the latest packet settled
@@ -65,7 +69,13 @@ func (j *Judge) Weigh(items []Item, fates []Fate, present wire.Route, rtt time.D
 		if !slices.Contains(touched, i.of) {
 			touched = append(touched, i.of)
 		}
-		if j.noteProof(i, fates[n]); fates[n] == Spotted || fates[n] == Unknown {
+		if i.opening {
+			j.noteProof(&j.unopened, i, fates[n])
+		}
+		if i.doubtful && (fates[n] == Arrived || fates[n] == Spotted) {
+			j.noteDoubt(i.At)
+		}
+		if j.noteProof(&i.of.unproven, i, fates[n]); fates[n] == Spotted || fates[n] == Unknown {
 			continue
 		}
 		i.Lost = fates[n] == Lost
@@ -85,7 +95,7 @@ func (j *Judge) Weigh(items []Item, fates []Fate, present wire.Route, rtt time.D
 		if c.run.stalled() && slices.Equal(c.run.route, present) {
 			v.Failed, v.Stalled, v.Suspect = withRoute(v.Failed, present), true, c.trail
 		}
-		v.Unproven = v.Unproven || j.Plain && c.unproven.reaches(plainUnproven) || c.unproven.reaches(wrappedUnproven)
+		v.Unproven = v.Unproven || c.unproven.reaches(j.Plain)
 	}
 	for _, t := range tallies {
 		if t.failure.Evidence() >= trust.Proof {
@@ -97,22 +107,17 @@ func (j *Judge) Weigh(items []Item, fates []Fate, present wire.Route, rtt time.D
 			v.Suspect = t.trail
 		}
 	}
-	v.Unproven = v.Unproven || j.doubts >= mostDoubts
+	v.Unproven = v.Unproven || j.doubts >= mostDoubts || j.unopened.reaches(j.Plain)
 	return v
 }
 
 // noteProof keeps count of the packets that receipts leave open. The sight of a packet that could as well have
 // been missed counts for little, or a relay could blind the destination and then drop a share.
-func (j *Judge) noteProof(i Item, fate Fate) {
-	u := &i.of.unproven
+func (j *Judge) noteProof(u *unproven, i Item, fate Fate) {
 	switch {
 	case fate == Unknown:
 		u.add(1, i.At)
-	case i.doubtful && fate != Lost:
-		if i.At.Sub(j.doubted) > doubtMemory {
-			j.doubts = 0
-		}
-		j.doubts, j.doubted = j.doubts+1, i.At
+
 	case fate == Spotted && j.Plain:
 		u.add(-1.0/16, i.At)
 	case j.Plain:
@@ -122,7 +127,17 @@ func (j *Judge) noteProof(i Item, fate Fate) {
 	}
 }
 
+func (j *Judge) noteDoubt(at time.Time) {
+	if at.Sub(j.doubted) > doubtMemory {
+		j.doubts = 0
+	}
+	j.doubts, j.doubted = j.doubts+1, at
+}
+
 func (j *Judge) settle(i Item, burst time.Duration) {
+	if j.lostInARow++; !i.Lost {
+		j.lostInARow = 0
+	}
 	i.of.run.add(i)
 	i.of.add(i, burst)
 	if j.all.add(i, burst); i.opening {
@@ -145,6 +160,12 @@ func (j *Judge) Delivery(route wire.Route) float64 {
 		return 0
 	}
 	return j.arrived / j.asked
+}
+
+// Blatant reports whether the flow is fast, and has lately lost every packet of every conversation.
+func (j *Judge) Blatant() bool {
+	const fastFlow = 40
+	return j.rate >= fastFlow && j.lostInARow > lossesPerBurst
 }
 
 // Busy reports whether there is reason to ask often: plenty of packets since the last query, TCP, or losses.
@@ -172,6 +193,7 @@ func (j *Judge) Inquired() {
 // Reset forgets all evidence, and the packets that wait, once it has been acted on.
 func (j *Judge) Reset() {
 	j.all, j.openings, j.arrived, j.asked, j.doubts, j.pressing = tally{}, tally{}, 0, 0, 0, false
+	j.unopened = unproven{}
 	for _, c := range j.conversations {
 		c.waiting, c.tally, c.run.losses, c.unproven = nil, tally{}, 0, unproven{}
 	}

@@ -5,6 +5,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
+	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
 	"meshd/internal/proto/traffic"
 	"meshd/internal/wire"
@@ -120,6 +121,7 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 	}
 	policy := k.below.Rater.Renew()
 	if d != nil {
+		k.chargeWithheld(s, d)
 		policy = k.below.Routes.Policy(d)
 	}
 	ask, ring := need.Class.Ask(policy, s.attempts)
@@ -149,6 +151,16 @@ func (k *Seeker) unanswered(s *Search) bool {
 	floods := s.attempts - s.rings
 	churning := slices.ContainsFunc(k.below.Links.Neighborhoods(), func(on *link.Neighborhood) bool { return on.Churning(k.env.Clock.Now()) })
 	return floods >= unansweredFloods && !churning || floods >= unansweredFloods+churnRescues && !k.below.Floods.BusyWithOthers()
+}
+
+// chargeWithheld charges the best path that a flood back has shown, if the search still has no reply. A strategy that
+// needs replies can then only get one by steering its flood round that path's relays.
+func (k *Seeker) chargeWithheld(s *Search, d *routing.Destination) {
+	now := k.env.Clock.Now()
+	shown := func(p *route.Path) bool { return p.OneWay && len(p.Hops) > 1 && now.Sub(p.Learnt) <= SlowRetry }
+	if best := d.Best(k.below.Routes.Policy(d), nil, shown); best != nil && k.unanswered(s) {
+		k.below.Routes.Failed(d, route.Failure{Route: best.Route(), Sent: now}, true)
+	}
 }
 
 // yields reports whether an attempt that is due should wait for the floods that are passing.

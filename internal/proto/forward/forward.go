@@ -51,6 +51,7 @@ type Forwarder struct {
 	senders map[*peers.Peer][]*Sender
 	// datagrams is the class of the daemon's own messages, and returned that of what goes back on a path that the peer opened.
 	datagrams, returned *traffic.Class
+	explorer            *traffic.Class             // see ClassTo
 	gatewayUsed         map[netip.Prefix]time.Time // for each default route
 }
 
@@ -60,6 +61,7 @@ func NewForwarder(below Layers) *Forwarder {
 		env: below.Links.Env, below: below,
 		perHost: map[netip.Addr]int{}, senders: map[*peers.Peer][]*Sender{}, gatewayUsed: map[netip.Prefix]time.Time{},
 		datagrams: &traffic.Class{Name: "meshd", ForwardingPolicy: strategies.DefaultPolicy()},
+		explorer:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.DefaultPolicy()},
 		returned:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.ReturnPolicy()},
 	}
 	f.releaser = f.env.Clock.NewTimer(f.retryHeld)

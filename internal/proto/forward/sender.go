@@ -46,10 +46,14 @@ func (f *Forwarder) SenderOf(d *routing.Destination, class *traffic.Class) *Send
 }
 
 // ClassTo returns the class in which packets really go to d. A default class that
-// asks for nothing special gives way to a path that d has opened.
+// asks for nothing special gives way to a path that d has opened. And a strategy whose relays
+// choose the way gives way to source routes while its paths keep failing.
 func (f *Forwarder) ClassTo(d *routing.Destination, class *traffic.Class) *traffic.Class {
 	if class == f.below.Classes.Default() && class.Plain() && f.below.Strategies.Returns(d.ID) {
-		return f.returned
+		class = f.returned
+	}
+	if class.OwnPaths() && class.MinTrust == 0 && d.Exploring() {
+		return f.explorer
 	}
 	return class
 }

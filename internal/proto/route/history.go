@@ -25,7 +25,7 @@ const (
 	// Relays stay charged for firstMemory after a failure, and twice as long after each further one. Finding
 	// a dropper out again takes some seconds of a slow conversation, which must stay a small share of the time between.
 	firstMemory   = 3 * time.Minute
-	movingMemory  = 30 * time.Second // instead, where the relay will soon be elsewhere
+	shortMemory   = 30 * time.Second // instead, where that takes a moment, or the relay will soon be elsewhere
 	longestMemory = 30 * time.Minute
 	pardon        = 30 * time.Minute
 
@@ -82,6 +82,7 @@ type Failure struct {
 	Delivery  float64   // of all its packets
 	Stalled   bool      // some conversation got nothing through
 	Congested bool      // this node's own queue was backed up, so the load may well be the cause
+	Blatant   bool      // a fast flow lost everything, which is quick to find out again
 	Moving    bool      // the nodes around this one are
 	Plain     bool      // the relays chose the way, so Route is only what they last said
 	Sent      time.Time // when the latest packet that shows it was sent
@@ -122,11 +123,21 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 	}
 	entry.delivery += (f.Delivery - entry.delivery) / 2
 	entry.at, entry.until, entry.held, entry.arrived = now, now.Add(doubled(holdDown, entry.strikes, longestHoldDown)), true, 0
-	if h.until = now.Add(doubled(firstMemory, h.count, longestMemory)); f.Moving {
-		h.until = now.Add(doubled(movingMemory, h.count, firstMemory))
+	switch {
+	case f.Moving:
+		h.until = now.Add(doubled(shortMemory, h.count, firstMemory))
+	case f.Blatant && h.count == 1:
+		h.until = now.Add(shortMemory)
+	default:
+		h.until = now.Add(doubled(firstMemory, h.count, longestMemory))
 	}
 	if slices.Equal(h.proven, f.Route) {
 		h.proven = nil
+	}
+	for i := len(h.charges) - 1; i >= 0 && len(h.charges) > maxCharges; i-- { // the lightest go, but not those that are charged again
+		if !slices.Contains(f.Route, h.charges[i].relay) {
+			h.charges = slices.Delete(h.charges, i, i+1)
+		}
 	}
 	for _, relay := range f.Route[1 : len(f.Route)-1] {
 		h.chargeOf(relay).weight += 1 + random.Float64()/2
@@ -174,7 +185,7 @@ func (h *History) chargeOf(relay wire.NodeID) *charge {
 // rank works out the levels. A relay that no route avoids is charged for every failure, and must not flatten the others.
 func (h *History) rank() {
 	slices.SortStableFunc(h.charges, func(a, b charge) int { return cmp.Compare(b.weight, a.weight) })
-	h.charges = h.charges[:min(len(h.charges), maxCharges)]
+
 	for i := range h.charges {
 		c, ceiling := &h.charges[i], float64(highestLevel)
 		if i > 0 {

@@ -3,6 +3,7 @@ package routing
 import (
 	"cmp"
 	"log/slog"
+	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
@@ -23,22 +24,22 @@ const (
 	wrapFailures = 3
 )
 
+var pathChangeRate = clock.Rate{PerSecond: 1, Burst: 16}
+
 // Failed records that a route to d does not deliver this node's packets, and moves them.
 // It reports whether the route is newly held down. Unless told is set, d is told too.
 func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 	// A bad relay can draw plain packets off a good route before the source hears of it. So they do not
 	// count against a route that has been proven, or that wrapped packets are trying by now.
-	if f.Plain && (d.history.Proven(f.Route) && d.Failures() > 1 || d.divert) {
-		if !t.Churning(d) {
-			t.Unproven(d)
-		}
+	f.Moving = t.Churning(d)
+	if drawnOff := d.history.Proven(f.Route) && d.Failures() > 1 || d.divert; drawnOff && f.Plain && !f.Moving {
+		t.Unproven(d)
 		return false
 	}
-	f.Moving = t.Churning(d)
 	fresh := d.history.Fail(t.env.Clock.Now(), f, t.env.Rand)
 	if fresh {
-		if !told && !t.Churning(d) {
-			d.untold = &wire.PathChange{Failed: f.Route, Delivery: trust.Trust(f.Delivery).Percent(), Stalled: f.Stalled}
+		if !told && !f.Moving {
+			d.untold = &wire.PathChange{Failed: f.Route, Delivery: trust.Trust(f.Delivery).Percent(), Stalled: f.Stalled, Blatant: f.Blatant}
 		}
 		t.env.Out.Count(output.FailedPaths)
 		t.env.Out.Log(slog.LevelInfo, "a path does not deliver, so others are tried", output.Node("destination", d.ID),
@@ -86,6 +87,11 @@ func (t *Table) needsProof(d *Destination) bool {
 	return t.untapped || exploring || !d.wrapping.Due(t.env.Clock.Now())
 }
 
+// Exploring reports whether routes to d keep failing, or replies do not come, so that only source routes from the table can be relied on.
+func (d *Destination) Exploring() bool {
+	return d.history.Live() && d.history.Failures() > 1 || slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.OneWay && p.Usable() })
+}
+
 // Churning reports whether packets for d leave among nodes that are on the move.
 func (t *Table) Churning(d *Destination) bool {
 	return len(d.Paths) > 0 && cmp.Or(d.Active, d.Paths[0]).Via.Neighborhood().Churning(t.env.Clock.Now())
@@ -114,9 +120,13 @@ func (t *Table) PathChanged(d *Destination, c *wire.PathChange) {
 		t.env.Out.Drop(output.Misrouted)
 		return
 	}
+	if !d.changes.Allow(now, pathChangeRate) {
+		t.env.Out.Drop(output.RateLimited)
+		return
+	}
 	known := slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.SameNodes(taken) })
 	if via := t.below.Links.To(taken.Node(1)); via != nil && !known {
 		d.Learn(now, via, taken)
 	}
-	t.Failed(d, route.Failure{Route: failed, Delivery: float64(c.Delivery) / 100, Stalled: c.Stalled, Sent: now}, true)
+	t.Failed(d, route.Failure{Route: failed, Delivery: float64(c.Delivery) / 100, Stalled: c.Stalled, Blatant: c.Blatant, Sent: now}, true)
 }

@@ -97,6 +97,7 @@ type Destination struct {
 	repair   repair
 
 	history  route.History
+	changes  clock.Bucket     // of the path changes that the destination tells of
 	untold   *wire.PathChange // the latest failure, until the destination has been told
 	wrapping clock.Backoff    // is not due while receipts need this node's packets wrapped
 }

@@ -143,8 +143,6 @@ func (a *audit) tick() {
 	}
 	if a.asked == nil {
 		a.asked, a.hurried = a.judge.Pick(now.Add(-questionReach), now.Add(-a.headStart())), false
-	} else if now.Sub(a.asked[0].At) > questionReach {
-		a.close()
 	}
 	if a.asked == nil {
 		a.schedule()
@@ -198,6 +196,10 @@ func (a *audit) conclude(r *wire.Receipt) {
 	answered := a.queries[slices.IndexFunc(a.queries, func(q query) bool { return q.token == r.Token })]
 	a.rtt += (w.Clock.Since(answered.at) - a.rtt) / 4
 	a.close()
+	if answered.at.Sub(asked[0].At) > questionReach { // the destination no longer knows
+		a.schedule()
+		return
+	}
 	fates := make([]delivery.Fate, len(asked))
 	for n := range asked {
 		i := &asked[n]
@@ -242,6 +244,7 @@ func fateOf(i delivery.Item, n int, r wire.ReceiptBitmap) delivery.Fate {
 // credit tells the trust table that packets have crossed the whole route.
 func (a *audit) credit(packets int) {
 	w, f := a.w, a.f
+	a.trouble.relieved = true
 	if f.repeats = 0; !f.split {
 		w.trust.Delivered(w.Clock.Now(), f.route, packets)
 	}
@@ -267,7 +270,7 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item)
 	a.inquire(suspect)
 	now, on := a.w.Clock.Now(), a.f.via.Neighborhood()
 	jammed := on.Churning(now) && on.Congested(now.Add(-longestSilence)) // the channel is full, and a search would make it fuller
-	if jammed || !a.trouble.persists(now, routes[len(routes)-1], a.f.repairTime(now)) {
+	if !a.trouble.persists(now, routes[len(routes)-1], a.f.repairTime(now), jammed) {
 		a.close()
 		a.judge.Reset()
 		return
@@ -282,7 +285,7 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item)
 func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
 	var failures []route.Failure
 	for _, r := range routes {
-		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Sent: sent, Plain: a.judge.Plain,
+		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Blatant: a.judge.Blatant(), Sent: sent, Plain: a.judge.Plain,
 			Congested: a.f.via.Neighborhood().Congested(a.w.Clock.Now())})
 	}
 	a.close()

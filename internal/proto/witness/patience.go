@@ -12,16 +12,18 @@ import (
 const (
 	segmentRepair = 2 * time.Second
 	churnRepair   = 8 * time.Second
-	// Trouble is over after relapse without a sign of failure. If it goes on for
+	// Trouble is over after relapse with arrivals and no sign of failure. If it goes on for
 	// longestTrouble, the source acts even though the relays on its route keep changing.
 	relapse        = 10 * time.Second
 	longestTrouble = 30 * time.Second
+	longestJam     = time.Minute // the same while this node's own queue is backed up
 	leastSigns     = 3
 )
 
 // trouble is the signs of failure that a flow has shown lately.
 type trouble struct {
 	began, last time.Time
+	relieved    bool // packets have arrived since the last sign
 	// relays have been on every failing route since that moment, and signs is how many those were.
 	relays []wire.NodeID
 	since  time.Time
@@ -40,17 +42,20 @@ func (f *flow) repairTime(now time.Time) time.Duration {
 }
 
 // persists notes a sign that a route fails, and reports whether a repair that takes so long would have ended it by now.
-func (t *trouble) persists(now time.Time, route wire.Route, repair time.Duration) bool {
+func (t *trouble) persists(now time.Time, route wire.Route, repair time.Duration, jammed bool) bool {
 	if repair == 0 {
 		return true
 	}
-	if now.Sub(t.last) > min(relapse, 2*repair) {
+	if t.began.IsZero() || t.relieved && now.Sub(t.last) > min(relapse, 2*repair) {
 		*t = trouble{began: now}
 	}
-	t.last = now
+	t.last, t.relieved = now, false
 	t.relays = slices.DeleteFunc(t.relays, func(id wire.NodeID) bool { return !slices.Contains(route, id) })
 	if len(t.relays) == 0 {
 		t.relays, t.since, t.signs = slices.Clone(route[1:len(route)-1]), now, 0
+	}
+	if jammed {
+		return now.Sub(t.began) >= longestJam
 	}
 	t.signs++
 	return t.signs >= leastSigns && now.Sub(t.since) >= repair || now.Sub(t.began) >= longestTrouble
