@@ -312,7 +312,7 @@ local content = records("content", {
   [6] = { "Consent", consent },
   [7] = { "Accepted", consent_id, flags("accepted", "known") },
   [8] = { "Datagram", u8 "ledger.version", ledger },
-  [9] = { "PathChange", route, u8 "path_change.delivery", flags("path_change", "stalled"), path },
+  [9] = { "PathChange", route, u8 "path_change.delivery", flags("path_change", "stalled", "blatant"), path },
   [10] = { "Proof", x64 "proof.epoch", u32 "proof.first" },
   [11] = { "Challenge", x64 "challenge.stream", x64 "challenge.epoch", u32 "challenge.age" },
   [129] = { "Packet", function(c) c.packet.wrapped = take(c, c.stop - c.at) end },

@@ -56,6 +56,7 @@ type History struct {
 	charges  []charge  // the heaviest first
 	proven   wire.Route
 	count    int
+	repeated bool // more than one failure is on record
 	until    time.Time
 	trials   clock.Bucket
 }
@@ -94,6 +95,9 @@ func (h *History) Live() bool { return h != nil && len(h.failures) > 0 }
 // Proven reports whether receipts have proved a route since it last failed.
 func (h *History) Proven(route wire.Route) bool { return slices.Equal(h.proven, route) }
 
+// Repeated reports whether more than one failure is on record, of one route or of several.
+func (h *History) Repeated() bool { return h.Live() && h.repeated }
+
 // Failures returns how many times a route has been newly held down.
 func (h *History) Failures() int { return h.count }
 
@@ -110,6 +114,7 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 	if fresh && f.Congested {
 		h.slowDown(now)
 	}
+	h.repeated = h.Live()
 	if i < 0 {
 		h.failures = append(h.failures[max(0, len(h.failures)-maxFailures+1):], failure{route: f.Route})
 		i = len(h.failures) - 1

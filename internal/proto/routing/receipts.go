@@ -89,7 +89,7 @@ func (t *Table) needsProof(d *Destination) bool {
 
 // Exploring reports whether routes to d keep failing, or replies do not come, so that only source routes from the table can be relied on.
 func (d *Destination) Exploring() bool {
-	return d.history.Live() && d.history.Failures() > 1 || slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.OneWay && p.Usable() })
+	return d.history.Repeated() || slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.OneWay && p.Usable() })
 }
 
 // Churning reports whether packets for d leave among nodes that are on the move.

@@ -7,11 +7,11 @@ import (
 )
 
 // A source gives a failing path up at once, unless others may be repairing it: a split path's managers,
-// or relays among moving nodes. Then it waits to see the failure again, for as long as a repair may take.
+// relays in a dense neighbourhood, or relays among moving nodes. Then it waits to see the failure again, for as long as a repair may take.
 
 const (
-	segmentRepair = 2 * time.Second
-	churnRepair   = 8 * time.Second
+	localRepair = 2 * time.Second
+	churnRepair = 8 * time.Second
 	// Trouble is over after relapse with arrivals and no sign of failure. If it goes on for
 	// longestTrouble, the source acts even though the relays on its route keep changing.
 	relapse        = 10 * time.Second
@@ -35,8 +35,8 @@ func (f *flow) repairTime(now time.Time) time.Duration {
 	switch {
 	case f.via.Neighborhood().Churning(now):
 		return churnRepair
-	case f.split:
-		return segmentRepair
+	case f.split || f.via.Medium().LeaveUntried:
+		return localRepair
 	}
 	return 0
 }

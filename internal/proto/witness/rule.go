@@ -64,7 +64,7 @@ func (d *adaptiveRule) thinnest(start time.Time) uint8 {
 // A thinned flow's conversations fall into buckets by their ports, and only the busy buckets are
 // thinned. So a quiet conversation is still seen whole beside a download between the same two addresses.
 const (
-	bucketBudget = 32 // samples in a review period
+	bucketBudget = 96 // samples in a review period
 	// bucketRest is how long a thinned bucket must yield no sample to be sampled whole again.
 	bucketRest = 2 * time.Second
 )
