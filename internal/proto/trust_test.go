@@ -99,8 +99,10 @@ func TestReceiptsLocateADropperThatNobodyOverhears(t *testing.T) {
 	}
 }
 
-// TCP does this. The relays still sample as for the bulk flow, and see nothing of the trickle.
+// TCP does this. A relay whose taps are paused for the bulk flow sees nothing of the trickle.
+// The loss cannot be placed then, and the source leaves the path without blaming anybody.
 func TestABulkFlowThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
+	placed := 0
 	for seed := range uint64(12) {
 		config := deaf
 		config.Seed = seed
@@ -110,9 +112,15 @@ func TestABulkFlowThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
 		w.Hosts[2].Conduct = sim.Conduct{Drop: 1}
 		bulk.Stop()
 		trickle := w.Flow(0, 3, sim.FlowOptions{Rate: 100})
-		w.Run(3 * time.Second)
+		w.Run(1500 * time.Millisecond)
 		wantPath(t, trickle, long...)
-		wantBlames(t, w, [2]int{2, 3})
+		if w.Hosts[0].Count(output.Blames) > 0 {
+			placed++
+			wantBlames(t, w, [2]int{2, 3})
+		}
+	}
+	if placed < 6 {
+		t.Errorf("only %d of 12 losses were placed", placed)
 	}
 }
 

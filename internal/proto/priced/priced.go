@@ -4,6 +4,7 @@
 package priced
 
 import (
+	"math"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
@@ -75,10 +76,13 @@ func flaws(policy route.Policy, path wire.Path, ends bool) (count int) {
 			step.Hops = append(step.Hops, wire.Hop{}) // makes hop.To a relay
 		}
 		if !policy.Trusted(step) || hop.Out.Cost >= poorLink {
-			count += wire.MaxPricedHops
+			count += wire.MaxPricedHops * severity(policy.Trust(step))
 		} else if hop.Out.Busy && len(step.Hops) > 1 {
 			count++
 		}
 	}
 	return count
 }
+
+// severity grows with distrust as a path's cost does, so that one relay which keeps failing outweighs several that failed beside it.
+func severity(trust wire.Percent) int { return 1 - int(8*math.Log(float64(max(trust, 1))/100)) }

@@ -139,14 +139,15 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 	if slices.Equal(h.proven, f.Route) {
 		h.proven = nil
 	}
-	for i := len(h.charges) - 1; i >= 0 && len(h.charges) > maxCharges; i-- { // the lightest go, but not those that are charged again
+	for _, relay := range f.Route[1 : len(f.Route)-1] {
+		h.chargeOf(relay).weight += 1 + random.Float64()/2
+	}
+	for i := len(h.charges) - 1; i >= 0 && len(h.charges) > maxCharges; i-- { // the lightest go, but not those that were just charged
 		if !slices.Contains(f.Route, h.charges[i].relay) {
 			h.charges = slices.Delete(h.charges, i, i+1)
 		}
 	}
-	for _, relay := range f.Route[1 : len(f.Route)-1] {
-		h.chargeOf(relay).weight += 1 + random.Float64()/2
-	}
+
 	h.rank()
 	return fresh
 }

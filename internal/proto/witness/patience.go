@@ -14,7 +14,7 @@ const (
 	churnRepair = 8 * time.Second
 	// Trouble is over after relapse with arrivals and no sign of failure. If it goes on for
 	// longestTrouble, the source acts even though the relays on its route keep changing.
-	relapse        = 10 * time.Second
+	relapse        = 12 * time.Second
 	longestTrouble = 30 * time.Second
 	longestJam     = time.Minute // the same while this node's own queue is backed up
 	leastSigns     = 3
@@ -46,7 +46,7 @@ func (t *trouble) persists(now time.Time, route wire.Route, repair time.Duration
 	if repair == 0 {
 		return true
 	}
-	if t.began.IsZero() || t.relieved && now.Sub(t.last) > min(relapse, 2*repair) {
+	if t.began.IsZero() || t.relieved && now.Sub(t.last) > relapse {
 		*t = trouble{began: now}
 	}
 	t.last, t.relieved = now, false
