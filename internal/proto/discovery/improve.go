@@ -28,6 +28,7 @@ type improvement struct {
 	sourcing        time.Time // when the traffic began that improve is counted for
 	failures        int       // of routes, when rescue was last started afresh
 	rescues         int       // floods since then
+	loss            wire.Cost // of the path that improve was started afresh for
 }
 
 // Demand is a class that has traffic for a destination, and the path that it takes.
@@ -89,11 +90,21 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 	}
 	m := k.below.Routes.Medium(d)
 	pause := m.ImproveClean
-	if lossy := route.Cost(best.Path) >= wire.OneHop*wire.Cost(len(best.Hops)+1); lossy {
+	var loss wire.Cost // of the worst path in use, beyond that of clean hops
+	for _, demand := range demands {
+		loss = max(loss, route.Cost(demand.Path.Path)-wire.OneHop*wire.Cost(len(demand.Path.Hops)))
+	}
+	if loss >= wire.OneHop {
 		pause = m.ImproveLossy
+	}
+	// Searches that found nothing better than a good path say nothing of a much worse one.
+	const muchWorse = 4 * wire.OneHop
+	if loss >= state.loss+muchWorse && pause < m.ImproveClean {
+		state.improve = clock.Backoff{}
 	}
 	if state.improve == (clock.Backoff{}) { // the path has only just been found, so the first pause starts now
 		state.improve.Try(k.env.Clock.Now(), pause, slowestImprove)
+		state.loss = loss
 		return false
 	}
 	_, busy := k.below.Floods.Load()

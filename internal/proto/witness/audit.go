@@ -270,7 +270,11 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item)
 	a.inquire(suspect)
 	now, on := a.w.Clock.Now(), a.f.via.Neighborhood()
 	jammed := on.Churning(now) && on.Congested(now.Add(-longestSilence)) // the channel is full, and a search would make it fuller
-	if !a.trouble.persists(now, routes[len(routes)-1], a.f.repairTime(now), jammed) {
+	repair := a.f.repairTime(now)
+	if silent := a.asked != nil; silent && !on.Churning(now) && !a.f.split {
+		repair = 0 // waiting for the receipts has taken as long
+	}
+	if !a.trouble.persists(now, routes[len(routes)-1], repair, jammed) {
 		a.close()
 		a.judge.Reset()
 		return

@@ -35,6 +35,8 @@ func (f *flow) repairTime(now time.Time) time.Duration {
 	switch {
 	case f.via.Neighborhood().Churning(now):
 		return churnRepair
+	case f.pinned || now.Sub(f.audit.failed) < longestTrouble: // no relay can, or they have had their chance
+		return 0
 	case f.split || f.via.Medium().LeaveUntried:
 		return localRepair
 	}
