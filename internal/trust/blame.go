@@ -25,7 +25,7 @@ const (
 type Blame struct {
 	From, To wire.NodeID
 	Delivery Trust // the share that got across
-	// Excused says that From gave a reason.
+	// Excused says that From gave a reason, or has delivered packets since.
 	// The link is avoided all the same, but nobody's conduct is in question.
 	Excused bool
 }

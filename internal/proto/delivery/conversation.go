@@ -2,8 +2,9 @@
 // flow arrives. It picks the packets to ask about and weighs the answers.
 //
 // Each conversation is judged by itself as well as in the sum, so that a relay
-// cannot hide the loss of one among the success of others. Nothing that a relay
-// says enters here: only what the source sent, and what the destination saw.
+// cannot hide the loss of one among the success of others. No excuse enters
+// here: only what the source sent, what the destination saw, and the loss that the
+// path's links advertised, which the path has already paid for in being ranked.
 package delivery
 
 import (

@@ -47,7 +47,7 @@ func (f *Forwarder) SenderOf(d *routing.Destination, class *traffic.Class) *Send
 
 // ClassTo returns the class in which packets really go to d. A default class that
 // asks for nothing special gives way to a path that d has opened. And a strategy whose relays
-// choose the way gives way to source routes while its paths keep failing.
+// choose the way gives way to source routes while its paths keep failing, unless the class has a minimum of trust.
 func (f *Forwarder) ClassTo(d *routing.Destination, class *traffic.Class) *traffic.Class {
 	if class == f.below.Classes.Default() && class.Plain() && f.below.Strategies.Returns(d.ID) {
 		class = f.returned

@@ -29,7 +29,7 @@ const (
 	longestMemory = 30 * time.Minute
 	pardon        = 30 * time.Minute
 
-	// A relay is charged 1 for a failure of its route, and the two ends of the link on which an inquiry
+	// A relay is charged 1 to 1.5 for a failure of its route, and the two ends of the link on which an inquiry
 	// places the loss placedCharge more. Each unit doubles what the relay costs, up to highestLevel doublings.
 	placedCharge = 2
 	highestLevel = 20
@@ -265,7 +265,7 @@ func (h *History) Doubts(path wire.Path) bool {
 	return failed || slices.ContainsFunc(h.charges, func(c charge) bool { return c.weight >= 2 && path.Index(c.relay) > 0 })
 }
 
-// penalty is the history's part of a path's score. A route that has been proven since the last failure pays
+// penalty is the history's part of a path's score. A route that has been proven pays
 // none, and is not left for another just because that claims to be shorter.
 func (h *History) penalty(path wire.Path) wire.Cost {
 	if !h.Live() || follows(path, h.proven) {

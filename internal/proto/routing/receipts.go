@@ -27,7 +27,7 @@ const (
 var pathChangeRate = clock.Rate{PerSecond: 1, Burst: 16}
 
 // Failed records that a route to d does not deliver this node's packets, and moves them.
-// It reports whether the route is newly held down. Unless told is set, d is told too.
+// It reports whether the route is newly held down. d is told too, unless told is set or the nodes are moving.
 func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 	// A bad relay can draw plain packets off a good route before the source hears of it. So they do not
 	// count against a route that has been proven, or that wrapped packets are trying by now.
