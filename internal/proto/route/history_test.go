@@ -78,7 +78,7 @@ func TestChargesConvergeOnABadRelayAmongMadeUpOnes(t *testing.T) {
 
 func TestOnlyTrialsAmongRoutesThatDeliverAShareArePaced(t *testing.T) {
 	const routes = 30
-	for delivery, want := range map[float64]int{0: routes, 0.8: int(trialRate.Burst)} {
+	for delivery, want := range map[float64]int{0: routes, 0.8: trialRate.Burst} {
 		e := newExplorer(1)
 		for relay := 1; relay <= routes; relay++ {
 			e.fail(byRelays(relay), delivery)

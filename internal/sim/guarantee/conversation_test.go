@@ -36,7 +36,7 @@ func (m *mesh) udp(from, to int, o sim.FlowOptions) *conversation {
 }
 
 // browse fetches a page over a new connection at every interval, whether or not the last has finished.
-func (m *mesh) browse(from, to int, port uint16, interval time.Duration) *conversation {
+func (m *mesh) browse(from, to int, port uint16, interval time.Duration) {
 	c := m.converse(fmt.Sprintf("TCP %d to %d port %d, a page every %v", from, to, port, interval))
 	var fetch func()
 	fetch = func() {
@@ -45,7 +45,6 @@ func (m *mesh) browse(from, to int, port uint16, interval time.Duration) *conver
 		m.After(interval, fetch)
 	}
 	fetch()
-	return c
 }
 
 func (m *mesh) within(at time.Time, start, end time.Duration) bool {
