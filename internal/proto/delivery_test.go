@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"meshd/internal/identity"
+	"meshd/internal/proto"
 	"meshd/internal/proto/output"
 	"meshd/internal/sim"
 	"meshd/internal/sim/byzantine"
@@ -163,4 +164,21 @@ func TestARelayGainsLittleByDelayingReceiptsFirst(t *testing.T) {
 	relay.Corrupt(byzantine.Plan{Data: byzantine.Drop, Evidence: byzantine.Withheld, Kinds: byzantine.Queries})
 	w.Run(10 * time.Millisecond)
 	wantWithin(t, "leaving the relay", flow.Outage(time.Minute), 12*time.Second)
+}
+
+func TestALaxClassStaysOnAPathThatDeliversWhatItAsksFor(t *testing.T) {
+	for seed := range uint64(4) {
+		config := deaf
+		config.Seed, config.Settings = seed, func(_ int, s *proto.Settings) {
+			lax := proto.Class{Name: "lax", Match: proto.Match{Ports: []proto.PortRange{{First: 5001, Last: 5001}}}, ForwardingPolicy: s.Default}
+			lax.MinTrust = 0.3
+			s.Classes = []proto.Class{lax}
+		}
+		w := world(t, config, line(3), []int{0, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 2})
+		w.Hosts[1].Conduct = sim.Conduct{Drop: 0.2}
+		lax, other := w.Flow(0, 2, sim.FlowOptions{Port: 5001, Rate: 100, Size: 50}), w.Flow(0, 2, sim.FlowOptions{Size: 50})
+		w.Run(15 * time.Second)
+		wantShare(t, "in the default class", other.Watch(5*time.Second), 1)
+		wantPath(t, lax, line(3)...)
+	}
 }

@@ -21,6 +21,8 @@ const (
 	// PerConversation is how many packets of one conversation a query asks about, and perQuery how many in all.
 	PerConversation = 8
 	perQuery        = 16
+	// fastGap is the spacing of packets from which a conversation fills every query.
+	fastGap = 30 * time.Millisecond
 	// TimeoutGap is a pause in a TCP connection that only a retransmission timeout, or an idle program, explains.
 	TimeoutGap = 150 * time.Millisecond
 )
@@ -36,6 +38,7 @@ type Item struct {
 	Timeout bool // TCP sent it after waiting in vain, so its loss is the second in a row
 
 	of      *conversation
+	fast    bool // it followed another of its conversation closely
 	opening bool // it is the first of its conversation
 
 	// doubtful says that the sight of it proves little: it is only the first fragment
@@ -79,7 +82,7 @@ type conversation struct {
 // shown only a sample of such packets. If the packet is worth asking about, Sent returns an item for the caller to complete at once.
 func (j *Judge) Sent(now time.Time, p *ip.Packet, rank uint8, thinned bool) *Item {
 	c := j.conversationOf(p)
-	item := Item{Sample: sample.Sample{Rank: rank}, At: now, of: c, opening: c.last.IsZero()}
+	item := Item{Sample: sample.Sample{Rank: rank}, At: now, of: c, opening: c.last.IsZero(), fast: thinned || now.Sub(c.last) < fastGap}
 	if p != nil {
 		item.Timeout = c.timedOut(now, p)
 		item.doubtful = j.Plain && (p.Fragment || item.Timeout && c.timeouts > 1)

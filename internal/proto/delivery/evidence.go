@@ -94,6 +94,9 @@ func (r *run) add(i Item) {
 		return
 	}
 	chance := min(max(2*i.Loss, 2*r.scattered, leastLoss), highestLoss)
+	if i.fast && !i.Timeout { // it has many more chances of a run by bad luck, and a longer run takes it no time
+		chance = math.Cbrt(chance)
+	}
 	if r.losses == 0 {
 		if r.chance, r.first, r.route = 1, i.At, i.Route; i.Timeout { // the loss that TCP timed out on went unseen
 			r.chance, r.first = chance, i.At.Add(-TimeoutGap)

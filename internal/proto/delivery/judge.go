@@ -156,10 +156,12 @@ func (j *Judge) settle(i Item, burst time.Duration) {
 
 // Delivery returns the share of its latest packets that a route delivered; or 0 if it is not the one last heard of.
 func (j *Judge) Delivery(route wire.Route) float64 {
-	if j.asked == 0 || !slices.Equal(j.route, route) {
+	if j.arrived == 0 || !slices.Equal(j.route, route) {
 		return 0
 	}
-	return j.arrived / j.asked
+	// The question is asked right after a run of bad luck, so a small sample overstates the loss.
+	const benefit = 4
+	return (j.arrived + benefit) / (j.asked + benefit)
 }
 
 // Blatant reports whether the flow is fast, and has lately lost every packet of every conversation.

@@ -62,12 +62,12 @@ type History struct {
 }
 
 type failure struct {
-	route     wire.Route
-	delivery  float64
-	at, until time.Time
-	strikes   int
-	held      bool
-	arrived   int // packets in a row, since
+	route         wire.Route
+	delivery      float64
+	at, until     time.Time
+	strikes       int
+	held, stalled bool
+	arrived       int // packets in a row, since
 }
 
 type charge struct {
@@ -126,7 +126,7 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 	if fresh {
 		h.count, entry.strikes, entry.delivery = h.count+1, entry.strikes+1, f.Delivery
 	}
-	entry.delivery += (f.Delivery - entry.delivery) / 2
+	entry.delivery, entry.stalled = (entry.delivery+f.Delivery)/2, f.Stalled
 	entry.at, entry.until, entry.held, entry.arrived = now, now.Add(doubled(holdDown, entry.strikes, longestHoldDown)), true, 0
 	switch {
 	case f.Moving:
@@ -254,6 +254,13 @@ func (h *History) Failed(path wire.Path) (delivery float64, failed bool) {
 		}
 	}
 	return 1, false
+}
+
+// tolerable reports whether a path has failed only by losing a share, and still delivers that much. h may be nil.
+func (h *History) tolerable(path wire.Path, least wire.Percent) bool {
+	return h != nil && slices.ContainsFunc(h.failures, func(f failure) bool {
+		return follows(path, f.route) && !f.stalled && 100*f.delivery >= float64(least)
+	})
 }
 
 // Doubts reports whether a path has failed, or is unproven and has a relay that was charged more than once. h may be nil.

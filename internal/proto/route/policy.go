@@ -36,6 +36,8 @@ type Policy struct {
 	Avoid     []wire.Avoid
 	// History, if not nil, is that of the destination that the paths lead to.
 	History *History
+	// Lax says that the class has asked for less trust than usual. A path that delivers the Required share has not failed it.
+	Lax bool
 	// Loaded says that this node's own queue is backed up. The links' measured loss is then mostly that load, which would move with the route.
 	Loaded bool
 	// Medium is that of the link on which the paths leave or reach this node; nil stands for a cable.
@@ -75,8 +77,19 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 	if lowest <= p.Blacklist && p.Blacklist > 0 {
 		score += blacklistPenalty
 	}
-	return score + p.History.penalty(path)
+	return score + p.historyOf(path).penalty(path)
 }
+
+// historyOf returns the history that counts against a path, or nil.
+func (p Policy) historyOf(path wire.Path) *History {
+	if p.Lax && p.History.tolerable(path, p.Required) {
+		return nil
+	}
+	return p.History
+}
+
+// Doubts reports whether failures put a path in doubt.
+func (p Policy) Doubts(path wire.Path) bool { return p.historyOf(path).Doubts(path) }
 
 func (p Policy) relayPenalty(hop wire.Hop) (penalty wire.Cost) {
 	if trust := p.relayTrust(hop); trust < p.Required {
@@ -112,7 +125,7 @@ func lossCost(delivery wire.Percent) wire.Cost {
 // with the share that it delivered, as does a path that has failed. The destination does not count, since it
 // forwards nothing and no path avoids it.
 func (p Policy) Trust(path wire.Path) wire.Percent {
-	delivery, _ := p.History.Failed(path)
+	delivery, _ := p.historyOf(path).Failed(path)
 	trust := wire.Percent(100 * delivery)
 	for i, hop := range path.Hops {
 		if i < len(path.Hops)-1 {
@@ -147,16 +160,16 @@ func (p Policy) Better(other, current wire.Path) bool {
 	if now == Unusable {
 		return p.Score(other) < Unusable
 	}
-	if delivery, failed := p.History.Failed(current); failed {
+	if delivery, failed := p.historyOf(current).Failed(current); failed {
 		// Among paths that have all failed, the estimates are rough, and each move changes the load.
 		const margin = 0.2
-		better, alsoFailed := p.History.Failed(other)
+		better, alsoFailed := p.historyOf(other).Failed(other)
 		return p.Score(other) < Unusable && (!alsoFailed || better > delivery+margin)
 	}
-	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) && !p.History.Doubts(current) {
+	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) && !p.Doubts(current) {
 		return false
 	}
-	if p.Loaded && p.Trusted(current) && !p.History.Doubts(current) {
+	if p.Loaded && p.Trusted(current) && !p.Doubts(current) {
 		return false
 	}
 	measured := now%untrustedPenalty - wire.OneHop*wire.Cost(len(current.Hops))

@@ -86,7 +86,7 @@ func (t *Table) evades(d *Destination, best *route.Path, policy route.Policy) bo
 
 // Shunned reports whether a path is too little trusted, leads over a blamed link, or is in doubt after failures.
 func Shunned(policy route.Policy, p *route.Path) bool {
-	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path) || policy.History.Doubts(p.Path)
+	return !policy.Trusted(p.Path) || policy.Trust(p.Path) < route.Policy{}.Trust(p.Path) || policy.Doubts(p.Path)
 }
 
 // promising reports whether a path is a candidate that would beat the active

@@ -57,7 +57,7 @@ func (p ForwardingPolicy) BeyondShortest() bool { return p.Strategy == Priced ||
 // Ranking returns how the policy ranks paths, given the node's default: its minimum is all the trust that it asks for.
 func (p ForwardingPolicy) Ranking(ranking route.Policy) route.Policy {
 	if p.MinTrust > 0 {
-		ranking.Required = p.MinTrust.Percent()
+		ranking.Lax, ranking.Required = p.MinTrust.Percent() < ranking.Required, p.MinTrust.Percent()
 	}
 	return ranking
 }
