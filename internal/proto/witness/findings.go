@@ -224,7 +224,12 @@ func (w *Witness) blame(f *flow, c *findings) (trust.Blame, bool) {
 		return trust.Blame{}, false
 	}
 	if c.complete { // the items were picked for being lost, so they overstate the loss
-		delivery = max(delivery, min(c.counted(c.chain[len(c.chain)-1]), tolerated))
+		share, sent := c.counted(c.chain[len(c.chain)-1]), float64(c.sent)
+		if share >= 0.5 { // and so does a short window, which begins with a run of bad luck
+			const benefit = 12
+			share = (share*sent + benefit) / (sent + benefit)
+		}
+		delivery = max(delivery, min(share, tolerated))
 	}
 	b := trust.Blame{From: c.node(at), To: c.node(at + 1), Delivery: trust.Trust(delivery), Excused: c.congested}
 	var upstream []wire.NodeID
