@@ -98,12 +98,13 @@ func (r *run) add(i Item) {
 		chance = math.Cbrt(chance)
 	}
 	if r.losses == 0 {
-		if r.chance, r.first, r.route = 1, i.At, i.Route; i.Timeout { // the loss that TCP timed out on went unseen
-			r.chance, r.first = chance, i.At.Add(-TimeoutGap)
-		}
+		r.chance, r.first, r.route = 1, i.At, i.Route
 	}
-	if i.Timeout {
-		chance *= timeoutRarity
+	if i.Timeout { // the loss that TCP timed out on counts in full, whether or not it was seen
+		r.chance, chance = min(r.chance, chance), chance*timeoutRarity
+		if before := i.At.Add(-TimeoutGap); before.Before(r.first) {
+			r.first = before
+		}
 	}
 	r.losses, r.chance, r.last = r.losses+1, r.chance*chance, i.At
 }
