@@ -141,10 +141,11 @@ func TestABlackHoleIsFoundUnderTCPWithOffloads(t *testing.T) {
 	must(t, l.Node(2).Misbehave(lab.Conduct{Drop: 1}))
 	before := relayed(5)
 	labtest.Await(t, patience, "the same streams to go on, the long way", func() bool { return relayed(5) > before+plenty })
-	// A starved tap may leave the place in doubt at first. Then the blame must say so.
+	// Relays whose taps are paused or starved cannot place the loss before the source leaves. Then
+	// the source must say that it gave up the path, and nobody else may be blamed without an excuse.
 	id := look(t, l.Node(2)).Status.ID
-	labtest.Await(t, patience, "the culprit to be found", func() bool {
-		found := opinion(t, l.Node(1), l.Node(2)).Trust <= 0.85
+	labtest.Await(t, patience, "the culprit or its path to be named", func() bool {
+		found := opinion(t, l.Node(1), l.Node(2)).Trust <= 0.85 || look(t, l.Node(0)).Counters.Events["failed_paths"] > 0
 		for _, b := range look(t, l.Node(0)).Status.BlamedLinks {
 			right := b.From == id || b.To == id
 			if !right && !b.Excused {

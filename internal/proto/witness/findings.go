@@ -220,7 +220,9 @@ func (w *Witness) blame(f *flow, c *findings) (trust.Blame, bool) {
 	strayed := !f.split && c.strayed(at+1) // routes changed under the packets
 	// An answer that is missing may be merely late, or may have fallen into a gap of this node's own.
 	late := at == len(c.chain) && c.via.Medium().LateAnswers || w.gapAt.After(c.items[0].at)
-	if strayed || !c.complete && late || c.doubtful(at, delivery) || c.coarse(at) {
+	// Packets that this node's own queue lost would meet that queue on any route. It does not lose nearly all.
+	ownQueue := at == 0 && c.congested && delivery > 0.2
+	if strayed || ownQueue || !c.complete && late || c.doubtful(at, delivery) || c.coarse(at) {
 		return trust.Blame{}, false
 	}
 	if c.complete { // the items were picked for being lost, so they overstate the loss
