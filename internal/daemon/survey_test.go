@@ -113,8 +113,15 @@ func TestARelayWithAFullQueueIsExcused(t *testing.T) {
 	awaitPing(t, first.Host, last.Numbered())
 	_, err := first.Flow(last, last.Numbered(), lab.FlowOptions{Rate: 500})
 	must(t, err)
-	await(t, first, "the loss to be located", func(s control.Snapshot) bool { return len(s.Status.BlamedLinks) > 0 })
-	if s := look(t, first); !s.Status.BlamedLinks[0].Excused || s.Neighbors[0].Data.Dropped > 0 {
+	// A plea of congestion spares the link's name, so it may be only the path that fails.
+	await(t, first, "the loss to be looked into", func(s control.Snapshot) bool {
+		return len(s.Status.BlamedLinks) > 0 || s.Counters.Events["failed_paths"] > 0 && s.Counters.Events["inquiries"] > 2
+	})
+	s, unexcused := look(t, first), false
+	for _, b := range s.Status.BlamedLinks {
+		unexcused = unexcused || !b.Excused
+	}
+	if unexcused || s.Neighbors[0].Data.Dropped > 0 {
 		t.Errorf("the relay is held to account: %+v, %+v", s.Status.BlamedLinks, s.Neighbors)
 	}
 }

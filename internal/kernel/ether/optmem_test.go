@@ -86,6 +86,8 @@ func TestAFilterThatCannotFitLeavesTheTapFiltered(t *testing.T) {
 		if err := tap.SetFilter(padded(11000)); !errors.Is(err, unix.ENOMEM) || errors.Is(err, ErrUnfiltered) != step.unfiltered {
 			t.Fatalf("in %d bytes: %v", step.limit, err)
 		}
+		_, err := tap.Read() // the tap captures everything for a moment while its filter is replaced
+		rig.Must(t, err)
 		c.received()
 		got, err := tap.Read()
 		if rig.Must(t, err); len(got) > 0 != step.captures {
