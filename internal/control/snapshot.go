@@ -36,6 +36,7 @@ type Status struct {
 	Name          wire.Name      `json:"name"`
 	UptimeSeconds int64          `json:"uptime_seconds"`
 	Interfaces    []Interface    `json:"interfaces"`
+	TUN           string         `json:"tun"`    // the interface that holds the addresses
 	Closed        bool           `json:"closed"` // by a mesh key
 	Relaying      bool           `json:"relaying"`
 	NotRelaying   []string       `json:"not_relaying"` // each reason, with its fix

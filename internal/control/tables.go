@@ -25,6 +25,9 @@ func (s Snapshot) StatusText() string {
 		field("Name", string(status.Name))
 	}
 	field("Addresses", each(status.Addresses, netip.Addr.String)...)
+	if status.TUN != "" { // a released daemon does not say
+		field("TUN", status.TUN)
+	}
 	field("Version", status.Version)
 	field("Uptime", (time.Duration(status.UptimeSeconds) * time.Second).String())
 	field("Mesh", choose(status.Closed, "closed by a mesh key", "open to anyone in range"))

@@ -146,7 +146,7 @@ func (d *daemon) close() (err error) {
 func (d *daemon) announceReady() {
 	self := d.node.Self(d.now)
 	d.log.Info("meshd is running", slog.String("version", d.options.Version), output.Node("id", self.ID),
-		slog.String("name", string(d.config.Node.Name)), addressesAttr(self.Addresses))
+		slog.String("name", string(d.config.Node.Name)), addressesAttr(self.Addresses), slog.String("tun", d.host.Tun().Name()))
 	d.systemd.ready()
 }
 

@@ -90,7 +90,7 @@ func (d *daemon) openNode() error {
 func (d *daemon) openHost() (err error) {
 	d.host, err = kernel.Open(kernel.Config{
 		Prefixes:  []netip.Prefix{d.config.Node.Prefix4, d.config.Node.Prefix6},
-		Addresses: d.node.Addresses(), MTU: proto.MTU, Journal: journalPath(d.options.Socket),
+		Addresses: d.node.Addresses(), MTU: proto.MTU, Journal: journalPath(d.options.Socket), Reserved: d.config.Interfaces,
 	})
 	if err != nil {
 		return err

@@ -67,7 +67,7 @@ func TestDamageIsRepaired(t *testing.T) {
 	awaitLog(t, node, "restored the route to 10.77.0.2")
 	awaitPing(t, node.Host, peer.Numbered())
 
-	change(t, node, rtnl.TunName, netlink.LinkDel)
+	change(t, node, rtnl.DefaultTunName, netlink.LinkDel)
 	awaitLog(t, node, "re-created mesh0")
 	awaitPing(t, node.Host, look(t, peer).Status.Addresses[1]) // which has no route yet, and so needs mesh0
 	if look(t, node).Counters.Repairs == 0 {

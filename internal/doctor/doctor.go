@@ -4,7 +4,6 @@ package doctor
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -18,7 +17,7 @@ type examination struct {
 	conn   *rtnl.Conn
 	report Report
 
-	tun    rtnl.Link       // zero unless a daemon runs
+	tun    rtnl.Link       // has only the name that it would take, unless a daemon runs
 	status *control.Status // nil unless it answers
 	config config.Config
 	links  []rtnl.Link // those that the mesh could run on
@@ -33,12 +32,17 @@ func Examine(ctx context.Context, source config.Source, socket string) (Report, 
 	}
 	defer conn.Close()
 	e := &examination{conn: conn}
-	if e.tun, err = conn.LinkNamed(rtnl.TunName); err != nil && !errors.Is(err, rtnl.ErrNoLink) {
+	tuns, err := conn.RunningTuns()
+	if err != nil {
 		return nil, err
+	}
+	if len(tuns) > 0 {
+		e.tun = tuns[0]
 	}
 	e.checkDaemon(ctx, socket)
 	e.checkPrivileges()
 	valid := e.checkConfig(source)
+	e.checkTunName()
 	e.checkInterfaces()
 	e.checkFirewall()
 	e.checkSysctls()
@@ -57,8 +61,7 @@ func (e *examination) checkDaemon(ctx context.Context, socket string) {
 	}
 	snapshot, err := control.Fetch(ctx, socket)
 	if err != nil {
-		e.report.warn(Daemon, fmt.Sprintf("%s exists, but its daemon cannot be asked: %v", rtnl.TunName, err),
-			"use sudo or --socket; only if no meshd runs, run: ip link delete "+rtnl.TunName)
+		e.report.warn(Daemon, fmt.Sprintf("%s exists, but its daemon cannot be asked: %v", e.tun.Name, err), "use sudo or --socket")
 		return
 	}
 	e.status = &snapshot.Status
@@ -69,6 +72,21 @@ func (e *examination) checkDaemon(ctx context.Context, socket string) {
 	}
 	if len(e.status.Warnings) > 0 || len(e.status.NotRelaying) > 0 {
 		e.report.warn(Daemon, "it has warnings of its own", "meshd status")
+	}
+}
+
+func (e *examination) checkTunName() {
+	verb := "is"
+	if !e.running() {
+		name, err := e.conn.FreeTunName(rtnl.DefaultTunName, e.config.Interfaces)
+		if err != nil {
+			e.report.unchecked(TUN, err)
+			return
+		}
+		e.tun.Name, verb = name, "will be"
+	}
+	if e.tun.Name != rtnl.DefaultTunName {
+		e.report.ok(TUN, fmt.Sprintf("meshd's own interface %s %s, not %s; use that name in firewall rules", verb, e.tun.Name, rtnl.DefaultTunName))
 	}
 }
 

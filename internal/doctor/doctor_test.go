@@ -130,7 +130,8 @@ func TestEachFaultIsFound(t *testing.T) {
 		},
 		{name: "absent LAN", settings: plain + "announce = ['192.168.1.0/24']", want: "warning networks 192.168.1.0/24 is announced"},
 		{name: "absent uplink", settings: plain + "announce = ['0.0.0.0/0']", want: "warning networks 0.0.0.0/0 is not announced"},
-		{name: "stray mesh0", settings: plain, fault: "ip tuntap add mesh0 mode tun", want: "warning daemon mesh0 exists"},
+		{name: "someone else's mesh0", settings: plain, fault: "ip tuntap add mesh0 mode tun"},
+		{name: "a radio named mesh0", settings: "interfaces = ['mesh0']", fault: "ip link add mesh0 up type veth peer name far1; ip link set far1 up"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			h := newHost(t, c.settings)

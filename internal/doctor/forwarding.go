@@ -19,7 +19,7 @@ var outbound = strings.NewReplacer(" -i ", " -o ", " iifname ", " oifname ")
 func (e *examination) checkFirewall() {
 	links := slices.Clone(e.links)
 	if len(e.config.Node.Announce) > 0 {
-		links = append(links, rtnl.Link{Index: e.tun.Index, Name: rtnl.TunName})
+		links = append(links, e.tun)
 	}
 	if len(links) == 0 {
 		return
@@ -29,7 +29,7 @@ func (e *examination) checkFirewall() {
 	drops, err := nft.ForwardDropped(links)
 	for _, drop := range drops {
 		what, fix := "that "+drop.Port+" should relay", drop.Fix
-		if drop.Port == rtnl.TunName {
+		if drop.Port == e.tun.Name {
 			what, fix = "between the mesh and the announced networks", fix+"; "+outbound.Replace(fix)
 		}
 		e.report.problem(Firewall, fmt.Sprintf("chain %s of table %s drops the %v packets %s", drop.Chain, drop.Table, drop.Family, what), fix)

@@ -92,7 +92,7 @@ func (h *Host) addMark(mark uint32) {
 	for slices.ContainsFunc(h.tuns, func(t *Tun) bool { return t.table == table }) {
 		table++
 	}
-	h.tuns = slices.Insert(h.tuns, 0, &Tun{fd: -1, name: rtnl.MarkTunName(int(table - TunTable)), table: table, mark: mark})
+	h.tuns = slices.Insert(h.tuns, 0, &Tun{fd: -1, name: fmt.Sprint(h.tun.name, "m", table-TunTable), table: table, mark: mark})
 }
 
 // classRules lead this node's own packets for a mesh prefix to a TUN. Those

@@ -26,7 +26,7 @@ const (
 
 func checkMTU(mtu int) error {
 	if mtu < minMTU || mtu > maxMTU {
-		return fmt.Errorf("the MTU of %s is %d; it must be between %d and %d", rtnl.TunName, mtu, minMTU, maxMTU)
+		return fmt.Errorf("the MTU of the TUN is %d; it must be between %d and %d", mtu, minMTU, maxMTU)
 	}
 	return nil
 }
@@ -90,7 +90,7 @@ func (h *Host) syncDevice(r *reconciler, t *Tun) {
 		link, err = h.conn.Link(t.ifindex)
 	}
 	if errors.Is(err, rtnl.ErrNoLink) {
-		if err = t.create(h.conn); err == nil {
+		if err = t.create(h.conn, h.reserved); err == nil {
 			r.did("re-created "+t.name, h.prepareTun(t))
 			link, err = h.conn.Link(t.ifindex)
 		}
@@ -151,7 +151,7 @@ func (h *Host) changeAddress(change func(netlink.Link, *netlink.Addr) error, pre
 		IPNet: &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())},
 		Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE,
 	}); err != nil {
-		return fmt.Errorf("change the address %v of %s: %w", prefix, rtnl.TunName, err)
+		return fmt.Errorf("change the address %v of %s: %w", prefix, h.tun.name, err)
 	}
 	return nil
 }

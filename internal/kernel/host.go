@@ -3,6 +3,8 @@
 // others undo. The subpackages poll, ether and uplink have the rest of the
 // daemon's I/O.
 //
+// "mesh0" stands for the main TUN, which has another name if that one is taken.
+//
 // Everything works on the network namespace of the calling thread.
 package kernel
 
@@ -24,6 +26,8 @@ type Config struct {
 	Prefixes []netip.Prefix
 	// Addresses go on mesh0.
 	Addresses []netip.Addr
+	// Reserved are names that the TUNs leave free, for interfaces that may appear later.
+	Reserved []string
 	// MTU is mesh0's. 0 means 1500.
 	MTU int
 	// Journal is the file, under /run, that keeps the original sysctls through
@@ -42,6 +46,7 @@ type Host struct {
 	journal  *sysctl.Journal
 	tun      Tun
 	tuns     []*Tun // those of the marks, and then tun
+	reserved []string
 	closed   bool
 
 	prefixes    []netip.Prefix
@@ -75,13 +80,13 @@ func Open(config Config) (*Host, error) {
 		return nil, err
 	}
 	h := &Host{
-		conn: conn, tun: Tun{fd: -1, name: rtnl.TunName, table: TunTable},
+		conn: conn, tun: Tun{fd: -1, name: rtnl.DefaultTunName, table: TunTable}, reserved: slices.Clone(config.Reserved),
 		prefixes: canonical(config.Prefixes), addresses: slices.Clone(config.Addresses), mtu: config.MTU,
 		ports: map[int]*port{}, routes: map[netip.Addr]route{},
 		diverted: map[netip.Addr]bool{}, preferMesh: map[rtnl.Family]bool{},
 	}
 	h.tuns = []*Tun{&h.tun}
-	if err := h.tun.create(conn); err != nil {
+	if err := h.tun.create(conn, h.reserved); err != nil {
 		conn.Close()
 		return nil, errors.Join(err, h.tun.close())
 	}
@@ -224,7 +229,7 @@ func Sweep(journal string) error {
 		return err
 	}
 	defer conn.Close()
-	if err := checkUnowned(conn); err != nil {
+	if err := checkUnowned(conn, ""); err != nil {
 		return err
 	}
 	var nft firewall.Conn

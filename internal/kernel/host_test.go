@@ -192,10 +192,50 @@ func TestASecondDaemonChangesNothing(t *testing.T) {
 func TestAHalfMadeTunIsTakenOverAndRemoved(t *testing.T) {
 	s, port := newLaptop(t)
 	before := s.snapshot()
-	rig.Must(t, makeTun(rtnl.TunName))
+	rig.Must(t, makeTun(s.Conn, rtnl.DefaultTunName, rtnl.MainTun))
 	s.open(port)
 	rig.Must(t, s.host.Close())
 	s.expectUnchanged(before)
+}
+
+func TestTheTunLeavesItsNameToOthers(t *testing.T) {
+	for name, claim := range map[string]func(*station){
+		"a radio":                     func(s *station) { s.Join("mesh0", rig.New(s.t), "far") },
+		"a radio that is yet to come": func(s *station) { s.config.Reserved = []string{"mesh0"} },
+		"someone else's TUN": func(s *station) {
+			rig.Must(s.t, s.Handle.LinkAdd(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "mesh0"}, Mode: netlink.TUNTAP_MODE_TUN}))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, port := newLaptop(t)
+			claim(s)
+			before := s.snapshot()
+			s.open(port)
+			s.useEverything(port)
+			s.expectExit("10.77.0.9", "meshd0")
+			if links, err := s.Links([]string{"meshd*"}); len(links) > 0 || err != nil {
+				t.Errorf("a glob matches %v, %v", links, err)
+			}
+			if _, err := Open(Config{}); !errors.Is(err, ErrRunning) {
+				t.Errorf("a second Open: %v", err)
+			}
+			if err := Sweep(s.config.Journal); !errors.Is(err, ErrRunning) {
+				t.Errorf("Sweep: %v", err)
+			}
+			s.kill()
+			rig.Must(t, Sweep(s.config.Journal))
+			s.expectUnchanged(before)
+		})
+	}
+}
+
+func TestTheFirstReleaseIsKnownWithoutAnAlias(t *testing.T) {
+	s, port := newLaptop(t)
+	s.open(port)
+	rig.Must(t, s.Handle.LinkSetAlias(rtnl.Device(s.host.tun.ifindex), ""))
+	if _, err := Open(s.config); !errors.Is(err, ErrRunning) {
+		t.Errorf("Open: %v", err)
+	}
 }
 
 // privateMounts lets the test's thread mount things that nobody else sees.
@@ -239,7 +279,7 @@ func TestReadOnlySysctlsGiveWarnings(t *testing.T) {
 	rig.Must(t, unix.Mount("/proc/sys", "/proc/sys", "", unix.MS_BIND|unix.MS_REC, ""))
 	rig.Must(t, unix.MountSetattr(unix.AT_FDCWD, "/proc/sys", 0, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}))
 	s.open(port)
-	s.expectExit("10.77.0.9", rtnl.TunName)
+	s.expectExit("10.77.0.9", rtnl.DefaultTunName)
 	if warnings := strings.Join(s.host.Warnings(), "\n"); !strings.Contains(warnings, "net.ipv4.ip_forward to 1 (read-only file system)") {
 		t.Errorf("warnings:\n%s", warnings)
 	}
@@ -257,7 +297,7 @@ func TestAHostWithoutIPv6RunsIPv4(t *testing.T) {
 	s.set(map[sysctl.Name]int{sysctl.IPv6("all", "disable_ipv6"): 1})
 	s.open(port)
 	s.useEverything(port)
-	s.expectExit("10.77.0.9", rtnl.TunName)
+	s.expectExit("10.77.0.9", rtnl.DefaultTunName)
 	s.expectExit("fd77::9", "nowhere")
 	rig.Must(t, s.host.CheckForwarding(rtnl.IPv4))
 	if warnings := s.host.Warnings(); s.host.Carries(rtnl.IPv6) || len(warnings) != 1 || !strings.Contains(warnings[0], "IPv4 only") {

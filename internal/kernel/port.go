@@ -91,7 +91,7 @@ func (h *Host) meshInterfaces() []string {
 	for _, link := range h.portLinks() {
 		names = append(names, link.Name)
 	}
-	return append(names, rtnl.TunName)
+	return append(names, h.tun.name)
 }
 
 // SetAccess says whose plain IP the ports accept. The zero value serves

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -12,9 +13,8 @@ import (
 
 const tunDevice = "/dev/net/tun"
 
-// ErrRunning means that mesh0 exists, and so belongs to someone else.
-var ErrRunning = errors.New(rtnl.TunName + " already exists, so another meshd is running in this network namespace; " +
-	"stop it first, or if there is none, run: ip link delete " + rtnl.TunName)
+// ErrRunning means that another daemon's TUN exists. It goes when that daemon ends.
+var ErrRunning = errors.New("another meshd is running in this network namespace; stop it first")
 
 // Missing is a privilege that meshd needs and does not have.
 type Missing struct {
@@ -37,7 +37,7 @@ func MissingPrivileges() []Missing {
 		bit           uint
 		name, purpose string
 	}{
-		{unix.CAP_NET_ADMIN, "CAP_NET_ADMIN", "create " + rtnl.TunName + " and change routes"},
+		{unix.CAP_NET_ADMIN, "CAP_NET_ADMIN", "create its interface and change routes"},
 		{unix.CAP_NET_RAW, "CAP_NET_RAW", "send and overhear frames"},
 	} {
 		if sets[0].Effective&(1<<c.bit) == 0 {
@@ -71,18 +71,14 @@ func Check() error {
 		return err
 	}
 	defer conn.Close()
-	return checkUnowned(conn)
+	return checkUnowned(conn, "")
 }
 
-// checkUnowned passes a persistent TUN that is down. That is what a daemon
-// leaves if it is killed while it makes mesh0, and the next takes it over.
-func checkUnowned(conn *rtnl.Conn) error {
-	link, err := conn.LinkNamed(rtnl.TunName)
-	if err == nil && (link.Up || !link.Persistent) {
+// checkUnowned returns ErrRunning if a daemon has a main TUN here, other than the one named own.
+func checkUnowned(conn *rtnl.Conn, own string) error {
+	tuns, err := conn.RunningTuns()
+	if slices.ContainsFunc(tuns, func(l rtnl.Link) bool { return l.Name != own }) {
 		return ErrRunning
-	}
-	if errors.Is(err, rtnl.ErrNoLink) {
-		return nil
 	}
 	return err
 }

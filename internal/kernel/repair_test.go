@@ -19,7 +19,7 @@ import (
 
 // damages are what other programs do to a relay, by what Repair should report.
 func damages(m *chain) map[string]func() error {
-	other, tun := m.b.Handle, func() netlink.Link { return rtnl.Device(m.b.Named(rtnl.TunName).Index) }
+	other, tun := m.b.Handle, func() netlink.Link { return rtnl.Device(m.b.Named(rtnl.DefaultTunName).Index) }
 	return map[string]func() error{
 		"route to fd77::3/128": func() error {
 			routes, err := other.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Table: MeshTable}, netlink.RT_FILTER_TABLE)
@@ -105,7 +105,7 @@ func TestRoutesWaitForAPortThatIsDown(t *testing.T) {
 	if err := h.SetRoute(address("10.77.0.9"), NextHop{m.bc.Index, m.cb.MAC}, 0); !errors.Is(err, unix.ENETDOWN) {
 		t.Errorf("SetRoute: %v", err)
 	}
-	for _, exit := range []string{rtnl.TunName, "bc"} {
+	for _, exit := range []string{rtnl.DefaultTunName, "bc"} {
 		_, err := h.Repair()
 		rig.Must(t, err)
 		m.b.expectExit("10.77.0.9", exit)

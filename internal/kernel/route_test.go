@@ -67,7 +67,7 @@ func TestPacketsFromALANGoToTheTUNDespiteARoute(t *testing.T) {
 			return routes[0].LinkIndex
 		}
 		behind := []netip.Addr{address("192.0.2.9"), address("2001:db8::9")}[i]
-		if exit(lan, behind) != m.b.Named(rtnl.TunName).Index {
+		if exit(lan, behind) != m.b.Named(rtnl.DefaultTunName).Index {
 			t.Errorf("a packet from %v to %v does not go to mesh0", behind, dst)
 		}
 		if exit(m.ba, m.a.config.Addresses[i]) != m.bc.Index {
@@ -89,7 +89,7 @@ func TestAddressesChangeLive(t *testing.T) {
 			t.Errorf("the packet came from %v", from)
 		}
 	}
-	if addresses, _ := m.b.Addresses(m.b.Named(rtnl.TunName).Index); len(addresses) != 2 {
+	if addresses, _ := m.b.Addresses(m.b.Named(rtnl.DefaultTunName).Index); len(addresses) != 2 {
 		t.Errorf("mesh0 has %v", addresses)
 	}
 }
@@ -127,7 +127,7 @@ func TestGatewaysAreSharedAndReleased(t *testing.T) {
 	dst := func(i int) netip.Addr { return netip.AddrFrom4([4]byte{10, 77, 1, byte(i)}) }
 	via := func(i int) NextHop { return NextHop{m.ba.Index, wire.MAC{2, 5: byte(i)}} }
 	rig.Must(t, h.RemovePort(m.bc.Index))
-	m.b.expectExit("10.77.0.3", rtnl.TunName)
+	m.b.expectExit("10.77.0.3", rtnl.DefaultTunName)
 	expectEntries(0)
 	rig.Must(t, errors.Join(h.SetRoute(dst(0), via(0), 0), h.SetRoute(dst(1), via(0), 0), h.DeleteRoute(dst(0))))
 	expectEntries(1)
@@ -170,7 +170,7 @@ func TestLocalRoutesAndTUNPrefixes(t *testing.T) {
 			s.expectExit(dst, exit)
 		}
 	}
-	expect(rtnl.TunName, "10.77.0.9", "fd77::9")
+	expect(rtnl.DefaultTunName, "10.77.0.9", "fd77::9")
 	expect("lan", "10.77.5.1", "fd77:0:0:5::1", "10.1.0.1", "fd01::1")
 	if warnings := s.host.Warnings(); len(warnings) != 2 || !strings.Contains(warnings[0], "10.77.5.0/24") {
 		t.Errorf("warnings: %q", warnings)
@@ -181,18 +181,18 @@ func TestLocalRoutesAndTUNPrefixes(t *testing.T) {
 	rig.Must(t, s.host.SetTunPrefixes([]netip.Prefix{
 		cidr("0.0.0.0/0"), cidr("::/0"), cidr("198.51.100.7/24"), cidr("2001:db8:5::/48"), cidr("192.0.2.0/25"), cidr("2001:db8::/80"),
 	}))
-	expect(rtnl.TunName, world...)
+	expect(rtnl.DefaultTunName, world...)
 	defaults := []*netlink.Route{s.Route("0.0.0.0/0", lan, "192.0.2.1"), s.Route("::/0", lan, "2001:db8::1")}
 	for _, prefer := range []bool{true, false} {
 		for _, family := range families {
 			rig.Must(t, s.host.PreferMeshDefault(family, prefer))
 		}
-		expect(map[bool]string{true: rtnl.TunName, false: "lan"}[prefer], world...)
-		expect(rtnl.TunName, remote...)
+		expect(map[bool]string{true: rtnl.DefaultTunName, false: "lan"}[prefer], world...)
+		expect(rtnl.DefaultTunName, remote...)
 		expect("lan", "192.0.2.9", "2001:db8::9")
 	}
 	forwarded, err := s.Handle.RouteGetWithOptions(address(remote[0]).AsSlice(), &netlink.RouteGetOptions{IifIndex: lan.Index, SrcAddr: address("192.0.2.9").AsSlice()})
-	if err != nil || forwarded[0].LinkIndex != s.Named(rtnl.TunName).Index {
+	if err != nil || forwarded[0].LinkIndex != s.Named(rtnl.DefaultTunName).Index {
 		t.Errorf("a LAN host's packets take %v, %v", forwarded, err)
 	}
 	rig.Must(t, errors.Join(s.host.SetTunPrefixes(nil), s.Handle.RouteDel(defaults[0]), s.Handle.RouteDel(defaults[1])))
@@ -217,8 +217,8 @@ func TestAVPNStartedLaterKeepsAllButTheMesh(t *testing.T) {
 
 	_, err := s.host.Repair()
 	rig.Must(t, err)
-	s.expectExit("10.77.0.9", rtnl.TunName)
-	s.expectExit("198.51.100.1", rtnl.TunName)
+	s.expectExit("10.77.0.9", rtnl.DefaultTunName)
+	s.expectExit("198.51.100.1", rtnl.DefaultTunName)
 	s.expectExit("203.0.113.1", "wg0")
 }
 

@@ -35,7 +35,7 @@ func (h *Host) enableIPv6() error {
 	if disabled, _ := sysctl.Read(all); disabled != 0 {
 		return fmt.Errorf("%v is %d, so %s; set it to 0 and restart meshd", all, disabled, outcome)
 	}
-	if _, failed := h.journal.Apply([]sysctl.Setting{{Name: sysctl.IPv6(rtnl.TunName, "disable_ipv6"), Consequence: outcome}}); len(failed) > 0 {
+	if _, failed := h.journal.Apply([]sysctl.Setting{{Name: sysctl.IPv6(h.tun.name, "disable_ipv6"), Consequence: outcome}}); len(failed) > 0 {
 		return failed[0]
 	}
 	return nil
@@ -60,7 +60,7 @@ func (h *Host) settings() []sysctl.Setting {
 		sysctl.Setting{Name: sysctl.IPv4("all", "accept_redirects"), Consequence: acceptsRedirects},
 		sysctl.Setting{Name: sysctl.IPv4Forward, Value: 1, Consequence: "hosts behind this node cannot reach the mesh over IPv4"},
 		// ICMP errors that the daemon makes come from this node's own address.
-		sysctl.Setting{Name: sysctl.IPv4(rtnl.TunName, "accept_local"), Value: 1,
+		sysctl.Setting{Name: sysctl.IPv4(h.tun.name, "accept_local"), Value: 1,
 			Consequence: "IPv4 senders on this node are not told when a destination is unreachable"},
 	)
 	if h.Carries(rtnl.IPv6) {
@@ -124,7 +124,7 @@ func (h *Host) keepAdvertisements() []sysctl.Setting {
 		now, _ := sysctl.Read(name)
 		wasRouter, _ := h.journal.Original(sysctl.IPv6(name.Interface(), "forwarding"))
 		acceptedAdvertisements := now == raIfHost && wasRouter == 0
-		if iface := name.Interface(); acceptedAdvertisements && iface != rtnl.TunName && iface != "lo" {
+		if iface := name.Interface(); acceptedAdvertisements && iface != h.tun.name && iface != "lo" {
 			settings = append(settings, sysctl.Setting{
 				Name: name, Value: raAlways, Courtesy: true,
 				Consequence: "that interface ignores router advertisements while IPv6 forwarding is on",

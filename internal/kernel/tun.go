@@ -3,6 +3,7 @@ package kernel
 import (
 	"errors"
 	"fmt"
+	"os"
 	"syscall"
 	"unsafe"
 
@@ -14,9 +15,9 @@ import (
 	"meshd/internal/wire/ip"
 )
 
-// ErrTunGone means that someone deleted mesh0. Its descriptor polls as ready
+// ErrTunGone means that someone deleted a TUN. Its descriptor polls as ready
 // until Repair has made a new one.
-var ErrTunGone = errors.New(rtnl.TunName + " was deleted")
+var ErrTunGone = errors.New("the TUN was deleted")
 
 // Tun carries bare IP packets between the kernel and the daemon, without
 // blocking or allocating. Its Host owns it.
@@ -41,6 +42,9 @@ type virtioHeader struct {
 	flags, gsoType                                     uint8
 	headerSize, segment, checksumStart, checksumOffset uint16
 }
+
+// Name returns the interface's name. It changes only if the device is deleted, and another takes the name.
+func (t *Tun) Name() string { return t.name }
 
 // Mark returns the firewall mark of the packets that are read from it; 0 for mesh0.
 func (t *Tun) Mark() uint32 { return t.mark }
@@ -148,35 +152,49 @@ func tunError(err error) error {
 	return err
 }
 
-// create makes the device, which lasts as long as the descriptor. Only one
-// process can hold mesh0, so that is also meshd's lock on the namespace.
-func (t *Tun) create(conn *rtnl.Conn) error {
+// create makes the device, which lasts as long as the descriptor. If its name is
+// taken or reserved, it gets another.
+//
+// The main TUN is also meshd's lock on the namespace. Of two daemons that start
+// together, either both choose one name, which only one can hold, or the later finds the other's TUN.
+func (t *Tun) create(conn *rtnl.Conn, reserved []string) error {
+	role := rtnl.MarkTun
 	if t.mark == 0 {
-		if err := checkUnowned(conn); err != nil {
-			return err
-		}
+		role = rtnl.MainTun
 	}
-	fd, err := openTun(t.name)
-	if errors.Is(err, unix.EBUSY) && t.mark == 0 {
+	name, err := conn.FreeTunName(t.name, reserved)
+	if err == nil && role == rtnl.MainTun {
+		err = checkUnowned(conn, "")
+	}
+	if err != nil {
+		return err
+	}
+	fd, err := openTun(conn, name, role)
+	if errors.Is(err, unix.EBUSY) && role == rtnl.MainTun {
 		return ErrRunning
+	}
+	if err == nil && role == rtnl.MainTun {
+		if err := checkUnowned(conn, name); err != nil {
+			return errors.Join(err, unix.Close(fd))
+		}
 	}
 	if err == nil && t.fd >= 0 {
 		fd, err = t.fd, rawfd.Move(fd, t.fd)
 	}
 	if err != nil {
-		return fmt.Errorf("create %s: %w", t.name, err)
+		return fmt.Errorf("create %s: %w", name, err)
 	}
-	t.fd = fd
-	link, err := conn.LinkNamed(t.name)
+	t.fd, t.name = fd, name
+	link, err := conn.LinkNamed(name)
 	t.ifindex = link.Index
 	return err
 }
 
 // openTun makes a device. water cannot ask for virtio headers, and only the call
 // that attaches a descriptor can, so the device persists until it has been attached anew.
-func openTun(name string) (int, error) {
+func openTun(conn *rtnl.Conn, name string, role rtnl.TunRole) (int, error) {
 	const offloads = unix.TUN_F_CSUM | unix.TUN_F_TSO4 | unix.TUN_F_TSO6
-	if err := makeTun(name); err != nil {
+	if err := makeTun(conn, name, role); err != nil {
 		return -1, err
 	}
 	request, err := unix.NewIfreq(name)
@@ -197,18 +215,24 @@ func openTun(name string) (int, error) {
 	return fd, nil
 }
 
-func makeTun(name string) error {
+// makeTun gives the device its role before it lets it persist, so whatever a kill leaves is known for meshd's.
+func makeTun(conn *rtnl.Conn, name string, role rtnl.TunRole) (err error) {
 	// water opens without O_CLOEXEC, so no child may start until its descriptor is closed.
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
-	device, err := water.New(water.Config{
-		DeviceType:             water.TUN,
-		PlatformSpecificParams: water.PlatformSpecificParams{Name: name, Persist: true},
-	})
+	device, err := water.New(water.Config{DeviceType: water.TUN, PlatformSpecificParams: water.PlatformSpecificParams{Name: name}})
 	if err != nil {
 		return err
 	}
-	return device.Close()
+	defer func() { err = errors.Join(err, device.Close()) }()
+	link, err := conn.LinkNamed(name)
+	if err != nil {
+		return err
+	}
+	if err := conn.Handle.LinkSetAlias(rtnl.Device(link.Index), string(role)); err != nil {
+		return err
+	}
+	return unix.IoctlSetInt(int(device.ReadWriteCloser.(*os.File).Fd()), unix.TUNSETPERSIST, 1)
 }
 
 func (t *Tun) close() error {

@@ -3,25 +3,15 @@ package rtnl
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"path"
 	"slices"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/wire"
 )
-
-// TunName is the name of meshd's own interface.
-const TunName = "mesh0"
-
-// MarkTunName is the name of the nth interface for packets with a firewall mark.
-func MarkTunName(n int) string { return fmt.Sprint(TunName, "m", n) }
-
-func isTun(name string) bool { return name == TunName || strings.HasPrefix(name, TunName+"m") }
 
 // ErrNoLink means that the interface does not exist.
 var ErrNoLink = errors.New("no such interface")
@@ -37,6 +27,8 @@ type Link struct {
 	Ethernet bool // carries Ethernet frames, as Wi-Fi does outside monitor mode
 	// Persistent is set for a TUN that outlives its descriptor.
 	Persistent bool
+	Role       TunRole
+	loopback   bool
 }
 
 func toLink(link netlink.Link) Link {
@@ -46,9 +38,10 @@ func toLink(link netlink.Link) Link {
 		Up:       attrs.RawFlags&unix.IFF_UP != 0,
 		Carrier:  attrs.RawFlags&unix.IFF_LOWER_UP != 0,
 		Ethernet: attrs.EncapType == "ether",
+		loopback: attrs.RawFlags&unix.IFF_LOOPBACK != 0,
 	}
 	if tun, ok := link.(*netlink.Tuntap); ok {
-		l.Persistent = !tun.NonPersist
+		l.Persistent, l.Role = !tun.NonPersist, roleOf(tun)
 	}
 	if len(attrs.HardwareAddr) == len(l.MAC) {
 		l.MAC = wire.MAC(attrs.HardwareAddr)
@@ -64,6 +57,20 @@ func (c *Conn) Links(patterns []string) ([]Link, error) {
 			return nil, fmt.Errorf("interface pattern %q: %w", pattern, err)
 		}
 	}
+	links, err := c.allLinks()
+	return slices.DeleteFunc(links, func(l Link) bool {
+		return l.Role != "" || l.loopback || !slices.ContainsFunc(patterns, l.Matches)
+	}), err
+}
+
+// Matches reports whether the interface has a name, or fits a glob.
+func (l Link) Matches(pattern string) bool {
+	ok, _ := path.Match(pattern, l.Name)
+	return ok
+}
+
+// allLinks returns every interface, ordered by index.
+func (c *Conn) allLinks() ([]Link, error) {
 	var all []netlink.Link
 	if err := dump("interfaces", func() (err error) {
 		all, err = c.Handle.LinkList()
@@ -71,16 +78,9 @@ func (c *Conn) Links(patterns []string) ([]Link, error) {
 	}); err != nil {
 		return nil, err
 	}
-	var links []Link
-	for _, link := range all {
-		name := link.Attrs().Name
-		matches := func(pattern string) bool {
-			ok, _ := path.Match(pattern, name)
-			return ok
-		}
-		if !isTun(name) && link.Attrs().Flags&net.FlagLoopback == 0 && slices.ContainsFunc(patterns, matches) {
-			links = append(links, toLink(link))
-		}
+	links := make([]Link, len(all))
+	for i, link := range all {
+		links[i] = toLink(link)
 	}
 	slices.SortFunc(links, func(a, b Link) int { return a.Index - b.Index })
 	return links, nil

@@ -21,12 +21,14 @@ func TestMain(m *testing.M) { need.Main(m) }
 func TestLinksMatchNamesAndGlobs(t *testing.T) {
 	n := rig.Enter(t)
 	n.Join("wlan0", n, "wlan1")
-	n.Join("eth0", n, rtnl.TunName)
+	n.Join("eth0", n, "mesh0")
+	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "meshd0"}, Mode: netlink.TUNTAP_MODE_TUN}
+	rig.Must(t, errors.Join(n.Handle.LinkAdd(tun), n.Handle.LinkSetAlias(tun, string(rtnl.MainTun))))
 	n.SetUp(n.Named("wlan1"), false)
 	for _, c := range []struct{ patterns, want []string }{
-		{[]string{"*"}, []string{"eth0", "wlan0", "wlan1"}},
+		{[]string{"*"}, []string{"eth0", "mesh0", "wlan0", "wlan1"}},
 		{[]string{"wlan?", "wlan0"}, []string{"wlan0", "wlan1"}},
-		{[]string{"lo", rtnl.TunName, "eth"}, nil},
+		{[]string{"lo", "meshd0", "eth"}, nil},
 	} {
 		links, err := n.Links(c.patterns)
 		var names []string

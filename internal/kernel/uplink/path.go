@@ -28,7 +28,7 @@ func findPath(conn *rtnl.Conn, family rtnl.Family, targets []netip.Addr) (path, 
 	switch {
 	case err != nil:
 		return path{}, err
-	case link.Name == rtnl.TunName:
+	case link.Role != "":
 		return path{fault: "the default route leads into the mesh"}, nil
 	case !link.Up || !link.Carrier:
 		return path{fault: link.Name + " has no carrier"}, nil
