@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/control"
+	"meshd/internal/kernel"
 	"meshd/internal/kernel/firewall"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/sysctl"
@@ -50,9 +52,8 @@ func (e *examination) checkSysctls() {
 		e.checkSysctl(RPFilter, sysctl.IPv4(l.Name, "rp_filter"), 0, e.inUse(l))
 	}
 	e.checkSysctl(Forwarding, sysctl.IPv4Forward, 1, e.running())
-	noIPv6 := sysctl.IPv6("all", "disable_ipv6")
-	if disabled, err := sysctl.Read(noIPv6); err != nil || disabled != 0 {
-		e.report.warn(Forwarding, "IPv6 is off, so this node carries IPv4 only", fmt.Sprintf("sysctl -w %v=0, and restart meshd", noIPv6))
+	if lack, ok := errors.AsType[kernel.NoIPv6](kernel.CheckIPv6(e.conn)); ok {
+		e.report.warn(Forwarding, lack.Cause+", so this node carries IPv4 only", lack.Fix)
 		return
 	}
 	e.checkSysctl(Forwarding, sysctl.IPv6("all", "forwarding"), 1, e.running())

@@ -107,7 +107,7 @@ func (r *reconciler) rules(family rtnl.Family, wanted func(tunnel int) []rtnl.Ru
 	slot := func(rule rtnl.Rule) rtnl.Rule { return rule }
 	for round := 0; ; round++ {
 		policy, err := r.conn.Policy(family)
-		if r.failed(err) {
+		if errors.Is(err, rtnl.ErrNoRules) && len(wanted(0)) == 0 || r.failed(err) {
 			return
 		}
 		rules, removed := wanted(policy.Tunnel), false

@@ -1,11 +1,8 @@
 package kernel
 
 import (
-	"errors"
 	"fmt"
 	"slices"
-
-	"golang.org/x/sys/unix"
 
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/sysctl"
@@ -25,17 +22,10 @@ func cannotRelay(family rtnl.Family) string {
 
 // enableIPv6 turns IPv6 on for mesh0, or says why the Host must do without.
 func (h *Host) enableIPv6() error {
-	const outcome = "the mesh carries IPv4 only"
-	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return errors.New("this kernel has no IPv6, so " + outcome)
+	if err := CheckIPv6(h.conn); err != nil {
+		return err
 	}
-	_ = unix.Close(fd)
-	all := sysctl.IPv6("all", "disable_ipv6")
-	if disabled, _ := sysctl.Read(all); disabled != 0 {
-		return fmt.Errorf("%v is %d, so %s; set it to 0 and restart meshd", all, disabled, outcome)
-	}
-	if _, failed := h.journal.Apply([]sysctl.Setting{{Name: sysctl.IPv6(h.tun.name, "disable_ipv6"), Consequence: outcome}}); len(failed) > 0 {
+	if _, failed := h.journal.Apply([]sysctl.Setting{{Name: sysctl.IPv6(h.tun.name, "disable_ipv6"), Consequence: ipv4Only}}); len(failed) > 0 {
 		return failed[0]
 	}
 	return nil

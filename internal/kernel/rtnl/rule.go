@@ -2,6 +2,7 @@ package rtnl
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
 	"syscall"
@@ -14,6 +15,9 @@ import (
 const Own = "lo"
 
 const fraDSCP = 25 // FRA_DSCP
+
+// ErrNoRules means that the kernel lacks a family, or was built without its rules.
+var ErrNoRules = errors.New("this kernel has no policy routing")
 
 // Ports is a range that includes both its ends.
 type Ports struct{ First, Last uint16 }
@@ -105,7 +109,9 @@ func (c *Conn) Policy(family Family) (Policy, error) {
 		header := &nl.RtMsg{RtMsg: unix.RtMsg{Family: uint8(family)}}
 		messages, err = c.request(unix.RTM_GETRULE, unix.NLM_F_DUMP, header).Execute(unix.NETLINK_ROUTE, unix.RTM_NEWRULE)
 		return err
-	}); err != nil {
+	}); errors.Is(err, unix.EAFNOSUPPORT) {
+		return Policy{}, fmt.Errorf("%w for %v", ErrNoRules, family)
+	} else if err != nil {
 		return Policy{}, err
 	}
 	var policy Policy

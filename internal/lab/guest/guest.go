@@ -49,24 +49,36 @@ const (
 // test cache does not know their sources, so use -count=1.
 func Run(t *testing.T, body func(*testing.T), programs ...string) {
 	t.Helper()
+	Machine{}.Run(t, body, programs...)
+}
+
+// Machine is how a guest differs from the usual one.
+type Machine struct {
+	CommandLine string   // is added to the kernel's
+	Modules     []string // are loaded too
+}
+
+// Run is the package's Run, on this machine.
+func (m Machine) Run(t *testing.T, body func(*testing.T), programs ...string) {
+	t.Helper()
 	if os.Getenv(insideVariable) != "" {
 		body(t)
 		return
 	}
-	if err := boot(t, t.Name(), t.Output(), programs); err != nil {
+	if err := m.boot(t, t.Name(), t.Output(), programs); err != nil {
 		t.Fatal(err)
 	}
 }
 
 // boot runs the named test of the current package in a guest.
-func boot(t *testing.T, test string, output io.Writer, programs []string) error {
+func (m Machine) boot(t *testing.T, test string, output io.Writer, programs []string) error {
 	t.Helper()
 	root := os.Getenv(kernelVariable)
 	if root == "" {
 		need.Skip(t, "no kernel to boot: set "+kernelVariable+"=$(.ci/fetch-kernel)")
 	}
 	qemu := need.Program(t, "qemu-system-x86_64")
-	kernel, err := findKernel(root)
+	kernel, err := findKernel(root, m.Modules)
 	if err != nil {
 		return fmt.Errorf("%s: %w", kernelVariable, err)
 	}
@@ -82,7 +94,7 @@ func boot(t *testing.T, test string, output io.Writer, programs []string) error 
 		"-accel", "tcg", "-m", "768", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
 		"-serial", "file:"+console, "-serial", "stdio",
 		"-kernel", kernel.image, "-initrd", initramfs,
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check "+insideVariable+"=1")
+		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check "+insideVariable+"=1 "+m.CommandLine)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := follow(cmd, test, output); err != nil {
 		messages, readErr := os.ReadFile(console)

@@ -63,7 +63,7 @@ func TestFailureInTheGuestComesBack(t *testing.T) {
 		t.Fatal("failing on purpose")
 	}
 	var output strings.Builder
-	err := boot(t, t.Name(), &output, nil)
+	err := Machine{}.boot(t, t.Name(), &output, nil)
 	if err == nil || !strings.Contains(err.Error(), "exit status 1") || !strings.Contains(output.String(), "failing on purpose") {
 		t.Errorf("got error %v and output:\n%s", err, &output)
 	}

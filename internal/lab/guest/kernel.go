@@ -22,7 +22,7 @@ type kernel struct {
 	modules []string
 }
 
-func findKernel(root string) (kernel, error) {
+func findKernel(root string, extraModules []string) (kernel, error) {
 	var k kernel
 	available := map[string]string{}
 	err := filepath.WalkDir(root+"/", func(path string, entry fs.DirEntry, err error) error {
@@ -42,7 +42,7 @@ func findKernel(root string) (kernel, error) {
 	if k.image == "" {
 		return kernel{}, fmt.Errorf("%s holds no vmlinuz; .ci/fetch-kernel prints a directory that does", root)
 	}
-	if err := k.addModules(wantedModules, available); err != nil {
+	if err := k.addModules(slices.Concat(wantedModules, extraModules), available); err != nil {
 		return kernel{}, fmt.Errorf("%s: %w", root, err)
 	}
 	return k, nil
