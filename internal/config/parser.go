@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"meshd/internal/spelling"
 )
 
 // parser turns a setting into a V. If it rejects the setting, the V means nothing.
@@ -108,7 +110,7 @@ func oneOf[V any](options []option[V]) parser[V] {
 			}
 		}
 		reason := "it must be " + series(quoted, "or")
-		if meant := closest(fold(text), plain); meant != "" {
+		if meant := spelling.Closest(fold(text), plain); meant != "" {
 			reason += fmt.Sprintf("; did you mean %q?", meant)
 		}
 		s.reject(reason)

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"meshd/internal/spelling"
 )
 
 // unknown reports an entry of table that the schema lacks, and what it may have meant.
@@ -55,7 +57,7 @@ func (in *scope) unknownSection(path []string, at place) {
 		}
 	}
 	advice := "there are none here"
-	if meant := closest(dotted(path), slices.Concat(sections, in.keys)); meant != "" {
+	if meant := spelling.Closest(dotted(path), slices.Concat(sections, in.keys)); meant != "" {
 		in.markMisspelt(meant)
 		advice = "did you mean " + in.prefix + meant + "?"
 	} else if len(sections) > 0 {
@@ -77,9 +79,9 @@ func (in *scope) guess(name, leaf string) string {
 		_, leaves[i] = cutLast(k)
 	}
 	// A long section name that matches must not make up for a leaf that does not.
-	nearLeaf := closest(leaf, leaves)
-	if meant := closest(name, in.keys); meant != "" {
-		if _, its := cutLast(meant); closest(leaf, []string{its}) != "" || distance(name, meant) <= 2 {
+	nearLeaf := spelling.Closest(leaf, leaves)
+	if meant := spelling.Closest(name, in.keys); meant != "" {
+		if _, its := cutLast(meant); spelling.Closest(leaf, []string{its}) != "" || spelling.Distance(name, meant) <= 2 {
 			return meant
 		}
 	}
@@ -111,45 +113,4 @@ func (in *scope) choices(section []string) []string {
 func cutLast(name string) (section, leaf string) {
 	i := strings.LastIndexByte(name, '.')
 	return name[:max(i, 0)], name[i+1:]
-}
-
-// closest returns the candidate that word could be a slip for, or a longer or
-// shorter form of. It returns "" if there is none.
-func closest(word string, candidates []string) string {
-	best, least := "", 0
-	for _, candidate := range candidates {
-		if len(word) > 3*len(candidate) {
-			continue
-		}
-		d := distance(word, candidate)
-		related := min(len(word), len(candidate)) >= 3 && (strings.Contains(word, candidate) || strings.Contains(candidate, word))
-		similar := related || d <= (len(candidate)+1)/3
-		if similar && (best == "" || d < least) {
-			best, least = candidate, d
-		}
-	}
-	return best
-}
-
-// distance counts the insertions, deletions, replacements and swaps that turn a into b.
-func distance(a, b string) int {
-	older, old, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		older, old, row = old, row, older
-		row[0] = i + 1
-		for j := range len(b) {
-			replace := old[j]
-			if a[i] != b[j] {
-				replace++
-			}
-			row[j+1] = min(replace, old[j+1]+1, row[j]+1)
-			if swapped := min(i, j) > 0 && a[i] == b[j-1] && a[i-1] == b[j]; swapped {
-				row[j+1] = min(row[j+1], older[j-1]+1)
-			}
-		}
-	}
-	return row[len(b)]
 }

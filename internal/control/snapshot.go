@@ -36,8 +36,9 @@ type Status struct {
 	Name          wire.Name      `json:"name"`
 	UptimeSeconds int64          `json:"uptime_seconds"`
 	Interfaces    []Interface    `json:"interfaces"`
-	TUN           string         `json:"tun"`    // the interface that holds the addresses
-	Closed        bool           `json:"closed"` // by a mesh key
+	Configured    []string       `json:"configured_interfaces,omitempty"` // names and globs
+	TUN           string         `json:"tun"`                             // the interface that holds the addresses
+	Closed        bool           `json:"closed"`                          // by a mesh key
 	Relaying      bool           `json:"relaying"`
 	NotRelaying   []string       `json:"not_relaying"` // each reason, with its fix
 	ClonedKey     bool           `json:"cloned_key"`
@@ -58,6 +59,8 @@ type Interface struct {
 	MTU     int      `json:"mtu"`
 	Mode    string   `json:"mode"`              // "ethernet", or the Wi-Fi mode
 	Monitor string   `json:"monitor,omitempty"` // the name of its monitor interface
+	// InPlaceOf are the ports of this bridge or bond that the config names.
+	InPlaceOf []string `json:"in_place_of,omitempty"`
 }
 
 // Uplink is the verdict on the host's own default route.

@@ -51,7 +51,8 @@ func (s Snapshot) StatusText() string {
 }
 
 func (i Interface) text() string {
-	return fmt.Sprintf("%s: %s, %v, MTU %d", i.Name, i.Mode, i.MAC, i.MTU) + choose(i.Monitor != "", ", monitor "+i.Monitor, "")
+	return fmt.Sprintf("%s: %s, %v, MTU %d", i.Name, i.Mode, i.MAC, i.MTU) + choose(i.Monitor != "", ", monitor "+i.Monitor, "") +
+		choose(len(i.InPlaceOf) > 0, ", in place of its "+choose(len(i.InPlaceOf) > 1, "ports ", "port ")+strings.Join(i.InPlaceOf, ", "), "")
 }
 
 func (u Uplink) text() string { return u.Family + choose(u.Works, " works", " is dead: "+u.Reason) }

@@ -87,7 +87,7 @@ func (d *daemon) describe() control.Snapshot {
 	s := control.Describe(d.now, d.node)
 	status := &s.Status
 	status.Version, status.UptimeSeconds, status.Closed = d.options.Version, int64(d.now.Sub(d.started)/time.Second), d.closed()
-	status.TUN = d.host.Tun().Name()
+	status.TUN, status.Configured = d.host.Tun().Name(), d.config.Interfaces
 	status.NotRelaying = append(status.NotRelaying, d.forwarding.obstacles...)
 	status.Uplinks = append(status.Uplinks, d.gateways.describe()...)
 	status.Warnings = append(status.Warnings, d.warnings.all()...)

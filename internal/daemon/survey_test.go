@@ -3,6 +3,7 @@ package daemon
 import (
 	"errors"
 	"net"
+	"slices"
 	"testing"
 
 	"github.com/vishvananda/netlink"
@@ -50,6 +51,30 @@ func TestInterfacesAreFollowed(t *testing.T) {
 		return len(s.Neighbors) > 0 && s.Neighbors[len(s.Neighbors)-1].MAC == mac
 	})
 	expectWorking(1400)
+}
+
+func TestTheMeshFollowsAPortIntoABridgeAndOut(t *testing.T) {
+	l := newLine(t, 3)
+	first, relay, last := l.Node(0), l.Node(1), l.Node(2)
+	start(t, relay, lab.DaemonOptions{Interfaces: []string{"radio0", "bridge"}})
+	startRest(t, l)
+	expectOn := func(name string, inPlaceOf ...string) {
+		t.Helper()
+		await(t, relay, name, func(s control.Snapshot) bool {
+			in := s.Status.Interfaces
+			return len(in) == 1 && in[0].Name == name && slices.Equal(in[0].InPlaceOf, inPlaceOf)
+		})
+		awaitPing(t, first.Host, relay.Numbered())
+		awaitPing(t, first.Host, last.Numbered())
+	}
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "bridge0", Flags: net.FlagUp}}
+	must(t, relay.Do(func() error { return netlink.LinkAdd(bridge) }))
+	awaitWarning(t, relay, "did you mean bridge0?")
+	change(t, relay, "radio0", func(l netlink.Link) error { return netlink.LinkSetMaster(l, bridge) })
+	expectOn("bridge0", "radio0")
+	awaitLog(t, relay, "using a bridge in place of its ports")
+	change(t, relay, "radio0", netlink.LinkSetNoMaster)
+	expectOn("radio0")
 }
 
 func TestDamageIsRepaired(t *testing.T) {

@@ -126,7 +126,10 @@ func (e *examination) checkConfig(source config.Source) (valid bool) {
 		e.report.warn(Config, config.WeakMeshKey, config.WeakMeshKeyFix)
 	}
 	e.config = settings
-	if len(settings.Interfaces) == 0 && e.status != nil {
+	if len(e.config.Interfaces) == 0 && e.status != nil {
+		e.config.Interfaces = e.status.Configured
+	}
+	if len(e.config.Interfaces) == 0 && e.status != nil { // a released daemon lists only those in use
 		for _, used := range e.status.Interfaces {
 			e.config.Interfaces = append(e.config.Interfaces, used.Name)
 		}

@@ -104,6 +104,11 @@ func TestEachFaultIsFound(t *testing.T) {
 		{name: "good mesh key", settings: plain + "mesh_key_file = 'mesh.key'", fault: "head -c 32 /dev/urandom | base64 >mesh.key"},
 		{name: "no interface", want: "problem interface no interface is named"},
 		{name: "absent", settings: "interfaces = ['wlan9']", want: "problem interface no interface that meshd can use matches wlan9"},
+		{name: "mistyped", settings: "interfaces = ['raido0']", want: "problem interface no interface that meshd can use matches raido0; did you mean radio0?"},
+		{
+			name: "port of a bridge that is down", settings: plain, fault: "ip link add br0 type bridge; ip link set radio0 master br0",
+			want: "problem interface br0 is down", pasted: true,
+		},
 		{name: "down", settings: plain, fault: "ip link set radio0 down", want: "problem interface radio0 is down", pasted: true},
 		{name: "unplugged", settings: plain, fault: "ip link set far0 down", want: "problem interface radio0 has no carrier"},
 		{name: "not Ethernet", settings: plain, fault: "ip tuntap add radio1 mode tun", want: "problem interface radio1 does not carry"},

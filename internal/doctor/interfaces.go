@@ -3,9 +3,9 @@ package doctor
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"meshd/internal/kernel/rtnl"
+	"meshd/internal/kernel/selection"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/proto"
 	"meshd/internal/wire"
@@ -14,27 +14,31 @@ import (
 const joinNetwork = "join an ad-hoc or 802.11s network, as docs/wifi.md shows"
 
 func (e *examination) checkInterfaces() {
-	var seen []rtnl.Link
-	for _, pattern := range e.config.Interfaces {
-		links, err := e.conn.Links([]string{pattern})
-		if err != nil {
-			e.report.unchecked(Interface, err)
-			continue
+	all, err := e.conn.Links([]string{"*"})
+	if err != nil {
+		e.report.unchecked(Interface, err)
+		return
+	}
+	radios, err := wifi.Open()
+	if err != nil {
+		e.report.unchecked(Interface, err)
+		return
+	}
+	defer radios.Close()
+	selected := selection.Select(e.config.Interfaces, all)
+	for _, miss := range selected.Misses {
+		e.report.problem(Interface, "no interface that meshd can use matches "+miss.Pattern+miss.Hint(radios),
+			`plug it in, or correct the name; "ip link" lists them`)
+	}
+	for _, l := range selected.Links {
+		for _, port := range l.InPlaceOf {
+			e.report.ok(Interface, fmt.Sprintf("%[1]s is a port of the %[2]s %[3]s, so meshd uses %[3]s in its place", port, l.Kind, l.Name))
 		}
-		links = slices.DeleteFunc(links, func(l rtnl.Link) bool { return wifi.IsMonitorName(l.Name) })
-		if len(links) == 0 {
-			e.report.problem(Interface, "no interface that meshd can use matches "+pattern, `plug it in, or correct the name; "ip link" lists them`)
-		}
-		for _, link := range links {
-			if !slices.Contains(seen, link) {
-				seen = append(seen, link)
-				e.checkLink(link)
-			}
-		}
+		e.checkLink(l.Link, radios)
 	}
 }
 
-func (e *examination) checkLink(l rtnl.Link) {
+func (e *examination) checkLink(l rtnl.Link, radios *wifi.Client) {
 	switch {
 	case !l.Ethernet:
 		e.report.problem(Interface, l.Name+" does not carry Ethernet frames", "use Ethernet, or Wi-Fi outside monitor mode")
@@ -58,19 +62,14 @@ func (e *examination) checkLink(l rtnl.Link) {
 		e.report.ok(MTU, mtu)
 	}
 
-	if err := e.checkRadio(l); errors.Is(err, wifi.ErrNotWiFi) {
+	if err := e.checkRadio(l, radios); errors.Is(err, wifi.ErrNotWiFi) {
 		e.report.ok(Mode, l.Name+" is Ethernet, and needs no monitor")
 	} else if err != nil {
 		e.report.unchecked(Mode, err)
 	}
 }
 
-func (e *examination) checkRadio(l rtnl.Link) error {
-	client, err := wifi.Open()
-	if err != nil {
-		return err
-	}
-	defer client.Close()
+func (e *examination) checkRadio(l rtnl.Link, client *wifi.Client) error {
 	radio, err := client.Lookup(l.Index)
 	if err != nil {
 		return err

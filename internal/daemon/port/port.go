@@ -3,11 +3,14 @@ package port
 import (
 	"errors"
 	"log/slog"
+	"slices"
+	"strings"
 
 	"meshd/internal/control"
 	"meshd/internal/daemon/tap"
 	"meshd/internal/kernel/ether"
 	"meshd/internal/kernel/rtnl"
+	"meshd/internal/kernel/selection"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
@@ -30,12 +33,13 @@ func (i *netInterface) attr() slog.Attr { return slog.String("interface", i.Name
 // Port is an interface on which the mesh runs. Whenever the interface changes,
 // its Port is closed and another is opened.
 type Port struct {
-	env      *Env
-	link     netInterface
-	socket   *ether.Socket
-	tap      *tap.Tap  // nil while it cannot be opened
-	wireless *wireless // nil on Ethernet
-	broken   bool      // its socket is dead, and it waits for the next survey
+	env       *Env
+	link      netInterface
+	socket    *ether.Socket
+	tap       *tap.Tap  // nil while it cannot be opened
+	wireless  *wireless // nil on Ethernet
+	inPlaceOf []string  // the ports of this bridge or bond that the config names
+	broken    bool      // its socket is dead, and it waits for the next survey
 
 	outgoing     []wire.Envelope // reused by each send
 	overflows    uint64          // of the socket, when last read
@@ -90,6 +94,17 @@ func (p *Port) start() {
 	env.Log.Info("using an interface", l.attr(), slog.String("mode", p.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))
 }
 
+// isOn reports whether the port was opened on l, and l has not changed since.
+func (p *Port) isOn(l selection.Link) bool { return p.link.Link == l.Link }
+
+// standIn notes for which of its own ports a bridge or a bond is used.
+func (p *Port) standIn(names []string) {
+	if len(names) > 0 && !slices.Equal(names, p.inPlaceOf) {
+		p.env.Log.Info("using a "+p.link.Kind+" in place of its ports", p.link.attr(), slog.String("ports", strings.Join(names, ",")))
+	}
+	p.inPlaceOf = names
+}
+
 // close closes the port's sockets, and undoes what was done to its driver.
 func (p *Port) close() {
 	p.policerTimer.Stop()
@@ -125,7 +140,7 @@ func (p *Port) mode() string {
 }
 
 func (p *Port) describe() control.Interface {
-	i := control.Interface{Name: p.link.Name, MAC: p.link.MAC, MTU: p.link.MTU, Mode: p.mode()}
+	i := control.Interface{Name: p.link.Name, MAC: p.link.MAC, MTU: p.link.MTU, Mode: p.mode(), InPlaceOf: p.inPlaceOf}
 	if p.wireless != nil && p.wireless.monitor != nil {
 		i.Monitor = p.wireless.monitor.Name
 	}

@@ -8,8 +8,7 @@ import (
 	"meshd/internal/control"
 	"meshd/internal/daemon/tap"
 	"meshd/internal/kernel/ether"
-	"meshd/internal/kernel/rtnl"
-	"meshd/internal/kernel/wifi"
+	"meshd/internal/kernel/selection"
 	"meshd/internal/proto"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
@@ -25,25 +24,30 @@ type Set struct {
 // NewSet returns a Set with no ports.
 func NewSet(env Env) *Set { return &Set{env: env, dropped: map[control.Reason]uint64{}} }
 
-// Follow opens a port on each usable interface that matches a pattern, and closes
+// Follow opens a port on each usable interface that the patterns select, and closes
 // every other. With monitor, Wi-Fi ports get a monitor interface. It returns a
 // sentence for each thing that it could not do, or an error if it changed nothing.
 func (s *Set) Follow(patterns []string, monitor bool) (troubles []string, err error) {
-	links, err := s.env.Host.Links(patterns)
+	all, err := s.env.Host.Links([]string{"*"})
 	if err != nil {
 		return nil, err
 	}
-	links = slices.DeleteFunc(links, func(l rtnl.Link) bool { return wifi.IsMonitorName(l.Name) })
+	selected := selection.Select(patterns, all)
 	for _, p := range slices.Clone(s.ports) {
-		if p.failed() || !slices.Contains(links, p.link.Link) || p.changedMode() {
+		if i := slices.IndexFunc(selected.Links, p.isOn); i < 0 || p.failed() || p.changedMode() {
 			s.remove(p)
+		} else {
+			p.standIn(selected.Links[i].InPlaceOf)
 		}
 	}
-	troubles = unmatched(patterns, links)
-	for _, l := range links {
-		if why := unusable(l); why != "" {
+	for _, miss := range selected.Misses {
+		troubles = append(troubles, fmt.Sprintf(`no interface matches %s; meshd will use one when it appears ("ip link" lists them)%s`,
+			miss.Pattern, miss.Hint(s.env.WiFi)))
+	}
+	for _, l := range selected.Links {
+		if why := unusable(l.Link); why != "" {
 			troubles = append(troubles, why)
-		} else if !slices.ContainsFunc(s.ports, func(p *Port) bool { return p.link.Link == l }) {
+		} else if !slices.ContainsFunc(s.ports, func(p *Port) bool { return p.isOn(l) }) {
 			if err := s.add(l); err != nil {
 				troubles = append(troubles, err.Error())
 				s.env.Survey.BackOff()
@@ -73,13 +77,14 @@ func (s *Set) keepTaps() {
 	s.env.Taps.SetUnopened(unopened)
 }
 
-func (s *Set) add(l rtnl.Link) error {
-	p, err := open(&s.env, l)
+func (s *Set) add(l selection.Link) error {
+	p, err := open(&s.env, l.Link)
 	if err != nil {
 		return fmt.Errorf("%s cannot be used: %w", l.Name, err)
 	}
 	s.ports = append(s.ports, p)
 	p.start()
+	p.standIn(l.InPlaceOf)
 	return nil
 }
 

@@ -2,25 +2,10 @@ package port
 
 import (
 	"fmt"
-	"path"
-	"slices"
 
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/wire"
 )
-
-// unmatched returns a warning for each pattern that matches no interface.
-func unmatched(patterns []string, links []rtnl.Link) (troubles []string) {
-	for _, pattern := range patterns {
-		if !slices.ContainsFunc(links, func(l rtnl.Link) bool {
-			matches, _ := path.Match(pattern, l.Name)
-			return matches
-		}) {
-			troubles = append(troubles, fmt.Sprintf("no interface matches %s; meshd will use one when it appears (\"ip link\" lists them)", pattern))
-		}
-	}
-	return troubles
-}
 
 // unusable says why the mesh cannot run on an interface, or nothing if it can.
 func unusable(l rtnl.Link) string {

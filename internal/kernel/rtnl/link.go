@@ -20,11 +20,14 @@ var ErrNoLink = errors.New("no such interface")
 type Link struct {
 	Index    int
 	Name     string
+	Kind     string   // as in "ip link add type KIND"; "device" for hardware
+	Master   int      // the index of the interface that it is a port of, or 0
 	MAC      wire.MAC // zero unless the link has 48-bit addresses
 	MTU      int
 	Up       bool // administratively
 	Carrier  bool
 	Ethernet bool // carries Ethernet frames, as Wi-Fi does outside monitor mode
+	NoARP    bool // does not resolve its neighbours' addresses, by ARP or ND
 	// Persistent is set for a TUN that outlives its descriptor.
 	Persistent bool
 	Role       TunRole
@@ -34,10 +37,11 @@ type Link struct {
 func toLink(link netlink.Link) Link {
 	attrs := link.Attrs()
 	l := Link{
-		Index: attrs.Index, Name: attrs.Name, MTU: attrs.MTU,
+		Index: attrs.Index, Name: attrs.Name, Kind: link.Type(), Master: attrs.MasterIndex, MTU: attrs.MTU,
 		Up:       attrs.RawFlags&unix.IFF_UP != 0,
 		Carrier:  attrs.RawFlags&unix.IFF_LOWER_UP != 0,
 		Ethernet: attrs.EncapType == "ether",
+		NoARP:    attrs.RawFlags&unix.IFF_NOARP != 0,
 		loopback: attrs.RawFlags&unix.IFF_LOOPBACK != 0,
 	}
 	if tun, ok := link.(*netlink.Tuntap); ok {
@@ -68,6 +72,9 @@ func (l Link) Matches(pattern string) bool {
 	ok, _ := path.Match(pattern, l.Name)
 	return ok
 }
+
+// TakesFrames reports whether the frames that reach its ports arrive on it instead. Those of a VRF's do not.
+func (l Link) TakesFrames() bool { return l.Kind == "bridge" || l.Kind == "bond" || l.Kind == "team" }
 
 // allLinks returns every interface, ordered by index.
 func (c *Conn) allLinks() ([]Link, error) {
