@@ -3,6 +3,7 @@ package rtnl
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -45,6 +46,18 @@ func (c *Conn) DeleteNeighbour(n Neighbour) error {
 		return fmt.Errorf("delete the %v: %w", n, err)
 	}
 	return nil
+}
+
+// HasStaticNeighbour reports whether anyone's entry spares an interface from resolving addr.
+func (c *Conn) HasStaticNeighbour(ifindex int, addr netip.Addr) (bool, error) {
+	var entries []netlink.Neigh
+	err := dump("neighbours", func() (err error) {
+		entries, err = c.Handle.NeighList(ifindex, int(FamilyOf(addr)))
+		return err
+	})
+	return slices.ContainsFunc(entries, func(n netlink.Neigh) bool {
+		return toAddr(n.IP) == addr && n.State&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0
+	}), err
 }
 
 // Neighbours returns meshd's entries. One that is no longer permanent has a zero MAC.

@@ -45,7 +45,8 @@ type Monitor struct {
 	prober  *prober
 
 	path    path
-	stale   bool // path needs to be read again
+	stale   bool  // path needs to be read again
+	habit   habit // of path's next hop
 	verdict verdict
 
 	mu     sync.Mutex
@@ -119,13 +120,20 @@ func (m *Monitor) round() {
 		if m.stale = err != nil; m.stale {
 			return // this says nothing about whether the uplink works
 		}
+		if !found.asksTheSame(m.path) {
+			m.habit = habit{}
+		}
 		m.path = found
 	}
+	if probed {
+		m.habit.note(answered)
+	}
+	excused := m.path.mayBeSilent && !m.habit.answers()
 	switch {
 	case m.path.fault != "":
 		m.verdict.fail(m.path.fault)
 		return
-	case len(m.path.targets) == 0 || answered:
+	case len(m.path.targets) == 0 || answered || excused:
 		m.verdict.answered()
 	case probed:
 		m.verdict.unanswered(fmt.Sprintf("no answer from %v on %s", m.path.targets, m.path.link.Name))
@@ -142,6 +150,22 @@ func (m *Monitor) publish() {
 		m.config.Notify()
 	}
 }
+
+// habit finds out whether a next hop answers as a rule, so that its silence means
+// something. One that answers now and then, or limits its rate, does not.
+type habit struct{ run int } // answered rounds in a row, until there have been enough
+
+func (h *habit) note(answered bool) {
+	switch {
+	case h.answers():
+	case answered:
+		h.run++
+	default:
+		h.run = 0
+	}
+}
+
+func (h *habit) answers() bool { return h.run >= aliveAfter }
 
 // verdict is quick to condemn and slow to forgive, so that traffic does not
 // swing to and fro with a flapping uplink.

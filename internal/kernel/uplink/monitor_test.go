@@ -136,6 +136,42 @@ func TestARouteWithNoNextHopWorksWhileItsLinkIsUp(t *testing.T) {
 	})
 }
 
+// rounds plays some rounds at once, on a Monitor whose goroutine has ended, and returns the verdict.
+func (h *home) rounds(n int) Status {
+	for range n {
+		h.monitor.round()
+	}
+	return h.monitor.verdict.Status
+}
+
+func TestSilenceCountsOnlyWhereAnAnswerIsDue(t *testing.T) {
+	for name, skipARP := range map[string]func(*home) error{
+		"on a link without ARP": func(h *home) error { return h.host.Handle.LinkSetARPOff(rtnl.Device(h.wan.Index)) },
+		"with a static entry": func(h *home) error {
+			return h.host.ReplaceNeighbour(rtnl.Neighbour{Ifindex: h.wan.Index, Addr: netip.MustParsePrefix(h.plan.router).Addr(), MAC: h.lan.MAC})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachFamily(t, func(t *testing.T, h *home) {
+				rig.Must(t, skipARP(h))
+				h.withdraw(h.lan, h.plan.router)
+				h.start()
+				h.monitor.stop <- struct{}{}
+				if s := h.rounds(2 * deadAfter); !s.Works {
+					t.Fatalf("a next hop that has never answered: %+v", s)
+				}
+				if name == "on a link without ARP" && h.family == rtnl.IPv6 {
+					return // a veth without ND cannot address the router
+				}
+				h.router.Address(h.lan, h.plan.router)
+				rig.Eventually(t, "the next hop answers as a rule", func() bool { return h.rounds(1).Works && h.monitor.habit.answers() })
+				h.withdraw(h.lan, h.plan.router)
+				rig.Eventually(t, "its silence counts", func() bool { return !h.rounds(1).Works })
+			})
+		})
+	}
+}
+
 func TestVerdictHasHysteresis(t *testing.T) {
 	const rounds, want = "+---+----+++++++-++++++++", "YYYYYYYYnnnnnnnnnnnnnnnnY"
 	var v verdict

@@ -3,6 +3,7 @@ package uplink
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"meshd/internal/kernel/rtnl"
 )
@@ -14,6 +15,14 @@ type path struct {
 	targets []netip.Addr // none on a point-to-point link
 	nextHop bool         // the one target is the next hop, so ARP or ND will do
 	source  netip.Addr   // for ARP
+	// mayBeSilent is set for a next hop that carries traffic without ever answering ARP
+	// or ND, as a raw-IP modem's does. Nothing obliges it to answer a ping.
+	mayBeSilent bool
+}
+
+// asksTheSame reports whether two paths probe the same addresses on the same interface.
+func (p path) asksTheSame(other path) bool {
+	return p.link.Index == other.link.Index && slices.Equal(p.targets, other.targets)
 }
 
 func findPath(conn *rtnl.Conn, family rtnl.Family, targets []netip.Addr) (path, error) {
@@ -36,6 +45,11 @@ func findPath(conn *rtnl.Conn, family rtnl.Family, targets []netip.Addr) (path, 
 		return path{link: link, targets: targets}, nil
 	}
 	p := path{link: link, targets: []netip.Addr{route.Gateway}, nextHop: true, source: netip.IPv4Unspecified()}
+	static, err := conn.HasStaticNeighbour(link.Index, route.Gateway)
+	if err != nil {
+		return path{}, err
+	}
+	p.mayBeSilent = static || link.NoARP || !link.Ethernet
 	addresses, err := conn.Addresses(link.Index)
 	for _, own := range addresses {
 		if own.Addr().Is4() && (p.source.IsUnspecified() || own.Contains(route.Gateway)) {
