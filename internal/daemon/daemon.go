@@ -86,6 +86,7 @@ type daemon struct {
 	busyTimer  *clock.Timer
 	forwarding *forwardingCheck
 	gateways   *gateways
+	underlay   *underlayWatch
 	saver      *saver
 	ledger     *lazyLedger
 	battery    *batteryWatch

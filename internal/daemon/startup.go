@@ -137,6 +137,7 @@ func (d *daemon) openPorts() error {
 		Host: d.host, WiFi: client, Taps: d.taps, Apply: d.apply, ReadTUNs: func() { d.tunnel.read(true) },
 	})
 	d.atExit(d.stopWorkers)
+	d.underlay = newUnderlayWatch(d.timers, d.log, d.workers, d.host.Underlay.Set, d.config)
 	d.applyInitialState()
 	_, err = client.Sweep()
 	d.log.Failure("cannot remove the monitor interfaces of an earlier run", err)

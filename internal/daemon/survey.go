@@ -12,6 +12,7 @@ const busyPeriod = time.Second
 
 // survey compares the host with what it should be, and repairs it. The surveySchedule calls it.
 func (d *daemon) survey() {
+	d.underlay.follow(d.config)
 	d.followInterfaces()
 	d.repair()
 	d.checkHost()

@@ -134,7 +134,7 @@ func (h *Host) probeDSCP(r *reconciler) {
 	if h.matchesDSCP || !slices.ContainsFunc(h.selectors, func(s Selector) bool { return s.DSCP.Set }) {
 		return
 	}
-	probe := rtnl.Rule{Family: rtnl.IPv4, Priority: fallbackPriority + 1, Table: unix.RT_TABLE_MAIN, DSCP: rtnl.DSCP{Set: true, Value: 1}}
+	probe := rtnl.Rule{Family: rtnl.IPv4, Priority: lastPriority + 1, Table: unix.RT_TABLE_MAIN, DSCP: rtnl.DSCP{Set: true, Value: 1}}
 	if h.conn.AddRule(probe) != nil {
 		return
 	}

@@ -57,6 +57,7 @@ type Host struct {
 	diverted    map[netip.Addr]bool
 	tunPrefixes []netip.Prefix // outside the mesh prefixes, and also routed to mesh0
 	preferMesh  map[rtnl.Family]bool
+	Underlay    Underlay
 	access      firewall.Access
 
 	selectors   []Selector
@@ -86,6 +87,7 @@ func Open(config Config) (*Host, error) {
 		diverted: map[netip.Addr]bool{}, preferMesh: map[rtnl.Family]bool{},
 	}
 	h.tuns = []*Tun{&h.tun}
+	h.Underlay.host = h
 	if err := h.tun.create(conn, h.reserved); err != nil {
 		conn.Close()
 		return nil, errors.Join(err, h.tun.close())
@@ -241,7 +243,7 @@ func Sweep(journal string) error {
 func sweep(conn *rtnl.Conn, nft *firewall.Conn, journal *sysctl.Journal) error {
 	r := &reconciler{conn: conn}
 	for _, family := range families {
-		r.rules(family, func(int) []rtnl.Rule { return nil })
+		r.rules(family, func(rtnl.Policy) []rtnl.Rule { return nil })
 	}
 	r.routes(nil)
 	r.neighbours(nil)

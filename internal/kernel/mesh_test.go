@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"meshd/internal/kernel/internal/rig"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/sysctl"
@@ -173,12 +175,17 @@ func (s *station) readTun(text string) []byte {
 // expectExit checks by which interface this node's own packets to dst leave.
 func (s *station) expectExit(dst, want string) {
 	s.t.Helper()
+	s.expectMarkedExit(dst, 0, want)
+}
+
+func (s *station) expectMarkedExit(dst string, mark uint32, want string) {
+	s.t.Helper()
 	got := "nowhere"
-	if routes, err := s.Handle.RouteGet(address(dst).AsSlice()); err == nil {
+	if routes, err := s.Handle.RouteGetWithOptions(address(dst).AsSlice(), &netlink.RouteGetOptions{Mark: mark}); err == nil {
 		link, _ := s.Link(routes[0].LinkIndex)
 		got = link.Name
 	}
 	if got != want {
-		s.t.Errorf("packets to %s go to %s; want %s", dst, got, want)
+		s.t.Errorf("packets to %s with the mark %#x go to %s; want %s", dst, mark, got, want)
 	}
 }

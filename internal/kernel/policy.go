@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"net/netip"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -19,20 +18,28 @@ import (
 //	 5204  to a mesh prefix, with a mark: the mark's table
 //	 5205  to a mesh prefix: TunTable, since packets from a LAN travel wrapped
 //	       (Tailscale, 5210 to 5270)
-//	32759  main, without its default route       } only while
-//	32761  TunTable, without its default         } there are TUN prefixes
+//	32758  the Underlay jumps to 32762           }
+//	32759  main, without its default route       } only while there are TUN
+//	32761  TunTable, without its default         } prefixes besides a default
+//	32762  nothing                               }
 //	       (wg-quick, 32764 and 32765)
-//	32765  TunTable, while the local default route is dead
+//	32765  jump to 32768, while the local default route is dead
 //	       (main, 32766)
-//	32768  TunTable, if it has a default route
+//	32768  main, without its default route       }
+//	32769  the Underlay: main                    } only while a default route
+//	32770  the Underlay jumps to 32773           } is among the TUN prefixes
+//	32772  TunTable                              }
+//	32773  nothing                               }
 //
-// A default route to mesh0 thus never takes traffic away from a VPN. Each of
-// the last three has, one place before it, a rule for each mark and its table.
+// A default route to mesh0 thus never takes traffic away from a VPN. 32761 and 32772
+// have, one place before them, a rule for each mark and its table. Some rules of
+// other programs have a jump to 32768 one place before them: see standInForMain.
 const (
-	meshPriority     = 5200
-	tunPriority      = 32760
-	preferPriority   = 32765
-	fallbackPriority = 32768
+	meshPriority    = 5200
+	tunPriority     = 32760
+	preferPriority  = 32765
+	defaultPriority = 32768
+	lastPriority    = defaultPriority + 5
 )
 
 var families = []rtnl.Family{rtnl.IPv4, rtnl.IPv6}
@@ -60,18 +67,18 @@ func (h *Host) PreferMeshDefault(family rtnl.Family, prefer bool) error {
 
 func (h *Host) syncRules(r *reconciler) {
 	for _, family := range families {
-		r.rules(family, func(vpn int) []rtnl.Rule { return h.rules(family, vpn) })
+		r.rules(family, func(policy rtnl.Policy) []rtnl.Rule { return h.rules(family, policy) })
 	}
 }
 
-// rules returns the desired rules, given the priority of a VPN's catch-all
-// rule. wg-quick lets the kernel number its two, which puts them just ahead of
+// rules returns the desired rules, given those of others. The catch-all rule of a VPN matters most:
+// wg-quick lets the kernel number its two, which puts them just ahead of
 // whatever was first. They would swallow the mesh, so ours move ahead in turn.
-func (h *Host) rules(family rtnl.Family, vpn int) []rtnl.Rule {
+func (h *Host) rules(family rtnl.Family, policy rtnl.Policy) []rtnl.Rule {
 	if !h.Carries(family) {
 		return nil
 	}
-	mesh, tun := meshPriority, tunPriority
+	mesh, tun, vpn := meshPriority, tunPriority, policy.Tunnel
 	if room := 12; vpn > room {
 		mesh, tun = min(mesh, vpn-room), min(tun, vpn-4)
 	}
@@ -79,15 +86,6 @@ func (h *Host) rules(family rtnl.Family, vpn int) []rtnl.Rule {
 	add := func(rule rtnl.Rule) {
 		rule.Family = family
 		rules = append(rules, rule)
-	}
-	routeToTun := func(rule rtnl.Rule, marked bool) {
-		for _, t := range h.markTuns() {
-			if marked {
-				add(rtnl.Rule{Priority: rule.Priority - 1, Dst: rule.Dst, MinLength: rule.MinLength, Mark: t.mark, Table: t.table})
-			}
-		}
-		rule.Table = TunTable
-		add(rule)
 	}
 	for _, prefix := range h.prefixes {
 		if rtnl.FamilyOf(prefix.Addr()) == family {
@@ -100,24 +98,10 @@ func (h *Host) rules(family rtnl.Family, vpn int) []rtnl.Rule {
 			}
 			add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: DivertTable, Arriving: rtnl.Own})
 			add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: MeshTable, Arriving: rtnl.Own})
-			routeToTun(rtnl.Rule{Priority: mesh + 5, Dst: prefix}, true)
+			for _, rule := range toTuns(rtnl.Rule{Priority: mesh + 5, Dst: prefix}, h.markTuns()) {
+				add(rule)
+			}
 		}
 	}
-	hasTunPrefix := func(wantDefault bool) bool {
-		return slices.ContainsFunc(h.tunPrefixes, func(p netip.Prefix) bool {
-			return rtnl.FamilyOf(p.Addr()) == family && (p.Bits() == 0) == wantDefault
-		})
-	}
-	preferred := hasTunPrefix(true) && h.preferMesh[family]
-	if hasTunPrefix(false) || preferred {
-		add(rtnl.Rule{Priority: tun - 1, Table: unix.RT_TABLE_MAIN, MinLength: 1})
-		routeToTun(rtnl.Rule{Priority: tun + 1, MinLength: 1}, true)
-	}
-	if preferred {
-		routeToTun(rtnl.Rule{Priority: preferPriority}, vpn == 0) // the marks' rules go one place earlier, which could be ahead of a VPN's
-	}
-	if hasTunPrefix(true) {
-		routeToTun(rtnl.Rule{Priority: fallbackPriority}, true)
-	}
-	return rules
+	return append(rules, h.outsideRules(family, policy, tun)...)
 }

@@ -103,14 +103,14 @@ func (r *reconciler) neighbours(wanted []rtnl.Neighbour) {
 
 // rules goes on until nothing is left to do, since removing a rule can take a
 // narrower one in its place. The wider one then stands in until the next round.
-func (r *reconciler) rules(family rtnl.Family, wanted func(tunnel int) []rtnl.Rule) {
+func (r *reconciler) rules(family rtnl.Family, wanted func(rtnl.Policy) []rtnl.Rule) {
 	slot := func(rule rtnl.Rule) rtnl.Rule { return rule }
 	for round := 0; ; round++ {
 		policy, err := r.conn.Policy(family)
-		if errors.Is(err, rtnl.ErrNoRules) && len(wanted(0)) == 0 || r.failed(err) {
+		if errors.Is(err, rtnl.ErrNoRules) && len(wanted(policy)) == 0 || r.failed(err) {
 			return
 		}
-		rules, removed := wanted(policy.Tunnel), false
+		rules, removed := wanted(policy), false
 		converge(r, policy.Own, rules, slot, r.conn.AddRule, func(rule rtnl.Rule) error {
 			err := r.conn.DeleteRule(rule)
 			removed = removed || err == nil

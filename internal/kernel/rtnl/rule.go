@@ -4,7 +4,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
+	"slices"
 	"syscall"
 
 	"github.com/vishvananda/netlink/nl"
@@ -14,7 +16,11 @@ import (
 // Own is the interface by which this host's own packets count as arriving.
 const Own = "lo"
 
-const fraDSCP = 25 // FRA_DSCP
+// Attributes that x/sys/unix lacks.
+const (
+	fraDSCP                                     = 25 // FRA_DSCP
+	fraSrcPortMask, fraDstPortMask, fraDSCPMask = 28, 29, 30
+)
 
 // ErrNoRules means that the kernel lacks a family, or was built without its rules.
 var ErrNoRules = errors.New("this kernel has no policy routing")
@@ -28,12 +34,18 @@ type DSCP struct {
 	Value uint8
 }
 
-// Rule is one of meshd's policy routing rules.
+// Users is a range of user ids that includes both its ends, or if it is not Set, any.
+type Users struct {
+	Set         bool
+	First, Last uint32
+}
+
+// Rule is a policy routing rule.
 type Rule struct {
 	Family    Family
 	Priority  int
 	Table     uint8
-	Dst       netip.Prefix // optional
+	Src, Dst  netip.Prefix // optional
 	Arriving  string       // optional: the interface by which packets came in, or Own
 	MinLength int          // ignore routes with a shorter prefix than this
 
@@ -42,9 +54,29 @@ type Rule struct {
 	IPProtocol uint8
 	Ports      Ports // of the destination, below 65535
 	DSCP       DSCP
+	SrcPorts   Ports
+	MarkMask   uint32 // 0 for every bit
+	Leaving    string // the interface that the socket is bound to
+	Users      Users
+	Invert     bool // the rule is for the packets that do not match
+
+	// Either of these takes the place of a table.
+	Goto int  // the priority at which to go on; while no rule has it, this one does nothing
+	Nop  bool // the rule only gives a Goto somewhere to land
+}
+
+// Selector returns a rule for the same packets, with no priority and no action.
+func (r Rule) Selector() Rule {
+	return Rule{
+		Family: r.Family, Src: r.Src, Dst: r.Dst, Arriving: r.Arriving, Leaving: r.Leaving, Mark: r.Mark, MarkMask: r.MarkMask,
+		IPProtocol: r.IPProtocol, Ports: r.Ports, SrcPorts: r.SrcPorts, DSCP: r.DSCP, Users: r.Users, Invert: r.Invert,
+	}
 }
 
 func (r Rule) String() string {
+	if r.Table == 0 {
+		return fmt.Sprintf("%v rule %d", r.Family, r.Priority)
+	}
 	return fmt.Sprintf("%v rule %d for table %d", r.Family, r.Priority, r.Table)
 }
 
@@ -52,6 +84,10 @@ func (r Rule) message() []nl.NetlinkRequestData {
 	// struct fib_rule_hdr has the layout of struct rtmsg.
 	header := &nl.RtMsg{RtMsg: unix.RtMsg{Family: uint8(r.Family), Table: r.Table, Type: unix.FR_ACT_TO_TBL}}
 	parts := []nl.NetlinkRequestData{header, number(unix.FRA_PRIORITY, r.Priority), nl.NewRtAttr(unix.FRA_PROTOCOL, []byte{Protocol})}
+	if r.Src.IsValid() {
+		header.Src_len = uint8(r.Src.Bits())
+		parts = append(parts, nl.NewRtAttr(unix.FRA_SRC, r.Src.Addr().AsSlice()))
+	}
 	if r.Dst.IsValid() {
 		header.Dst_len = uint8(r.Dst.Bits())
 		parts = append(parts, nl.NewRtAttr(unix.FRA_DST, r.Dst.Addr().AsSlice()))
@@ -73,6 +109,27 @@ func (r Rule) message() []nl.NetlinkRequestData {
 	}
 	if r.DSCP.Set {
 		parts = append(parts, nl.NewRtAttr(fraDSCP, []byte{r.DSCP.Value}))
+	}
+	if r.SrcPorts != (Ports{}) {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_SPORT_RANGE, append(nl.Uint16Attr(r.SrcPorts.First), nl.Uint16Attr(r.SrcPorts.Last)...)))
+	}
+	if r.MarkMask != 0 {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_FWMASK, nl.Uint32Attr(r.MarkMask)))
+	}
+	if r.Leaving != "" {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_OIFNAME, nl.ZeroTerminated(r.Leaving)))
+	}
+	if r.Users.Set {
+		parts = append(parts, nl.NewRtAttr(unix.FRA_UID_RANGE, append(nl.Uint32Attr(r.Users.First), nl.Uint32Attr(r.Users.Last)...)))
+	}
+	if r.Invert {
+		header.Flags = unix.FIB_RULE_INVERT
+	}
+	if r.Goto != 0 {
+		header.Type, parts = unix.FR_ACT_GOTO, append(parts, number(unix.FRA_GOTO, r.Goto))
+	}
+	if r.Nop {
+		header.Type = unix.FR_ACT_NOP
 	}
 	return parts
 }
@@ -96,10 +153,18 @@ func (c *Conn) DeleteRule(r Rule) error {
 
 // Policy is what matters to meshd in one family's rules.
 type Policy struct {
-	Own []Rule
+	Own    []Rule
+	Others []OthersRule // in the order in which they apply
 	// Tunnel is the priority of the first "not fwmark" rule, by which wg-quick
 	// and its like take all traffic, or 0 if there is none.
 	Tunnel int
+}
+
+// OthersRule is a rule that is not meshd's.
+type OthersRule struct {
+	Rule
+	Refuses bool // it is unreachable, prohibit or blackhole
+	Partial bool // it has a condition that Rule cannot express
 }
 
 // Policy reads the rules of one family. The netlink package would leave out the DSCP.
@@ -125,8 +190,12 @@ func (c *Conn) Policy(family Family) (Policy, error) {
 		case rule.Family != family:
 		case own:
 			policy.Own = append(policy.Own, rule)
-		case header.Flags&unix.FIB_RULE_INVERT != 0 && rule.Mark != 0 && policy.Tunnel == 0:
-			policy.Tunnel = rule.Priority
+		default:
+			refuses := header.Type == unix.FR_ACT_UNREACHABLE || header.Type == unix.FR_ACT_PROHIBIT || header.Type == unix.FR_ACT_BLACKHOLE
+			policy.Others = append(policy.Others, OthersRule{rule, refuses, header.Tos != 0 || slices.ContainsFunc(attrs, inexpressible)})
+			if rule.Invert && rule.Mark != 0 && policy.Tunnel == 0 {
+				policy.Tunnel = rule.Priority
+			}
 		}
 	}
 	return policy, nil
@@ -140,6 +209,9 @@ func parseRule(header *nl.RtMsg, attrs []syscall.NetlinkRouteAttr) (r Rule, own 
 			own = value[0] == Protocol
 		case unix.FRA_PRIORITY:
 			r.Priority = int(binary.NativeEndian.Uint32(value))
+		case unix.FRA_SRC:
+			addr, _ := netip.AddrFromSlice(value)
+			r.Src = netip.PrefixFrom(addr, int(header.Src_len))
 		case unix.FRA_DST:
 			addr, _ := netip.AddrFromSlice(value)
 			r.Dst = netip.PrefixFrom(addr, int(header.Dst_len))
@@ -155,7 +227,35 @@ func parseRule(header *nl.RtMsg, attrs []syscall.NetlinkRouteAttr) (r Rule, own 
 			r.Ports = Ports{binary.NativeEndian.Uint16(value), binary.NativeEndian.Uint16(value[2:])}
 		case fraDSCP:
 			r.DSCP = DSCP{Set: true, Value: value[0]}
+		case unix.FRA_SPORT_RANGE:
+			r.SrcPorts = Ports{binary.NativeEndian.Uint16(value), binary.NativeEndian.Uint16(value[2:])}
+		case unix.FRA_FWMASK:
+			r.MarkMask = binary.NativeEndian.Uint32(value)
+		case unix.FRA_OIFNAME:
+			r.Leaving = unix.ByteSliceToString(value)
+		case unix.FRA_UID_RANGE:
+			r.Users = Users{true, binary.NativeEndian.Uint32(value), binary.NativeEndian.Uint32(value[4:])}
+		case unix.FRA_GOTO:
+			r.Goto = int(binary.NativeEndian.Uint32(value))
 		}
 	}
+	if r.Mark != 0 && r.MarkMask == math.MaxUint32 { // the kernel supplies that mask
+		r.MarkMask = 0
+	}
+	r.Invert, r.Nop = header.Flags&unix.FIB_RULE_INVERT != 0, header.Type == unix.FR_ACT_NOP
 	return r, own
+}
+
+// inexpressible reports whether an attribute narrows a rule in a way that parseRule loses.
+func inexpressible(attr syscall.NetlinkRouteAttr) bool {
+	switch attr.Attr.Type {
+	case fraSrcPortMask, fraDstPortMask:
+		return binary.NativeEndian.Uint16(attr.Value) != math.MaxUint16
+	case fraDSCPMask:
+		return attr.Value[0] != 1<<6-1
+	case unix.FRA_TUN_ID, unix.FRA_L3MDEV, unix.FRA_SUPPRESS_IFGROUP:
+		return true
+	default:
+		return attr.Attr.Type > fraDSCP
+	}
 }
