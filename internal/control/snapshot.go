@@ -41,6 +41,7 @@ type Status struct {
 	Closed        bool           `json:"closed"`                          // by a mesh key
 	Relaying      bool           `json:"relaying"`
 	NotRelaying   []string       `json:"not_relaying"` // each reason, with its fix
+	Forwarding    []Forwarding   `json:"forwarding"`
 	ClonedKey     bool           `json:"cloned_key"`
 	Announced     []netip.Prefix `json:"announced"`
 	Uplinks       []Uplink       `json:"uplinks"`

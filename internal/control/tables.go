@@ -3,6 +3,7 @@ package control
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -37,7 +38,13 @@ func (s Snapshot) StatusText() string {
 	}
 	field("Neighbours", strconv.Itoa(status.Neighbors))
 	field("Routes", strconv.Itoa(status.Routes))
-	field("Relaying", append([]string{choose(status.Relaying, "yes", "no")}, status.NotRelaying...)...)
+	relaying := append([]string{choose(status.Relaying, "yes", "no")}, status.NotRelaying...)
+	for _, f := range status.Forwarding {
+		if !f.ByKernelAlone() && !slices.Contains(relaying, f.Text()) {
+			relaying = append(relaying, f.Text())
+		}
+	}
+	field("Relaying", relaying...)
 	field("Announcing", each(status.Announced, netip.Prefix.String)...)
 	field("Uplink", each(status.Uplinks, Uplink.text)...)
 	field("Blamed", each(status.BlamedLinks, BlamedLink.text)...)

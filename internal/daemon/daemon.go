@@ -165,7 +165,7 @@ func (d *daemon) closed() bool { return len(d.initial.Node.MeshKey) > 0 }
 // statusLine is the summary that "systemctl status" shows.
 func (d *daemon) statusLine() string {
 	line := fmt.Sprintf("Address: %v, links: %d", d.node.Addresses()[0], len(d.node.Neighbors(d.now)))
-	if len(d.forwarding.obstacles) > 0 {
+	if d.forwarding.told.Unable {
 		line += ", not relaying"
 	}
 	return line

@@ -4,18 +4,35 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"time"
 
+	"meshd/internal/control"
+	"meshd/internal/daemon/selftest"
+	"meshd/internal/kernel"
+	"meshd/internal/kernel/firewall"
 	"meshd/internal/kernel/rtnl"
+	"meshd/internal/proto"
 )
 
 // ipv4Host carries only IPv4.
 type ipv4Host struct {
-	forwardingErr error
-	prefersMesh   bool
+	noFilters   error
+	suspects    []firewall.Drop
+	bypass      kernel.Bypass
+	prefersMesh bool
 }
 
-func (*ipv4Host) Carries(family rtnl.Family) bool     { return family == rtnl.IPv4 }
-func (h *ipv4Host) CheckForwarding(rtnl.Family) error { return h.forwardingErr }
+func (*ipv4Host) Carries(family rtnl.Family) bool                   { return family == rtnl.IPv4 }
+func (h *ipv4Host) CannotProbe() error                              { return h.noFilters }
+func (h *ipv4Host) CannotBypass() error                             { return h.noFilters }
+func (h *ipv4Host) Suspects(rtnl.Family) ([]error, []firewall.Drop) { return nil, h.suspects }
+
+func (h *ipv4Host) SetBypass(family rtnl.Family, b kernel.Bypass) error {
+	if family == rtnl.IPv4 {
+		h.bypass = b
+	}
+	return nil
+}
 
 func (h *ipv4Host) PreferMeshDefault(family rtnl.Family, prefer bool) error {
 	if family == rtnl.IPv4 {
@@ -24,18 +41,56 @@ func (h *ipv4Host) PreferMeshDefault(family rtnl.Family, prefer bool) error {
 	return nil
 }
 
-func TestTheNodeHearsOnceOfEachChangeInForwarding(t *testing.T) {
-	l, host := newFakeLoop(t), &ipv4Host{forwardingErr: errors.New("a sysctl\na firewall")}
-	var told []bool
-	f := forwardingCheck{clock: l.clock, log: l.log, host: host, changed: func(can bool) { told = append(told, can) }}
-	f.run()
-	f.run()
-	host.forwardingErr = nil
-	if f.runIfDue(); len(f.obstacles) != 2 {
-		t.Errorf("before the next check is due, the obstacles are %q", f.obstacles)
+// checkedHost is a forwardingCheck whose self-tests end at once.
+type checkedHost struct {
+	*fakeLoop
+	forwardingCheck
+	ipv4     ipv4Host
+	forwards bool
+	tests    int
+	news     []proto.Relaying
+}
+
+func newCheckedHost(t *testing.T) *checkedHost {
+	c := &checkedHost{fakeLoop: newFakeLoop(t)}
+	c.forwardingCheck = forwardingCheck{
+		clock: c.fakeLoop.clock, log: c.fakeLoop.log, host: &c.ipv4,
+		changed: func(r proto.Relaying) { c.news = append(c.news, r) },
+		test: func([]rtnl.Family) {
+			c.tests++
+			c.judge([]selftest.Result{{Family: rtnl.IPv4, Forwards: c.forwards, Converses: true}})
+		},
 	}
-	l.pass(forwardingPeriod)
-	if f.runIfDue(); !slices.Equal(told, []bool{false, true}) {
-		t.Errorf("the node was told %v", told)
+	return c
+}
+
+func TestFailedSelfTestsBackOffUntilTheHostChanges(t *testing.T) {
+	c := newCheckedHost(t)
+	for range time.Hour / time.Second {
+		c.pass(time.Second)
+		c.runIfDue()
+	}
+	if c.tests > 15 || !c.ipv4.bypass.Transit {
+		t.Errorf("%d tests in an hour, and the bypass is %+v", c.tests, c.ipv4.bypass)
+	}
+	c.forwards, c.hostChanged = true, true
+	c.afterSurvey()
+	if want := []proto.Relaying{{Bypass4: true, Bypass6: true}, {Bypass6: true}}; !slices.Equal(c.news, want) || c.ipv4.bypass.Transit {
+		t.Errorf("the node was told %+v, and the bypass is %+v", c.news, c.ipv4.bypass)
+	}
+}
+
+func TestWithoutFiltersANodeReadsTheRulesAndMayNotRelay(t *testing.T) {
+	c := newCheckedHost(t)
+	c.ipv4.noFilters, c.ipv4.suspects = errors.New("no tc"), []firewall.Drop{{Table: "filter", Chain: "FORWARD", Fix: "accept them"}}
+	c.runIfDue()
+	if reasons := c.obstacles(); !mentions(reasons, "chain FORWARD") || !mentions(reasons, "accept them") {
+		t.Errorf("the reasons are %q", reasons)
+	}
+	c.ipv4.suspects = nil
+	c.pass(forwardingPeriod)
+	c.runIfDue()
+	if want := []proto.Relaying{{Unable: true}, {}}; !slices.Equal(c.news, want) || c.tests > 0 || c.verdicts[0].By != control.ByKernel {
+		t.Errorf("after %d tests the node was told %+v, and the verdicts are %+v", c.tests, c.news, c.verdicts)
 	}
 }

@@ -54,6 +54,7 @@ func (d *daemon) turn(woken bool) {
 		d.apply()
 	}
 	if d.poller.Ready(d.watcher.FD()) && d.watcher.Changed() {
+		d.forwarding.hostChanged = true
 		d.surveys.Soon()
 	}
 	if woken {

@@ -88,7 +88,8 @@ func (d *daemon) describe() control.Snapshot {
 	status := &s.Status
 	status.Version, status.UptimeSeconds, status.Closed = d.options.Version, int64(d.now.Sub(d.started)/time.Second), d.closed()
 	status.TUN, status.Configured = d.host.Tun().Name(), d.config.Interfaces
-	status.NotRelaying = append(status.NotRelaying, d.forwarding.obstacles...)
+	status.NotRelaying = append(status.NotRelaying, d.forwarding.obstacles()...)
+	status.Forwarding = append(status.Forwarding, d.forwarding.verdicts...)
 	status.Uplinks = append(status.Uplinks, d.gateways.describe()...)
 	status.Warnings = append(status.Warnings, d.warnings.all()...)
 	status.Interfaces = append(status.Interfaces, d.ports.Describe()...)

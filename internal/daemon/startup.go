@@ -11,6 +11,7 @@ import (
 	"meshd/internal/control"
 	"meshd/internal/daemon/eventlog"
 	"meshd/internal/daemon/port"
+	"meshd/internal/daemon/selftest"
 	"meshd/internal/daemon/tap"
 	"meshd/internal/daemon/worker"
 	"meshd/internal/identity"
@@ -103,15 +104,17 @@ func (d *daemon) openHost() (err error) {
 	d.poller.Add(d.watcher.FD())
 	d.surveys = newSurveySchedule(d.timers, d.log, d.survey)
 	d.busyTimer = d.timers.NewTimer(d.whileBusy)
+	tester := &selftest.Tester{Clock: d.timers, Host: &d.host.Forwarding, Send: func(frames []output.Frame) { d.ports.Send(frames) }}
 	d.tunnel = &tunnel{
 		clock: d.timers, log: d.log, poller: d.poller, host: d.host, surveys: d.surveys,
-		deliver: d.node.MarkedPacket, apply: d.apply, traffic: d.noteTraffic, dropped: map[control.Reason]uint64{},
+		isProbe: tester.Takes, deliver: d.node.MarkedPacket, apply: d.apply, traffic: d.noteTraffic, dropped: map[control.Reason]uint64{},
 	}
 	d.access = &accessControl{log: d.log, warnings: d.warnings, setAccess: d.host.SetAccess, closed: d.closed()}
-	d.forwarding = &forwardingCheck{clock: d.timers, log: d.log, host: d.host, changed: func(can bool) {
-		d.node.SetRelaying(d.now, can)
+	d.forwarding = &forwardingCheck{clock: d.timers, log: d.log, host: &d.host.Forwarding, test: tester.Start, changed: func(r proto.Relaying) {
+		d.node.SetRelaying(d.now, r)
 		d.systemd.statusSoon()
 	}}
+	tester.Write, tester.Done = d.tunnel.write, d.forwarding.judge
 	d.gateways = &gateways{
 		clock: d.timers, log: d.log, workers: d.workers, host: d.host, surveys: d.surveys,
 		startMonitor: uplinkStarter(d.poller.Wake), offer: d.node.SetUplink,

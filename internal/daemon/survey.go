@@ -2,7 +2,7 @@ package daemon
 
 import (
 	"log/slog"
-	"slices"
+
 	"strings"
 	"time"
 )
@@ -46,8 +46,9 @@ func (d *daemon) repair() {
 }
 
 func (d *daemon) checkHost() {
-	d.forwarding.run()
-	d.warnings.set(aboutHost, slices.DeleteFunc(d.host.Warnings(), func(w string) bool { return slices.Contains(d.forwarding.obstacles, w) })...)
+	d.log.Failure("cannot change the rules that guard the host", d.host.Forwarding.SetAnnouncing(len(d.config.Node.Announce) > 0))
+	d.forwarding.afterSurvey()
+	d.warnings.set(aboutHost, d.host.Warnings()...)
 }
 
 // noteTraffic keeps whileBusy running. An idle node never calls it, and so does not wake for that.

@@ -100,25 +100,6 @@ func TestDamageIsRepaired(t *testing.T) {
 	}
 }
 
-func TestANodeThatCannotForwardSaysSo(t *testing.T) {
-	l := newLine(t, 3)
-	first, relay, last := l.Node(0), l.Node(1), l.Node(2)
-	startRest(t, l)
-	awaitPing(t, first.Host, last.Numbered())
-
-	must(t, relay.BlockForwarding())
-	await(t, relay, "the reason and its fix", func(s control.Snapshot) bool {
-		return !s.Status.Relaying && mentions(s.Status.NotRelaying, "-I FORWARD -i radio0 -j ACCEPT")
-	})
-	awaitLog(t, relay, "-I FORWARD -i radio0 -j ACCEPT")
-	await(t, first, "the neighbour to stop relaying", func(s control.Snapshot) bool { return !s.Neighbors[0].Relaying })
-	awaitPing(t, first.Host, relay.Numbered())
-
-	must(t, relay.AllowForwarding())
-	await(t, relay, "relaying", func(s control.Snapshot) bool { return s.Status.Relaying && len(s.Status.NotRelaying) == 0 })
-	awaitPing(t, first.Host, last.Numbered())
-}
-
 func TestAHostWithoutIPv6RelaysIPv4(t *testing.T) {
 	l := newLine(t, 3)
 	must(t, l.Node(1).SetSysctl("net.ipv6.conf.all.disable_ipv6", "1"))

@@ -35,6 +35,7 @@ type tunnel struct {
 	poller  *poll.Poller
 	host    tunHost
 	surveys *surveySchedule
+	isProbe func(packet []byte) bool                        // takes the packets of the self-test
 	deliver func(now time.Time, packet []byte, mark uint32) // gives the node a packet
 	apply   func()                                          // carries out the node's actions, and may call write and setPrefixes
 	traffic func()                                          // is called when packets have been read
@@ -68,9 +69,15 @@ func (t *tunnel) read(all bool) {
 // readPackets reads one turn's worth from a TUN, and reports whether that emptied it.
 func (t *tunnel) readPackets(tun *kernel.Tun) bool {
 	for range tunRounds {
-		n, err := tun.Read(&t.buffer, tunBatch, func(packet []byte) { t.deliver(t.clock.Now(), packet, tun.Mark()) })
+		delivered := false
+		n, err := tun.Read(&t.buffer, tunBatch, func(packet []byte) {
+			if !t.isProbe(packet) {
+				t.deliver(t.clock.Now(), packet, tun.Mark())
+				delivered = true
+			}
+		})
 		t.apply()
-		if n > 0 {
+		if delivered {
 			t.traffic()
 		}
 		if err != nil {

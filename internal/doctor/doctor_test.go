@@ -114,11 +114,11 @@ func TestEachFaultIsFound(t *testing.T) {
 		{name: "not Ethernet", settings: plain, fault: "ip tuntap add radio1 mode tun", want: "problem interface radio1 does not carry"},
 		{name: "tiny MTU", settings: plain, fault: "ip link set radio0 mtu 1279", want: "problem mtu", pasted: true},
 		{name: "small MTU", settings: plain, fault: "ip link set radio0 mtu 1280", want: "warning mtu", pasted: true},
-		{name: "firewall", settings: plain, fault: dropForward, want: "problem firewall chain through of table wall", pasted: true},
+		{name: "firewall", settings: plain, fault: dropForward, want: "warning firewall the policy of chain through in the firewall table wall may drop", pasted: true},
 		{
 			name: "firewall before a LAN", settings: plain + "announce = ['192.168.1.0/24']",
 			fault: dropForward + "; nft add rule ip wall through iifname radio0 accept; ip address add 192.168.1.1/24 dev far0",
-			want:  "problem firewall chain through of table wall drops the IPv4 packets between", pasted: true,
+			want:  "warning firewall the policy of chain through in the firewall table wall may drop the IPv4 packets between", pasted: true,
 		},
 		{name: "rp_filter that meshd can change", settings: plain, fault: "echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter"},
 		{
@@ -184,8 +184,11 @@ func TestBesideARunningDaemon(t *testing.T) {
 	if text := h.sh("meshd doctor --config meshd.toml --socket meshd.sock"); !strings.Contains(text, "radio0 is up") || strings.Contains(text, "fix:") {
 		t.Errorf("want all well with the daemon's interface, got\n%s", text)
 	}
-	if found := h.troubles(unprivileged); len(found) != 1 || found[0].Check != doctor.Firewall || found[0].Level != doctor.Warning {
-		t.Errorf("without privileges, want only the firewall left unchecked, got\n%v", found)
+	labtest.Await(t, 20*time.Second, "the daemon's self-test", func() bool {
+		return strings.Contains(h.sh("meshd doctor --config meshd.toml --socket meshd.sock"), "the kernel forwards IPv6")
+	})
+	if found := h.troubles(unprivileged); len(found) > 0 {
+		t.Errorf("without privileges, want the daemon to answer for the firewall, got\n%v", found)
 	}
 }
 

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -18,8 +19,13 @@ import (
 // outbound turns a rule for the packets from an interface into one for those to it.
 var outbound = strings.NewReplacer(" -i ", " -o ", " iifname ", " oifname ")
 
+// checkFirewall reports what a running daemon has found out with its own packets. For the rest it can only read the rules.
 func (e *examination) checkFirewall() {
 	links := slices.Clone(e.links)
+	if e.status != nil && len(e.status.Forwarding) > 0 {
+		links = nil
+		e.reportForwarding(e.status.Forwarding)
+	}
 	if len(e.config.Node.Announce) > 0 {
 		links = append(links, e.tun)
 	}
@@ -30,16 +36,31 @@ func (e *examination) checkFirewall() {
 	defer nft.Close()
 	drops, err := nft.ForwardDropped(links)
 	for _, drop := range drops {
-		what, fix := "that "+drop.Port+" should relay", drop.Fix
+		what, fix := "that "+drop.Port+" relays; meshd would then relay them itself, which is slower", drop.Fix
 		if drop.Port == e.tun.Name {
 			what, fix = "between the mesh and the announced networks", fix+"; "+outbound.Replace(fix)
 		}
-		e.report.problem(Firewall, fmt.Sprintf("chain %s of table %s drops the %v packets %s", drop.Chain, drop.Table, drop.Family, what), fix)
+		e.report.warn(Firewall, fmt.Sprintf("%s may drop the %v packets %s", drop.Culprit(), drop.Family, what), fix)
 	}
 	if err != nil {
 		e.report.unchecked(Firewall, err)
 	} else if len(drops) == 0 {
 		e.report.ok(Firewall, "no forward chain's policy drops the mesh's packets")
+	}
+}
+
+func (e *examination) reportForwarding(verdicts []control.Forwarding) {
+	for _, verdict := range verdicts {
+		fix := cmp.Or(verdict.Fix, `see "Firewalls" in the manual`)
+		switch {
+		case verdict.ByKernelAlone():
+			e.report.ok(Firewall, verdict.Finding()+", as the daemon's own packets have shown")
+		case verdict.Family == rtnl.IPv6.String() && kernel.CheckIPv6(e.conn) != nil: // checkSysctls says so
+		case verdict.By == control.ByNobody:
+			e.report.problem(Firewall, verdict.Finding(), fix)
+		default:
+			e.report.warn(Firewall, verdict.Finding(), fix)
+		}
 	}
 }
 
@@ -70,16 +91,16 @@ func (e *examination) checkSysctl(check Check, name sysctl.Name, want int, due b
 	switch {
 	case err != nil:
 		e.report.unchecked(check, err)
-	case value == want:
+	case (value == 0) == (want == 0):
 		e.report.ok(check, state)
 	case sysctlsReadOnly():
-		e.report.problem(check, state+" and read-only, so this node drops what it should relay",
+		e.report.problem(check, state+" and read-only, so the kernel drops what it should forward",
 			"set "+set+" from outside the container (Docker: --sysctl "+set+")")
 	case due:
-		e.report.problem(check, state+" although meshd runs, so this node drops what it should relay",
+		e.report.problem(check, state+" although meshd runs, so the kernel drops what it should forward",
 			"sysctl -w "+set+", and look in /etc/sysctl.d for what changes it")
 	default:
-		e.report.ok(check, fmt.Sprintf("%s; meshd sets it to %d while it runs", state, want))
+		e.report.ok(check, fmt.Sprintf("%s; meshd turns it %s while it runs", state, []string{"off", "on"}[want]))
 	}
 }
 

@@ -47,7 +47,7 @@ func (h *Host) SetAddresses(addresses []netip.Addr) error {
 		return err
 	}
 	h.addresses = slices.Clone(addresses)
-	return errors.Join(h.applyACL(), h.apply(h.syncAddressesAndRoutes))
+	return errors.Join(h.applyACL(), h.apply(h.syncAddressesAndRoutes, h.syncRules, h.Forwarding.syncFilters))
 }
 
 // source returns the address for our own packets to dst, if there is one.

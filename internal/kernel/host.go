@@ -41,6 +41,8 @@ type Config struct {
 // A change that the kernel refuses is returned as an error but stays desired,
 // and Repair tries it again. Bad arguments change nothing.
 type Host struct {
+	Forwarding Forwarding
+
 	conn     *rtnl.Conn
 	firewall firewall.Conn
 	journal  *sysctl.Journal
@@ -88,6 +90,7 @@ func Open(config Config) (*Host, error) {
 	}
 	h.tuns = []*Tun{&h.tun}
 	h.Underlay.host = h
+	h.Forwarding = Forwarding{host: h, bypass: map[rtnl.Family]Bypass{}, displaced: map[netip.Addr]route{}}
 	if err := h.tun.create(conn, h.reserved); err != nil {
 		conn.Close()
 		return nil, errors.Join(err, h.tun.close())
@@ -176,6 +179,10 @@ func (h *Host) Warnings() []string {
 			warnings = append(warnings, err.Error())
 		}
 	}
+	if err := h.Forwarding.CannotBypass(); err != nil {
+		warnings = append(warnings, fmt.Sprintf("plain packets for this node do not arrive on %s, since %v; "+
+			"the kernel needs the modules sch_ingress, cls_bpf and act_mirred", h.tun.name, err))
+	}
 	for _, failure := range h.unset {
 		warnings = append(warnings, failure.Error())
 	}
@@ -241,12 +248,15 @@ func Sweep(journal string) error {
 }
 
 func sweep(conn *rtnl.Conn, nft *firewall.Conn, journal *sysctl.Journal) error {
-	r := &reconciler{conn: conn}
+	// Forwarding is turned off before the guard and the ACL are removed, so that no outsider is ever relayed.
+	r := &reconciler{conn: conn, err: journal.Restore()}
+	if filters, err := conn.Filters(); !r.failed(err) {
+		converge(r, filters, nil, filterSlot, conn.ReplaceFilter, conn.DeleteFilter)
+	}
 	for _, family := range families {
 		r.rules(family, func(rtnl.Policy) []rtnl.Rule { return nil })
 	}
 	r.routes(nil)
 	r.neighbours(nil)
-	// Forwarding is turned off before the ACL is removed, so that no outsider is ever relayed.
-	return errors.Join(r.err, journal.Restore(), nft.Sweep())
+	return errors.Join(r.err, nft.Sweep())
 }

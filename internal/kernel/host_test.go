@@ -41,7 +41,11 @@ func (s *station) snapshot() (lines []string) {
 	neighbours, err5 := s.Handle.NeighList(0, netlink.FAMILY_ALL)
 	tables, err6 := s.nft().ListTables()
 	sysctls, err7 := filepath.Glob("/proc/sys/net/ipv[46]/conf/*/*")
-	rig.Must(s.t, errors.Join(err1, err2, err3, err4, err5, err6, err7))
+	qdiscs, err8 := s.Handle.QdiscList(nil)
+	rig.Must(s.t, errors.Join(err1, err2, err3, err4, err5, err6, err7, err8))
+	for _, qdisc := range qdiscs {
+		lines = append(lines, fmt.Sprint("qdisc ", qdisc.Type(), qdisc.Attrs().LinkIndex))
+	}
 	for _, link := range links {
 		lines = append(lines, fmt.Sprint("link ", link.Attrs().Name, link.Attrs().Flags, link.Attrs().MTU))
 	}
@@ -284,8 +288,8 @@ func TestReadOnlySysctlsGiveWarnings(t *testing.T) {
 		t.Errorf("warnings:\n%s", warnings)
 	}
 	for family, want := range map[rtnl.Family]string{rtnl.IPv4: "net.ipv4.conf.wlan0.forwarding", rtnl.IPv6: "net.ipv6.conf.all.forwarding"} {
-		if err := s.host.CheckForwarding(family); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%v forwarding: %v; want a mention of %s", family, err, want)
+		if sysctls, _ := s.host.Forwarding.Suspects(family); !strings.Contains(fmt.Sprint(sysctls), want) {
+			t.Errorf("%v forwarding: %v; want a mention of %s", family, sysctls, want)
 		}
 	}
 	rig.Must(t, s.host.Close())
@@ -299,13 +303,13 @@ func TestAHostWithoutIPv6RunsIPv4(t *testing.T) {
 	s.useEverything(port)
 	s.expectExit("10.77.0.9", rtnl.DefaultTunName)
 	s.expectExit("fd77::9", "nowhere")
-	rig.Must(t, s.host.CheckForwarding(rtnl.IPv4))
+
 	if warnings := s.host.Warnings(); s.host.Carries(rtnl.IPv6) || len(warnings) != 1 || !strings.Contains(warnings[0], "IPv4 only") {
 		t.Errorf("warnings: %q", warnings)
 	}
 }
 
-func TestAFirewallStopsRelaying(t *testing.T) {
+func TestAFirewallsPolicyIsASuspect(t *testing.T) {
 	s, port := newLaptop(t)
 	s.open(port)
 	nft, drop := s.nft(), nftables.ChainPolicyDrop
@@ -314,8 +318,10 @@ func TestAFirewallStopsRelaying(t *testing.T) {
 		Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookForward, Priority: nftables.ChainPriorityFilter, Policy: &drop,
 	})
 	rig.Must(t, nft.Flush())
-	rig.Must(t, s.host.CheckForwarding(rtnl.IPv4))
-	if err := s.host.CheckForwarding(rtnl.IPv6); err == nil || !strings.Contains(err.Error(), "nft insert rule ip6 guard transit iifname wlan0 accept") {
-		t.Errorf("IPv6 forwarding: %v", err)
+	if sysctls, drops := s.host.Forwarding.Suspects(rtnl.IPv4); len(sysctls)+len(drops) > 0 {
+		t.Errorf("IPv4 has the suspects %v and %v", sysctls, drops)
+	}
+	if _, drops := s.host.Forwarding.Suspects(rtnl.IPv6); len(drops) != 1 || drops[0].Fix != "nft insert rule ip6 guard transit iifname wlan0 accept" {
+		t.Errorf("IPv6 has the suspects %v", drops)
 	}
 }

@@ -10,13 +10,16 @@ import (
 
 // The rules of each family, among other people's:
 //
-//	 5199  to a mesh prefix, packets from a port or mesh0: MeshTable (first, since each is looked up)
+//	 5197  within a mesh prefix from a port, or to one from mesh0: MeshTable (first, since each is looked up)
+//	 5198  from a network on a port: TunTable     } see guard.go
+//	 5199  anything else from a port is dropped   }
 //	 5200  to a mesh prefix: main, if its route is at least as specific
 //	 5201  to a mesh prefix, our own packets of a class with a mark: the mark's table
 //	 5202  to a mesh prefix, our own packets: DivertTable, and those of a class: TunTable
 //	 5203  to a mesh prefix, our own packets: MeshTable
 //	 5204  to a mesh prefix, with a mark: the mark's table
 //	 5205  to a mesh prefix: TunTable, since packets from a LAN travel wrapped
+//	 5206  anything else from another interface is dropped, if the node only relays
 //	       (Tailscale, 5210 to 5270)
 //	32758  the Underlay jumps to 32762           }
 //	32759  main, without its default route       } only while there are TUN
@@ -79,7 +82,7 @@ func (h *Host) rules(family rtnl.Family, policy rtnl.Policy) []rtnl.Rule {
 		return nil
 	}
 	mesh, tun, vpn := meshPriority, tunPriority, policy.Tunnel
-	if room := 12; vpn > room {
+	if room := 12; vpn > room+3 {
 		mesh, tun = min(mesh, vpn-room), min(tun, vpn-4)
 	}
 	var rules []rtnl.Rule
@@ -89,19 +92,23 @@ func (h *Host) rules(family rtnl.Family, policy rtnl.Policy) []rtnl.Rule {
 	}
 	for _, prefix := range h.prefixes {
 		if rtnl.FamilyOf(prefix.Addr()) == family {
-			for _, arriving := range h.meshInterfaces() {
-				add(rtnl.Rule{Priority: mesh - 1, Dst: prefix, Table: MeshTable, Arriving: arriving})
+			for _, port := range h.portLinks() {
+				add(rtnl.Rule{Priority: mesh - 3, Src: prefix, Dst: prefix, Table: MeshTable, Arriving: port.Name})
 			}
+			add(rtnl.Rule{Priority: mesh - 3, Dst: prefix, Table: MeshTable, Arriving: h.tun.name})
 			add(rtnl.Rule{Priority: mesh, Dst: prefix, Table: unix.RT_TABLE_MAIN, MinLength: prefix.Bits()})
 			for _, rule := range h.classRules(prefix, mesh+1) {
 				add(rule)
 			}
 			add(rtnl.Rule{Priority: mesh + 2, Dst: prefix, Table: DivertTable, Arriving: rtnl.Own})
-			add(rtnl.Rule{Priority: mesh + 3, Dst: prefix, Table: MeshTable, Arriving: rtnl.Own})
+			add(rtnl.Rule{Priority: mesh + 3, Dst: h.Forwarding.ownRouted(prefix), Table: MeshTable, Arriving: rtnl.Own})
 			for _, rule := range toTuns(rtnl.Rule{Priority: mesh + 5, Dst: prefix}, h.markTuns()) {
 				add(rule)
 			}
 		}
+	}
+	for _, rule := range append(h.Forwarding.portGuard(family, mesh-2), h.Forwarding.hostGuard(family, mesh+6)...) {
+		add(rule)
 	}
 	return append(rules, h.outsideRules(family, policy, tun)...)
 }

@@ -36,7 +36,7 @@ func (h *Host) AddPort(ifindex int) error {
 		return fmt.Errorf("%s cannot carry the mesh: it must be Ethernet, or Wi-Fi outside monitor mode", link.Name)
 	}
 	h.ports[ifindex] = &port{link: link, gateways: gateways{}}
-	return errors.Join(h.applyACL(), h.apply(h.syncSysctls, h.syncRules))
+	return errors.Join(h.applyACL(), h.apply(h.syncSysctls, h.Forwarding.survey, h.syncRules, h.Forwarding.syncFilters))
 }
 
 // RemovePort deletes the routes through an interface and gives it back its
@@ -59,7 +59,7 @@ func (h *Host) RemovePort(ifindex int) error {
 		}
 		errs = append(errs, h.journal.Release(names))
 	}
-	return errors.Join(append(errs, h.applyACL(), h.apply(h.syncSysctls, h.syncRules))...)
+	return errors.Join(append(errs, h.applyACL(), h.apply(h.syncSysctls, h.Forwarding.survey, h.syncRules, h.Forwarding.syncFilters))...)
 }
 
 // refreshPorts notes new names, and which ports can hold routes.
@@ -100,40 +100,12 @@ func (h *Host) meshInterfaces() []string {
 func (h *Host) SetAccess(access firewall.Access) error {
 	access.Allowed, access.Denied = slices.Clone(access.Allowed), slices.Clone(access.Denied)
 	h.access = access
-	return h.applyACL()
+	return errors.Join(h.applyACL(), h.apply(h.Forwarding.syncFilters))
 }
 
 // Blocked counts the packets that SetAccess has turned away.
 func (h *Host) Blocked() firewall.Blocked { return h.firewall.Blocked() }
 
 func (h *Host) applyACL() error {
-	return h.firewall.SetACL(firewall.ACL{Access: h.access, Ports: slices.Sorted(maps.Keys(h.ports)), Addresses: h.addresses})
-}
-
-// ForwardDropped finds the firewall chains whose policy drops what the ports
-// should relay.
-func (h *Host) ForwardDropped() ([]firewall.Drop, error) {
-	return h.firewall.ForwardDropped(h.portLinks())
-}
-
-// CheckForwarding returns nil if this node can relay a family, and otherwise
-// every reason why not: IPv6 is off, a sysctl could not be set, or a firewall
-// drops the packets. A firewall that cannot be read is no reason.
-func (h *Host) CheckForwarding(family rtnl.Family) error {
-	if !h.Carries(family) {
-		return h.noIPv6
-	}
-	var reasons []error
-	for _, failure := range h.unset {
-		if failure.Consequence == cannotRelay(family) {
-			reasons = append(reasons, failure)
-		}
-	}
-	drops, _ := h.ForwardDropped()
-	for _, drop := range drops {
-		if drop.Family == family {
-			reasons = append(reasons, drop)
-		}
-	}
-	return errors.Join(reasons...)
+	return h.firewall.SetACL(firewall.ACL{Access: h.access, Ports: slices.Sorted(maps.Keys(h.ports)), Addresses: h.addresses, Probes: h.Forwarding.probePairs()})
 }

@@ -15,7 +15,7 @@ import (
 // Call it when the Watcher fires, and now and then besides: the kernel
 // announces changes to only some sysctls.
 func (h *Host) Repair() (repaired []string, err error) {
-	r := h.reconcile(h.syncACL, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.syncRules)
+	r := h.reconcile(h.syncACL, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.Forwarding.survey, h.syncRules, h.Forwarding.syncFilters)
 	return r.repaired, r.err
 }
 
@@ -51,15 +51,18 @@ func (r *reconciler) failed(err error) bool {
 	return err != nil
 }
 
+// errSkipped is for a change that was not made, and that is reported elsewhere.
+var errSkipped = errors.New("skipped")
+
 func (r *reconciler) did(what string, err error) {
-	if !r.failed(err) {
+	if !errors.Is(err, errSkipped) && !r.failed(err) {
 		r.repaired = append(r.repaired, what)
 	}
 }
 
 // object is something of meshd's in the kernel.
 type object interface {
-	rtnl.Route | rtnl.Rule | rtnl.Neighbour
+	rtnl.Route | rtnl.Rule | rtnl.Neighbour | rtnl.Filter
 	fmt.Stringer
 }
 

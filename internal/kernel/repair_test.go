@@ -56,6 +56,9 @@ func damages(m *chain) map[string]func() error {
 			}
 			return nil
 		},
+		"tc filter": func() error {
+			return other.QdiscDel(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: m.ba.Index, Parent: netlink.HANDLE_CLSACT}})
+		},
 		"nftables table": func() error {
 			nft := m.b.nft()
 			nft.FlushSet(&nftables.Set{Table: &nftables.Table{Name: "meshd", Family: nftables.TableFamilyINet}, Name: "allowed"})

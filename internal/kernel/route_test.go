@@ -32,7 +32,7 @@ func TestKernelRelaysBetweenPortsWithNoAddress(t *testing.T) {
 		}
 		f.expect("held")
 	}
-	rig.Must(t, errors.Join(m.b.host.CheckForwarding(rtnl.IPv4), m.b.host.CheckForwarding(rtnl.IPv6)))
+	rig.Must(t, m.b.host.Forwarding.CannotProbe())
 	if warnings := m.b.host.Warnings(); len(warnings) > 0 {
 		t.Errorf("warnings: %q", warnings)
 	}

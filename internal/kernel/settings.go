@@ -17,7 +17,7 @@ const (
 )
 
 func cannotRelay(family rtnl.Family) string {
-	return fmt.Sprintf("this node drops %v traffic that it should relay", family)
+	return fmt.Sprintf("the kernel drops the %v packets that it should forward", family)
 }
 
 // enableIPv6 turns IPv6 on for mesh0, or says why the Host must do without.
@@ -48,17 +48,17 @@ func (h *Host) settings() []sysctl.Setting {
 		sysctl.Setting{Name: sysctl.IPv4("all", "rp_filter"), Consequence: cannotRelay(rtnl.IPv4)},
 		sysctl.Setting{Name: sysctl.IPv4("all", "send_redirects"), Consequence: sendsRedirects},
 		sysctl.Setting{Name: sysctl.IPv4("all", "accept_redirects"), Consequence: acceptsRedirects},
-		sysctl.Setting{Name: sysctl.IPv4Forward, Value: 1, Consequence: "hosts behind this node cannot reach the mesh over IPv4"},
+		sysctl.Setting{Name: sysctl.IPv4Forward, Value: sysctl.On, Switch: true, Consequence: "hosts behind this node cannot reach the mesh over IPv4"},
 		// ICMP errors that the daemon makes come from this node's own address.
 		sysctl.Setting{Name: sysctl.IPv4(h.tun.name, "accept_local"), Value: 1,
 			Consequence: "IPv4 senders on this node are not told when a destination is unreachable"},
 	)
 	if h.Carries(rtnl.IPv6) {
 		settings = append(settings, h.keepAdvertisements()...)
-		settings = append(settings, sysctl.Setting{Name: sysctl.IPv6("all", "forwarding"), Value: 1, Consequence: cannotRelay(rtnl.IPv6)})
+		settings = append(settings, sysctl.Setting{Name: sysctl.IPv6("all", "forwarding"), Value: sysctl.On, Switch: true, Consequence: cannotRelay(rtnl.IPv6)})
 	}
 	for _, name := range ours {
-		settings = append(settings, sysctl.Setting{Name: sysctl.IPv4(name, "forwarding"), Value: 1, Consequence: cannotRelay(rtnl.IPv4)})
+		settings = append(settings, sysctl.Setting{Name: sysctl.IPv4(name, "forwarding"), Value: sysctl.On, Switch: true, Consequence: cannotRelay(rtnl.IPv4)})
 		settings = append(settings, h.meshSettings(name)...)
 	}
 	return settings

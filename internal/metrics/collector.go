@@ -75,6 +75,10 @@ func (s scrape) status(status control.Status) {
 	s.gauge("build_info", "Always 1; the labels give the versions.", "version", "goversion")(1, status.Version, runtime.Version())
 	s.gauge("node_info", "Always 1; the labels give this node's id and name.", "id", "name")(1, status.ID.String(), string(status.Name))
 	s.gauge("relaying", "Whether this node can forward for others.")(truth(status.Relaying))
+	byKernel := s.gauge("kernel_forwarding", "Whether the kernel forwards plain packets, so that the daemon need not.", "family")
+	for _, f := range status.Forwarding {
+		byKernel(truth(f.By == control.ByKernel), f.Family)
+	}
 	s.gauge("key_cloned", "Whether another node was lately seen with this node's key.")(truth(status.ClonedKey))
 	s.gauge("warnings", "Warnings that the status lists.")(float64(len(status.Warnings)))
 	s.gauge("interfaces", "Interfaces in use.")(float64(len(status.Interfaces)))

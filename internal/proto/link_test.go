@@ -126,12 +126,12 @@ func TestARestartedNodeIsBackAtOnce(t *testing.T) {
 func TestANodeThatCannotForwardOffersNoRoutes(t *testing.T) {
 	w, flow := ring(t, sim.Config{}, sim.FlowOptions{})
 	relay := w.Hosts[2]
-	relay.Do(func(now time.Time) { relay.Node.SetRelaying(now, false) })
+	relay.Do(func(now time.Time) { relay.Node.SetRelaying(now, proto.Relaying{Unable: true}) })
 	w.Run(100 * time.Millisecond)
 	wantPath(t, flow, long...)
 	wantShare(t, "to the node itself", w.Flow(0, 2, sim.FlowOptions{}).Watch(time.Minute), 1)
 	wantPath(t, flow, long...)
-	relay.Do(func(now time.Time) { relay.Node.SetRelaying(now, true) })
+	relay.Do(func(now time.Time) { relay.Node.SetRelaying(now, proto.Relaying{}) })
 	wantShare(t, "once it can again", flow.Watch(2*time.Minute), 1)
 	wantPath(t, flow, short...)
 }

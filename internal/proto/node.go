@@ -7,6 +7,9 @@
 package proto
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
@@ -17,8 +20,6 @@ import (
 	"meshd/internal/proto/output"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 // Config is what a node starts from.
@@ -121,11 +122,20 @@ func (n *Node) SetLowBattery(now time.Time, low bool) {
 	n.layers.Service.SetLowBattery(low)
 }
 
-// SetRelaying says whether the host can forward packets. While it cannot, the
-// node offers no routes; it still sends and receives its own traffic.
-func (n *Node) SetRelaying(now time.Time, can bool) {
+// Relaying is how the host treats other nodes' plain packets. The zero value says that its kernel forwards them.
+type Relaying struct {
+	// Bypass4 and Bypass6 say that a family's packets reach the TUN straight from the links, for the node to forward.
+	Bypass4, Bypass6 bool
+	// Unable says that they are lost. The node then offers no routes, but still sends and receives its own traffic.
+	Unable bool
+}
+
+// SetRelaying tells the node what the host does.
+func (n *Node) SetRelaying(now time.Time, r Relaying) {
 	n.clock.Advance(now)
-	n.unable = !can
+	n.layers.Forwarder.SetBypass(r.Bypass4, r.Bypass6)
+	n.layers.Witness.Gap() // what the kernel dropped until now blames nobody
+	n.unable = r.Unable
 	n.refreshLeaf()
 }
 

@@ -30,7 +30,11 @@ type ACL struct {
 	Access
 	Ports     []int // interface indexes
 	Addresses []netip.Addr
+	Probes    []Pair // packets between these ends are the node's own, whatever their MAC
 }
+
+// Pair is the two ends of a packet.
+type Pair struct{ Src, Dst netip.Addr }
 
 func (a Access) restricts() bool { return a.Closed || len(a.Denied) > 0 }
 
@@ -91,6 +95,9 @@ func (c *Conn) install(afresh bool) error {
 	var forward, input [][]expr.Any
 	if c.acl.Closed {
 		outsider := dropSender(expr.Lookup{SetName: "allowed", Invert: true}, outsidersCounter)
+		for _, probe := range c.acl.Probes {
+			forward = append(forward, append(matchPair(probe), &expr.Verdict{Kind: expr.VerdictAccept}))
+		}
 		forward = append(forward, outsider)
 		for _, addr := range c.acl.Addresses {
 			input = append(input, append(matchDestination(addr), outsider...))
@@ -160,10 +167,17 @@ func dropSender(sender expr.Lookup, counter string) []expr.Any {
 }
 
 // matchDestination is "ip daddr ..." or "ip6 daddr ...".
-func matchDestination(addr netip.Addr) []expr.Any {
-	family, offset := byte(unix.NFPROTO_IPV6), uint32(24)
+func matchDestination(addr netip.Addr) []expr.Any { return matchAddress(addr, 16, 24) }
+
+// matchPair is "ip saddr ... ip daddr ...", or the same for IPv6.
+func matchPair(p Pair) []expr.Any {
+	return append(matchAddress(p.Src, 12, 8), matchDestination(p.Dst)...)
+}
+
+func matchAddress(addr netip.Addr, offset4, offset6 uint32) []expr.Any {
+	family, offset := byte(unix.NFPROTO_IPV6), offset6
 	if addr.Is4() {
-		family, offset = unix.NFPROTO_IPV4, 16
+		family, offset = unix.NFPROTO_IPV4, offset4
 	}
 	return []expr.Any{
 		&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1},

@@ -14,18 +14,22 @@ import (
 	"meshd/internal/kernel/rtnl"
 )
 
-// Drop is a firewall chain whose policy drops what a port should relay.
+// Drop is a firewall's rule or policy that drops what this node should relay.
 type Drop struct {
 	Family       rtnl.Family
 	Table, Chain string
-	Port         string
-	// Fix is a command that lets the port's packets through.
+	Rule         uint64 // its handle, or 0 for the chain's policy
+	Port         string // if it is known to concern one
+	// Fix is a command that lets the packets through.
 	Fix string
 }
 
-func (d Drop) Error() string {
-	return fmt.Sprintf("chain %s of the firewall table %s drops the %v packets that %s should relay; to allow them, run: %s",
-		d.Chain, d.Table, d.Family, d.Port, d.Fix)
+// Culprit names the rule.
+func (d Drop) Culprit() string {
+	if d.Rule == 0 {
+		return fmt.Sprintf("the policy of chain %s in the firewall table %s", d.Chain, d.Table)
+	}
+	return fmt.Sprintf("the rule with handle %d of chain %s in the firewall table %s", d.Rule, d.Chain, d.Table)
 }
 
 func iptablesFix(family rtnl.Family, variant, port string) string {
@@ -49,7 +53,7 @@ var ipTables = map[nftables.TableFamily]struct {
 // ForwardDropped finds the forward chains, in nftables and in legacy iptables,
 // that have the policy drop and no rule that accepts a port's packets. A rule
 // counts if it names the port, whatever else it asks for, or if it accepts
-// everything. Rules that drop or reject are not examined.
+// everything. Rules that drop or reject are not examined, so this is only a guess.
 func (c *Conn) ForwardDropped(ports []rtnl.Link) ([]Drop, error) {
 	drops := legacyDrops(ports)
 	if err := c.dial(); errors.Is(err, ErrUnsupported) {

@@ -38,7 +38,7 @@ func (c *Conn) Repair() (repaired bool, err error) {
 	return err == nil, err
 }
 
-// Sweep removes the table, whoever made it.
+// Sweep removes meshd's tables, whoever made them.
 func (c *Conn) Sweep() error {
 	if err := c.dial(); errors.Is(err, ErrUnsupported) {
 		return nil
@@ -51,8 +51,11 @@ func (c *Conn) Sweep() error {
 	}
 	if found != nil {
 		c.queueRemoval()
-		err = c.commit()
 	}
+	if _, err := c.nft.ListTableOfFamily(traceTable.Name, traceTable.Family); err == nil {
+		c.nft.DelTable(traceTable)
+	}
+	err = c.commit()
 	if err == nil {
 		c.installed = nil
 	}

@@ -27,6 +27,16 @@ func (c *Conn) Overlapping(prefix netip.Prefix) ([]Network, error) {
 	return networks, err
 }
 
+// Networks returns the main table's routes, of both families.
+func (c *Conn) Networks() ([]Network, error) {
+	routes, err := c.listRoutes(netlink.FAMILY_ALL, unix.RT_TABLE_MAIN)
+	networks := make([]Network, len(routes))
+	for i, r := range routes {
+		networks[i] = toNetwork(r)
+	}
+	return networks, err
+}
+
 // DefaultRoute returns the default route that the main table prefers, if it
 // has one. Of several next hops, it gives the first whose link is up.
 func (c *Conn) DefaultRoute(family Family) (best Network, ok bool, err error) {

@@ -60,9 +60,10 @@ type Rule struct {
 	Users      Users
 	Invert     bool // the rule is for the packets that do not match
 
-	// Either of these takes the place of a table.
-	Goto int  // the priority at which to go on; while no rule has it, this one does nothing
-	Nop  bool // the rule only gives a Goto somewhere to land
+	// Each of these takes the place of a table.
+	Discard bool // drop the packet in silence
+	Goto    int  // the priority at which to go on; while no rule has it, this one does nothing
+	Nop     bool // the rule only gives a Goto somewhere to land
 }
 
 // Selector returns a rule for the same packets, with no priority and no action.
@@ -127,6 +128,9 @@ func (r Rule) message() []nl.NetlinkRequestData {
 	}
 	if r.Goto != 0 {
 		header.Type, parts = unix.FR_ACT_GOTO, append(parts, number(unix.FRA_GOTO, r.Goto))
+	}
+	if r.Discard {
+		header.Type = unix.FR_ACT_BLACKHOLE
 	}
 	if r.Nop {
 		header.Type = unix.FR_ACT_NOP
@@ -202,7 +206,7 @@ func (c *Conn) Policy(family Family) (Policy, error) {
 }
 
 func parseRule(header *nl.RtMsg, attrs []syscall.NetlinkRouteAttr) (r Rule, own bool) {
-	r.Family, r.Table = Family(header.Family), header.Table
+	r.Family, r.Table, r.Discard = Family(header.Family), header.Table, header.Type == unix.FR_ACT_BLACKHOLE
 	for _, attr := range attrs {
 		switch value := attr.Value; attr.Attr.Type {
 		case unix.FRA_PROTOCOL:

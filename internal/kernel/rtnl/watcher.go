@@ -11,7 +11,7 @@ import (
 	"meshd/internal/kernel/internal/rawfd"
 )
 
-// Watcher notices changes to links, addresses, routes, rules and neighbours,
+// Watcher notices changes to links, addresses, routes, rules, neighbours and tc,
 // to the forwarding and rp_filter sysctls, and optionally to nftables. It says
 // only that something changed: the owner then dumps what it cares about, so
 // notifications lost to an overflow do no harm.
@@ -33,7 +33,7 @@ func (c *Conn) Watch() (*Watcher, error) {
 	}
 	w := &Watcher{epoll: epoll}
 	if err := w.subscribe(unix.NETLINK_ROUTE, c.port,
-		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH,
+		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC,
 		unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV4_NETCONF,
 		unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV6_NETCONF,
 	); err != nil {

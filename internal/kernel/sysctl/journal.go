@@ -13,6 +13,11 @@ import (
 	"slices"
 )
 
+// On is the Value for a switch that other programs may turn on too. The kernel takes any value
+// but 0 for on. Others write 1, even those that look first, as Docker does. So a switch
+// that still has this value is needed by meshd alone, and one that has another is left as it is.
+const On = 2
+
 // Setting is a value that meshd wants a sysctl to have.
 type Setting struct {
 	Name  Name
@@ -22,6 +27,8 @@ type Setting struct {
 	// Courtesy marks a setting made for another interface's sake. When its
 	// owner has changed it since, theirs is the value to go back to.
 	Courtesy bool
+	// Switch marks a setting that any value but 0 satisfies. Its Value should be On.
+	Switch bool
 }
 
 // Failure is a Setting that could not be made.
@@ -31,7 +38,11 @@ type Failure struct {
 }
 
 func (f Failure) Error() string {
-	return fmt.Sprintf("cannot set %v to %d (%v); set it from outside meshd, otherwise %s", f.Name, f.Value, f.Err, f.Consequence)
+	value := f.Value
+	if f.Switch {
+		value = 1
+	}
+	return fmt.Sprintf("cannot set %v to %d (%v); set it from outside meshd, otherwise %s", f.Name, value, f.Err, f.Consequence)
 }
 
 type entry struct {
@@ -93,10 +104,27 @@ func (j *Journal) Original(name Name) (int, error) {
 	return value, err
 }
 
+// WasOff reports whether a switch was off before meshd came.
+func (j *Journal) WasOff(name Name) bool {
+	original, err := j.Original(name)
+	return err == nil && (original == 0 || original == On) // the latter outlived its record
+}
+
+// OnlyOurs reports whether a switch is on for meshd's sake alone.
+func (j *Journal) OnlyOurs(name Name) bool {
+	now, _ := Read(name)
+	e, known := j.entries[name]
+	return j.WasOff(name) && (now == On || known && now != 0 && now == e.Ours) // the first release wrote 1
+}
+
 // Apply makes the settings in order, and returns those that it had to change
 // and those that it could not. A sysctl that does not exist is passed over:
 // its interface has gone, or has no IPv6.
 func (j *Journal) Apply(settings []Setting) (changed []Setting, failed []Failure) {
+	settings = slices.DeleteFunc(slices.Clone(settings), func(s Setting) bool {
+		now, _ := Read(s.Name)
+		return s.Switch && now != 0 && now != On
+	})
 	for _, s := range settings {
 		j.record(s)
 	}

@@ -13,7 +13,7 @@ const hwsimModule = "mac80211_hwsim"
 
 // wantedModules are loaded at boot, in this order, since the guest has no
 // modprobe. nf_tables needs a CRC32C without declaring it.
-var wantedModules = []string{"crc32c_generic", "tun", "veth", "nf_tables", "nft_numgen", "nft_limit", "sch_netem", hwsimModule}
+var wantedModules = []string{"crc32c_generic", "tun", "veth", "nf_tables", "nft_numgen", "nft_limit", "sch_netem", "sch_ingress", "cls_bpf", "act_mirred", hwsimModule}
 
 // A kernel is an unpacked kernel package.
 type kernel struct {

@@ -5,6 +5,10 @@
 package forward
 
 import (
+	"net/netip"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/link"
@@ -17,9 +21,6 @@ import (
 	"meshd/internal/proto/stream"
 	"meshd/internal/proto/traffic"
 	"meshd/internal/wire/ip"
-	"net/netip"
-	"slices"
-	"time"
 )
 
 // MTU is the size of the largest packet that the TUN may hand to a node.
@@ -43,6 +44,9 @@ type Forwarder struct {
 
 	current  ip.Packet // the one being dispatched, here so that it does not escape to the heap
 	refusals clock.Bucket
+
+	bypass4, bypass6 bool
+	scratch          []byte // holds current, if hop had to change it
 
 	held     []held // oldest first
 	perHost  map[netip.Addr]int
@@ -77,11 +81,17 @@ func (f *Forwarder) Packet(packet []byte, mark uint32) {
 	case !p.Dst.IsGlobalUnicast() || f.below.Self.Holds(p.Dst):
 		f.env.Out.Drop(output.NotAccepted) // the mesh carries no multicast
 	default:
-		f.current = p
-		class := f.below.Classes.Classify(&f.current, mark)
-		if why := f.dispatch(&f.current, class); why != nil {
-			f.hold(&f.current, class, why)
+		if f.current = p; !f.bypassedKernel(&f.current) || f.hop(&f.current) {
+			f.send(mark)
 		}
+	}
+}
+
+// send dispatches the current packet, or holds it.
+func (f *Forwarder) send(mark uint32) {
+	class := f.below.Classes.Classify(&f.current, mark)
+	if why := f.dispatch(&f.current, class); why != nil {
+		f.hold(&f.current, class, why)
 	}
 }
 
@@ -89,7 +99,7 @@ func (f *Forwarder) Packet(packet []byte, mark uint32) {
 func (f *Forwarder) dispatch(p *ip.Packet, class *traffic.Class) *lack {
 	plan, routes := f.below.Plan, f.below.Routes
 	own := f.below.Self.Reaches(p.Src)
-	if !own && plan.InMesh(p.Src) && plan.InMesh(p.Dst) {
+	if !own && f.inTransit(p) {
 		return f.dispatchTransit(p)
 	}
 	c := f.below.Peers.Lookup(p.Dst)
@@ -132,30 +142,6 @@ func (f *Forwarder) mayGoPlain(class *traffic.Class, d *routing.Destination, dst
 
 func oneWay(p *route.Path) bool { return p.OneWay && p.Usable() }
 
-// dispatchTransit handles another node's plain packet, for which the kernel had no route yet.
-func (f *Forwarder) dispatchTransit(p *ip.Packet) *lack {
-	if f.below.Self.Leaf() {
-		f.env.Out.Drop(output.NotRelaying)
-		return nil
-	}
-	d := f.below.Routes.To(f.below.Peers.Holder(p.Dst))
-	if d == nil {
-		return &lack{transit: true}
-	}
-	f.below.Routes.UsePlain(d, false)
-	if d.Active == nil {
-		return &lack{transit: true, claim: f.below.Peers.Lookup(p.Dst), destination: d}
-	}
-	f.below.Routes.Install(d, p.Dst)
-	if mtu := d.Active.MTU(); len(p.Raw) > mtu {
-		f.env.Out.Drop(output.Oversized)
-		f.refuse(p, ip.TooBig(mtu))
-		return nil
-	}
-	f.env.Out.SendCopy(d.Active.Via.Station, p.EtherType(), p.Raw)
-	return nil
-}
-
 // refuse tells a packet's sender why it goes no further.
 func (f *Forwarder) refuse(p *ip.Packet, problem ip.Problem) {
 	own := f.below.Self.Addresses()
@@ -163,7 +149,11 @@ func (f *Forwarder) refuse(p *ip.Packet, problem ip.Problem) {
 	if p.Src.Is6() {
 		from = own[len(own)-1]
 	}
-	if message := p.Error(from, problem); message != nil && f.refusals.Allow(f.env.Clock.Now(), icmpRate) {
+	switch message := p.Error(from, problem); {
+	case message == nil || !f.refusals.Allow(f.env.Clock.Now(), icmpRate):
+	case f.bypassedKernel(p): // the kernel would not pass the error on either
+		f.env.Clock.After(0, func() { f.Packet(message, 0) })
+	default:
 		f.env.Out.Deliver(message)
 	}
 }

@@ -2,12 +2,13 @@ package forward
 
 import (
 	"hash/crc32"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
-	"slices"
-	"time"
 )
 
 const (
@@ -49,8 +50,9 @@ func (s *Salvager) Salvage(l *link.Link, frame *wire.Envelope) {
 	s.latest[s.turn], s.turn = sum, (s.turn+1)%len(s.latest)
 	payload := slices.Clone(frame.Payload)
 	env.Clock.After(salvagePause+env.Jitter(salvagePause), func() {
-		if p, ok := ip.Parse(payload); plain && ok && p.Whole() {
-			s.forwarder.Packet(p.Raw, 0)
+		if p, ok := ip.Parse(payload); plain && ok && p.Whole() && len(p.Raw) <= MTU {
+			s.forwarder.current = p
+			s.forwarder.send(0)
 		} else if !plain && l.Up() { // a source route is not a relay's to change
 			env.Out.SendCopy(l.Station, wire.EtherMesh, payload)
 		}

@@ -23,6 +23,8 @@ export function warnings({ status }) {
   const line = tone => text => html("p", { class: tone }, text);
   return [
     status.not_relaying.map(reason => `Not relaying: ${reason}`).map(line("error")),
+    status.forwarding.filter(f => f.by === "daemon")
+      .map(f => note(`meshd relays ${f.family} packets itself, which is slower: ${f.reason}.${f.fix ? ` To let the kernel forward them, run: ${f.fix}` : ""}`)),
     status.cloned_key && line("error")("Another node has this node's key."),
     status.warnings.map(line("warn")),
     status.uplinks.filter(u => !u.works).map(u => `The ${u.family} uplink does not work: ${u.reason}`).map(line("warn")),

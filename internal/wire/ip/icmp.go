@@ -13,8 +13,9 @@ type Problem struct {
 
 // The problems that need no figure.
 var (
-	Unreachable = Problem{type4: 3, code4: 1, type6: 1, code6: 3}
-	Prohibited  = Problem{type4: 3, code4: 13, type6: 1, code6: 1}
+	Unreachable  = Problem{type4: 3, code4: 1, type6: 1, code6: 3}
+	Prohibited   = Problem{type4: 3, code4: 13, type6: 1, code6: 1}
+	TimeExceeded = Problem{type4: 11, type6: 3}
 )
 
 // TooBig tells the sender the largest packet that fits.

@@ -106,6 +106,21 @@ func (p *Packet) Ports() (src, dst uint16, ok bool) {
 	return binary.BigEndian.Uint16(p.Transport), binary.BigEndian.Uint16(p.Transport[2:]), true
 }
 
+// AppendForwarded appends the packet as a router passes it on, with one hop less to live.
+func (p *Packet) AppendForwarded(b []byte) []byte {
+	start := len(b)
+	b = append(b, p.Raw...)
+	header := b[start : len(b)-len(p.Transport)]
+	if p.Dst.Is6() {
+		header[7]--
+		return b
+	}
+	header[8]--
+	header[10], header[11] = 0, 0
+	binary.BigEndian.PutUint16(header[10:], Checksum(header))
+	return b
+}
+
 // Build returns a packet that carries transport, and that may not be fragmented.
 func Build(src, dst netip.Addr, protocol Protocol, transport []byte) []byte {
 	const ttl = 64

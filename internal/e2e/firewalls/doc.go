@@ -1,0 +1,2 @@
+// Package firewalls tests real daemons on hosts that filter packets.
+package firewalls
