@@ -48,6 +48,10 @@ func (f *Forwarding) portGuard(family rtnl.Family, priority int) (rules []rtnl.R
 		if !journal.WasOff(name) || len(sources) > 0 && !journal.OnlyOurs(name) {
 			continue
 		}
+		// Should someone delete MeshTable's routes or rules, the daemon relays until it has repaired them.
+		if mesh := f.ProbeEnds(family).Prefix; mesh.IsValid() {
+			rules = append(rules, rtnl.Rule{Priority: priority, Src: mesh, Dst: mesh, Arriving: port.Name, Table: TunTable})
+		}
 		for _, source := range sources[:min(len(sources), mostNetworks)] {
 			if source.Bits() == 0 {
 				source = netip.Prefix{}

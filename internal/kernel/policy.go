@@ -11,8 +11,8 @@ import (
 // The rules of each family, among other people's:
 //
 //	 5197  within a mesh prefix from a port, or to one from mesh0: MeshTable (first, since each is looked up)
-//	 5198  from a network on a port: TunTable     } see guard.go
-//	 5199  anything else from a port is dropped   }
+//	 5198  from the mesh or a network on a port: TunTable  } see guard.go
+//	 5199  anything else from a port is dropped            }
 //	 5200  to a mesh prefix: main, if its route is at least as specific
 //	 5201  to a mesh prefix, our own packets of a class with a mark: the mark's table
 //	 5202  to a mesh prefix, our own packets: DivertTable, and those of a class: TunTable
