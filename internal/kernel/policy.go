@@ -74,9 +74,9 @@ func (h *Host) syncRules(r *reconciler) {
 	}
 }
 
-// rules returns the desired rules, given those of others. The catch-all rule of a VPN matters most:
-// wg-quick lets the kernel number its two, which puts them just ahead of
-// whatever was first. They would swallow the mesh, so ours move ahead in turn.
+// rules returns the desired rules, given those of others. wg-quick lets the kernel
+// number its two catch-all rules, which puts them just ahead of whatever was
+// first. They would swallow the mesh, so ours move ahead in turn.
 func (h *Host) rules(family rtnl.Family, policy rtnl.Policy) []rtnl.Rule {
 	if !h.Carries(family) {
 		return nil
