@@ -113,6 +113,8 @@ func goldenFrames(t *testing.T) (names []string, frames [][]byte) {
 func TestGoldenFramesAreDecodedToTheLastByte(t *testing.T) {
 	want := map[string]string{
 		"greeting-done":        "meshd.greeting.done=1 meshd.greeting.broadcasts=12 meshd.greeting.mtu=1500",
+		"greeting-prefixes":    "meshd.greeting.prefix_v4=10.88.0.0 meshd.greeting.prefix6_length=48",
+		"data-unaccepted":      "meshd.unaccepted.prefix_v4=192.168.1.0 meshd.unaccepted.prefix_length=24",
 		"hello":                "meshd.kind=3 meshd.tags=2 meshd.hello.interval_ms=4000 meshd.hello.leaf=0 meshd.heard.unicast=250 meshd.hello.power=7",
 		"padded-ack-wanted":    "meshd.message=0,2 meshd.ack_wanted.serial=19",
 		"ack":                  "meshd.counter=258 meshd.ack.counter=513 meshd.heard.broadcast=200",

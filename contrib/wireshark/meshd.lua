@@ -140,6 +140,14 @@ local function optional(read)
   end
 end
 
+-- appended reads fields that an older meshd leaves off the end.
+local function appended(...)
+  local read = sequence(...)
+  return function(c, tree)
+    if c.at < c.stop then read(c, tree) end
+  end
+end
+
 -- blob reads fields behind a two-byte length, and returns the length.
 local function blob(...)
   local read = sequence(...)
@@ -202,7 +210,7 @@ end
 
 local rating = sequence(
   u8 "rating.cost", u8 "rating.trust", u8 "rating.factor", u8 "rating.quality",
-  flags("rating", "probation", "busy", "refuses", "rumoured"))
+  flags("rating", "probation", "busy", "refuses", "rumoured", "other_prefix"))
 local hop = group("hop", id "hop.to", group("hop.out", rating), group("hop.back", rating), u16 "hop.mtu")
 local path = group("path", id "path.from", list("path.hops", hop))
 local route = list("route", id "route.node")
@@ -315,6 +323,7 @@ local content = records("content", {
   [9] = { "PathChange", route, u8 "path_change.delivery", flags("path_change", "stalled", "blatant"), path },
   [10] = { "Proof", x64 "proof.epoch", u32 "proof.first" },
   [11] = { "Challenge", x64 "challenge.stream", x64 "challenge.epoch", u32 "challenge.age" },
+  [12] = { "Unaccepted", address "unaccepted.prefix", u8 "unaccepted.prefix_length" },
   [129] = { "Packet", function(c) c.packet.wrapped = take(c, c.stop - c.at) end },
   [130] = { "Half", u8 "half.part", u16 "half.id", rest "half.bytes" },
   [131] = { "Sequence", u32 "sequence.number", u32 "sequence.floor" },
@@ -332,8 +341,9 @@ local function control(c, tree)
 end
 
 local greeting_fields = sequence(
-  key "greeting.key", block "greeting.nonce", block "greeting.echo", flags("greeting", "done"),
-  x32 "greeting.boot", u64 "greeting.broadcasts", u16 "greeting.mtu")
+  key "greeting.key", block "greeting.nonce", block "greeting.echo", flags("greeting", "done", "default_prefixes"),
+  x32 "greeting.boot", u64 "greeting.broadcasts", u16 "greeting.mtu",
+  appended(address "greeting.prefix", u8 "greeting.prefix4_length", address "greeting.prefix", u8 "greeting.prefix6_length"))
 
 local function greeting(c, tree)
   table.insert(c.packet.summary, "Greeting")

@@ -18,7 +18,8 @@ func Describe(now time.Time, node *proto.Node) Snapshot {
 		Status: Status{
 			ID: self.ID, Name: node.Name(self.ID), Addresses: self.Addresses, Relaying: self.Relaying, ClonedKey: self.Cloned,
 			Announced: append([]netip.Prefix{}, self.Announced...), KnownNodes: self.Known, HeldPackets: self.Held,
-			Interfaces: []Interface{}, NotRelaying: []string{}, Forwarding: []Forwarding{}, Uplinks: []Uplink{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
+			Interfaces: []Interface{}, NotRelaying: []string{}, Forwarding: []Forwarding{}, Uplinks: []Uplink{}, Gateways: []Gateway{},
+			BlamedLinks: []BlamedLink{}, Warnings: []string{},
 		},
 		Neighbors: []Neighbor{}, Routes: []Route{}, Counters: describeCounters(&node.Actions().Counters),
 	}
@@ -26,6 +27,9 @@ func Describe(now time.Time, node *proto.Node) Snapshot {
 		s.Status.BlamedLinks = append(s.Status.BlamedLinks, BlamedLink{
 			From: b.From, FromName: node.Name(b.From), To: b.To, ToName: node.Name(b.To), Delivery: b.Delivery, Excused: b.Excused,
 		})
+	}
+	for _, g := range self.Gateways {
+		s.Status.Gateways = append(s.Status.Gateways, describeGateway(g, node.Name))
 	}
 	distinct := map[wire.NodeID]bool{}
 	for _, n := range node.Neighbors(now) {

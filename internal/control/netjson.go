@@ -27,8 +27,9 @@ type graphNode struct {
 }
 
 type nodeProperties struct {
-	Verdict   trust.Verdict  `json:"verdict"`
-	Announced []netip.Prefix `json:"announced"`
+	Verdict    trust.Verdict  `json:"verdict"`
+	Announced  []netip.Prefix `json:"announced"`
+	GatewayFor []string       `json:"gateway_for,omitempty"` // the families for which the asked node uses it, or would
 }
 
 type graphLink struct {
@@ -56,7 +57,7 @@ func (s Snapshot) NetworkGraph() NetworkGraph {
 	}
 	for _, n := range s.Topology.Nodes {
 		label := choose(n.Name != "", string(n.Name), n.brief())
-		g.Nodes = append(g.Nodes, graphNode{n.ID, label, n.Addresses, nodeProperties{n.Verdict, n.Announced}})
+		g.Nodes = append(g.Nodes, graphNode{n.ID, label, n.Addresses, nodeProperties{n.Verdict, n.Announced, s.Status.gatewayFor(n.ID)}})
 	}
 	index := map[[2]wire.NodeID]int{}
 	for _, l := range s.Topology.Links {

@@ -45,6 +45,7 @@ type Status struct {
 	ClonedKey     bool           `json:"cloned_key"`
 	Announced     []netip.Prefix `json:"announced"`
 	Uplinks       []Uplink       `json:"uplinks"`
+	Gateways      []Gateway      `json:"gateways"` // at most one for each family
 	Neighbors     int            `json:"neighbors"`
 	Routes        int            `json:"routes"`
 	KnownNodes    int            `json:"known_nodes"`
@@ -62,13 +63,6 @@ type Interface struct {
 	Monitor string   `json:"monitor,omitempty"` // the name of its monitor interface
 	// InPlaceOf are the ports of this bridge or bond that the config names.
 	InPlaceOf []string `json:"in_place_of,omitempty"`
-}
-
-// Uplink is the verdict on the host's own default route.
-type Uplink struct {
-	Family string `json:"family"` // "IPv4" or "IPv6"
-	Works  bool   `json:"works"`
-	Reason string `json:"reason,omitempty"` // why it does not
 }
 
 // BlamedLink is a link on which packets went missing.

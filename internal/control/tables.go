@@ -46,7 +46,8 @@ func (s Snapshot) StatusText() string {
 	}
 	field("Relaying", relaying...)
 	field("Announcing", each(status.Announced, netip.Prefix.String)...)
-	field("Uplink", each(status.Uplinks, Uplink.text)...)
+	field("Uplink", status.uplinkLines()...)
+	field("Gateway", status.gatewayLines()...)
 	field("Blamed", each(status.BlamedLinks, BlamedLink.text)...)
 	if status.ClonedKey {
 		field("Cloned key", "another node has this node's key; stop one of them, delete its state directory, and start it again")
@@ -61,8 +62,6 @@ func (i Interface) text() string {
 	return fmt.Sprintf("%s: %s, %v, MTU %d", i.Name, i.Mode, i.MAC, i.MTU) + choose(i.Monitor != "", ", monitor "+i.Monitor, "") +
 		choose(len(i.InPlaceOf) > 0, ", in place of its "+choose(len(i.InPlaceOf) > 1, "ports ", "port ")+strings.Join(i.InPlaceOf, ", "), "")
 }
-
-func (u Uplink) text() string { return u.Family + choose(u.Works, " works", " is dead: "+u.Reason) }
 
 func (l BlamedLink) text() string {
 	return fmt.Sprintf("%s to %s delivers %s", Peer{l.From, l.FromName}.label(), Peer{l.To, l.ToName}.label(), percent(float64(l.Delivery))) +
@@ -133,7 +132,7 @@ func choose(first bool, a, b string) string {
 }
 
 type printable interface {
-	netip.Addr | netip.Prefix | Peer | Interface | Uplink | BlamedLink
+	netip.Addr | netip.Prefix | Peer | Interface | BlamedLink
 }
 
 func each[T printable](items []T, text func(T) string) []string {

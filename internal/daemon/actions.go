@@ -64,6 +64,9 @@ func (d *daemon) applyChanges(changed output.Change) {
 	if changed&output.TunPrefixes != 0 {
 		d.tunnel.setPrefixes(d.node.TunPrefixes())
 	}
+	if changed&output.Troubles != 0 {
+		d.warnings.follow(d.node.Troubles(), d.node.Name)
+	}
 	if changed&output.State != 0 {
 		d.saver.soon()
 	}

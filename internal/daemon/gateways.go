@@ -125,11 +125,14 @@ func (g *gateways) noteVerdict(u *watchedUplink, family rtnl.Family) {
 		g.log.Info("the uplink works", attr)
 		return
 	}
-	level := slog.LevelInfo // a node that only accepts a default route often has none of its own
-	if hasDefault(g.settings.announce, family) {
-		level = slog.LevelWarn
+	switch reason := slog.String("reason", status.Reason); {
+	case hasDefault(g.settings.announce, family):
+		g.log.Write(slog.LevelWarn, "the uplink does not work", attr, reason)
+	case status.Absent(family):
+		g.log.Info("the default route is left to the mesh's gateways", attr)
+	default:
+		g.log.Info("the mesh's gateways stand in for this node's own uplink", attr, reason)
 	}
-	g.log.Write(level, "the uplink does not work", attr, slog.String("reason", status.Reason))
 }
 
 func (g *gateways) stopMonitor(u *watchedUplink) {
@@ -148,7 +151,10 @@ func (g *gateways) close() {
 func (g *gateways) describe() (list []control.Uplink) {
 	for i, family := range families {
 		if status := g.uplinks[i].status; status.Known {
-			list = append(list, control.Uplink{Family: family.String(), Works: status.Works, Reason: status.Reason})
+			list = append(list, control.Uplink{
+				Family: family.String(), Works: status.Works, Reason: status.Reason,
+				Unneeded: status.Absent(family) && !hasDefault(g.settings.announce, family),
+			})
 		}
 	}
 	return list

@@ -147,6 +147,7 @@ func (d *daemon) openPorts() error {
 	d.followInterfaces()
 	d.checkHost()
 	d.gateways.follow(uplinkSettingsOf(d.config))
+	d.findUpstream()
 	d.battery = newBatteryWatch(d.timers, d.log, d.warnings, d.workers, os.DirFS(battery.Supplies), d.node.SetLowBattery)
 	d.battery.setThreshold(d.config.LowBattery)
 	return nil

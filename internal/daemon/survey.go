@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"log/slog"
+	"slices"
 
 	"strings"
 	"time"
@@ -17,6 +18,7 @@ func (d *daemon) survey() {
 	d.repair()
 	d.checkHost()
 	d.gateways.follow(uplinkSettingsOf(d.config))
+	d.findUpstream()
 	d.taps.RetryFilters()
 	d.ports.InspectQueues()
 	d.ports.PollDrivers(d.config.PowerControl)
@@ -49,6 +51,22 @@ func (d *daemon) checkHost() {
 	d.log.Failure("cannot change the rules that guard the host", d.host.Forwarding.SetAnnouncing(len(d.config.Node.Announce) > 0))
 	d.forwarding.afterSurvey()
 	d.warnings.set(aboutHost, d.host.Warnings()...)
+}
+
+// findUpstream tells the node whom to ping when it doubts that answers come back by its uplink.
+func (d *daemon) findUpstream() {
+	upstream := slices.Clone(d.config.UplinkCheck)
+	for _, family := range families {
+		if !hasDefault(d.config.Node.Announce, family) || !d.host.Carries(family) {
+			continue
+		}
+		if hop, err := d.host.DefaultNextHop(family); err != nil {
+			d.surveys.Retry("cannot read the default route", err)
+		} else if hop.IsValid() {
+			upstream = append(upstream, hop)
+		}
+	}
+	d.node.SetUpstream(upstream)
 }
 
 // noteTraffic keeps whileBusy running. An idle node never calls it, and so does not wake for that.

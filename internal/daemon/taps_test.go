@@ -8,7 +8,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"meshd/internal/config"
 	"meshd/internal/control"
+	"meshd/internal/doctor"
 	"meshd/internal/lab"
 	"meshd/internal/lab/need"
 )
@@ -48,6 +50,14 @@ func TestATapThatCannotBeSetIsAWarningUntilItIs(t *testing.T) {
 	awaitWarning(t, node, "the tap on radio0 does not work")
 	awaitWarning(t, node, "sysctl -w net.core.optmem_max=131072")
 	awaitPing(t, node.Host, peer.Numbered())
+	var report doctor.Report
+	must(t, node.Do(func() (err error) {
+		report, err = doctor.Examine(t.Context(), config.Source{}, node.Socket())
+		return err
+	}))
+	if !strings.Contains(report.String(), "fix: sysctl -w net.core.optmem_max=131072") {
+		t.Errorf("the doctor says:\n%v", report)
+	}
 
 	limitFilters(t, node, "131072")
 	change(t, node, "radio0", func(l netlink.Link) error { return netlink.LinkSetAlias(l, "changed") }) // brings the next survey forward

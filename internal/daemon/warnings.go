@@ -4,7 +4,9 @@ import (
 	"log/slog"
 	"slices"
 
+	"meshd/internal/control"
 	"meshd/internal/daemon/eventlog"
+	"meshd/internal/proto/trouble"
 )
 
 // topic is a part of the daemon that can be in trouble.
@@ -21,6 +23,7 @@ const (
 	aboutDisk
 	aboutLedger
 	aboutBattery
+	aboutMesh // the troubles that the core has noticed
 	topics
 )
 
@@ -28,6 +31,7 @@ const (
 type warnings struct {
 	log      *eventlog.Log
 	standing [topics][]string
+	troubles []trouble.Trouble // what standing[aboutMesh] words
 }
 
 // set replaces a topic's warnings.
@@ -41,3 +45,15 @@ func (w *warnings) set(about topic, sentences ...string) {
 }
 
 func (w *warnings) all() []string { return slices.Concat(w.standing[:]...) }
+
+// follow replaces the core's troubles. Strangers can cause some of them, each with a sentence
+// of its own, so the log's rate limit applies to a whole kind.
+func (w *warnings) follow(troubles []trouble.Trouble, name control.Directory) {
+	sentences := make([]string, len(troubles))
+	for i, t := range troubles {
+		if sentences[i] = control.Warning(t, name); !slices.Contains(w.troubles, t) {
+			w.log.WriteAs(string(t.Kind()), slog.LevelWarn, sentences[i])
+		}
+	}
+	w.troubles, w.standing[aboutMesh] = troubles, sentences
+}

@@ -49,6 +49,9 @@ func Examine(ctx context.Context, source config.Source, socket string) (Report, 
 	if valid {
 		e.checkNetworks()
 	}
+	if e.status != nil {
+		e.report.relay(e.status)
+	}
 	return e.report, nil
 }
 
@@ -69,9 +72,6 @@ func (e *examination) checkDaemon(ctx context.Context, socket string) {
 	if e.status.ClonedKey {
 		e.report.problem(Daemon, "another node has this node's key",
 			"on one of the two, stop meshd, delete the state directory (/var/lib/meshd) and start it again")
-	}
-	if len(e.status.Warnings) > 0 || len(e.status.NotRelaying) > 0 {
-		e.report.warn(Daemon, "it has warnings of its own", "meshd status")
 	}
 }
 

@@ -169,9 +169,9 @@ func TestNothingChanges(t *testing.T) {
 	}
 }
 
-func TestBesideARunningDaemon(t *testing.T) {
-	h := newHost(t, "")
-	daemon := h.command("exec meshd run --config meshd.toml --socket meshd.sock --state-dir state radio0")
+func (h host) startDaemon(interfaces string) {
+	t := h.T
+	daemon := h.command("exec meshd run --config meshd.toml --socket meshd.sock --state-dir state " + interfaces)
 	labtest.Must(t, h.ns.Do(daemon.Start))
 	t.Cleanup(func() {
 		labtest.Must(t, daemon.Process.Signal(os.Interrupt))
@@ -181,6 +181,11 @@ func TestBesideARunningDaemon(t *testing.T) {
 		_, err := os.Stat(filepath.Join(h.dir, "meshd.sock"))
 		return err == nil
 	})
+}
+
+func TestBesideARunningDaemon(t *testing.T) {
+	h := newHost(t, "")
+	h.startDaemon("radio0")
 	if text := h.sh("meshd doctor --config meshd.toml --socket meshd.sock"); !strings.Contains(text, "radio0 is up") || strings.Contains(text, "fix:") {
 		t.Errorf("want all well with the daemon's interface, got\n%s", text)
 	}
@@ -205,4 +210,27 @@ func TestARadio(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestTheDaemonsWarningsAreRelayedButNotRepeated(t *testing.T) {
+	h := newHost(t, "interfaces = ['radio*', 'wlan9']\nmesh_key_file = 'mesh.key'\n")
+	h.sh(`echo correct horse battery staple >mesh.key; chmod 600 mesh.key; ` + dropForward + `
+		ip link add radio1 type veth peer name radio2; ip link set radio2 up
+		ip link add radio3 mtu 1000 type veth peer name far3; ip tuntap add radio4 mode tun
+		ip address add 10.77.3.1/24 dev far0; echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6`)
+	h.startDaemon("")
+	if found := h.troubles(""); slices.ContainsFunc(found, func(f doctor.Finding) bool { return f.Check == doctor.Daemon }) {
+		t.Errorf("a fault is listed twice:\n%v", found)
+	}
+
+	// The doctor is now given other settings than the daemon has, and so finds none of that itself.
+	h.sh(`echo "interfaces = ['radio0']" >meshd.toml`)
+	found := strings.Join(strings.Fields(h.troubles("").String()), " ")
+	for _, want := range []string{
+		"warning daemon radio1 is down fix: ip link set radio1 up", "warning daemon no interface matches wlan9", "warning daemon the mesh key is short",
+	} {
+		if !strings.Contains(found, want) {
+			t.Errorf("want %q, got\n%s", want, found)
+		}
+	}
 }

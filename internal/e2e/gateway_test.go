@@ -77,6 +77,33 @@ func TestALANFailsOverToASecondGateway(t *testing.T) {
 	awaitPing(t, laptop, farAway)
 }
 
+func TestAGatewayNamesWhatItLacksAndItsClientNamesIt(t *testing.T) {
+	t.Parallel()
+	l := labtest.New(t, lab.Config{Links: lab.Line(2)})
+	client, gateway, server := l.Node(0), l.Node(1), addServer(t, l)
+	uplink, err := l.Wire(gateway, server, netip.MustParsePrefix("203.0.113.0/29"))
+	must(t, err)
+	must(t, uplink.A.Route(everywhere))
+	start(t, client, "accept=0.0.0.0/0")
+	start(t, gateway, "announce=0.0.0.0/0")
+	labtest.Await(t, patience, "the client to show its gateway", func() bool { return len(look(t, client).Status.Gateways) == 1 })
+	if said := look(t, client).StatusText() + client.Daemon.Log(); strings.Contains(said, "uplink") || strings.Contains(said, "Uplink") {
+		t.Errorf("a healthy client says:\n%s", said)
+	}
+
+	// No host has this address, so only the gateway's own pings can show whether there is NAT.
+	warned := func() bool {
+		ping(t, client.Host, netip.MustParseAddr("198.51.100.99"), lab.PingOptions{Timeout: 200 * time.Millisecond})
+		return strings.Contains(strings.Join(look(t, gateway).Status.Warnings, ""), "no NAT")
+	}
+	labtest.Await(t, patience, "the warning", warned)
+	must(t, uplink.A.Masquerade())
+	labtest.Await(t, patience, "the warning to end", func() bool { return !warned() })
+	if n := strings.Count(gateway.Daemon.Log(), "no NAT"); n != 1 {
+		t.Errorf("the warning was logged %d times", n)
+	}
+}
+
 func TestAWorkingLocalDefaultRouteWinsAndWinsBack(t *testing.T) {
 	t.Parallel()
 	l := labtest.New(t, lab.Config{Links: lab.Line(2)})

@@ -47,6 +47,9 @@ type Keyring struct {
 	order    []wire.PublicKey // oldest first
 }
 
+// Closed reports whether the keyring has a mesh key.
+func (k *Keyring) Closed() bool { return len(k.meshKey) > 0 }
+
 // NewKeyring returns key's keyring. Nodes agree on a secret only if their
 // meshKey is the same; an open mesh has none.
 func NewKeyring(key *Key, meshKey []byte) *Keyring {

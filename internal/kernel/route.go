@@ -161,3 +161,9 @@ func (h *Host) syncRoutes(r *reconciler) {
 	}
 	r.routes(slices.DeleteFunc(routes, func(route rtnl.Route) bool { return !h.carries(route.Dst.Addr()) }))
 }
+
+// DefaultNextHop returns the next hop of the host's own default route. It is zero if there is none.
+func (h *Host) DefaultNextHop(family rtnl.Family) (netip.Addr, error) {
+	route, _, err := h.conn.DefaultRoute(family)
+	return route.Gateway, err
+}

@@ -2,6 +2,7 @@ package proto
 
 import (
 	"log/slog"
+
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
@@ -19,8 +20,10 @@ func (e linkEvents) Message(from *link.Link, m wire.Message) {
 		l.Service.Hear(from, m)
 	case *wire.Request:
 		l.Floods.Receive(from, m)
+		e.heard(from, m.Origin)
 	case *wire.Reply:
 		responder.Reply(from, m)
+		e.heard(from, m.Target)
 	case *wire.Fetch:
 		responder.Fetch(from, m)
 	case *wire.Update:
@@ -31,6 +34,13 @@ func (e linkEvents) Message(from *link.Link, m wire.Message) {
 		if !l.Strategies.Handle(from, m) {
 			l.Witness.Handle(from, m)
 		}
+	}
+}
+
+// heard follows a message that has brought a statement.
+func (e linkEvents) heard(from *link.Link, s *wire.Statement) {
+	if s.Key == from.Key {
+		e.node.prefixes.Heard(from)
 	}
 }
 
@@ -50,10 +60,14 @@ func (e linkEvents) LinkUp(to *link.Link) {
 	l.Self.Introduce()
 	l.Rater.LinkUp(to)
 	l.Service.LinkUp(to)
+	e.node.prefixes.LinkUp(to)
 	l.Floods.CatchUp(to)
 }
 
-func (e linkEvents) LinkChanged(to *link.Link) { e.node.layers.Routes.ReselectVia(to) }
+func (e linkEvents) LinkChanged(to *link.Link) {
+	e.node.prefixes.LinkChanged(to)
+	e.node.layers.Routes.ReselectVia(to)
+}
 
 func (e linkEvents) LinkDown(to *link.Link) {
 	l := &e.node.layers

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"meshd/internal/proto"
 	"meshd/internal/proto/output"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
@@ -65,6 +66,9 @@ func newSiege(seed uint64) *siege {
 		flow.Rate = 1
 		w.Flow(from, 3, flow)
 	}
+	// Node 3 does not accept this LAN, and says so.
+	w.Hosts[6].Reconfigure(func(s *proto.Settings) { s.Announce = prefixes("192.168.5.0/24") })
+	w.Flow(6, 3, sim.FlowOptions{From: lanHost, Size: 40, Rate: 1})
 	w.Run(500 * time.Millisecond)
 	s.upset(int(seed % 12))
 	return s

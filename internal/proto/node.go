@@ -7,6 +7,7 @@
 package proto
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -18,6 +19,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/routing"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -53,6 +55,7 @@ type Node struct {
 	observer  *forward.Observer
 	salvager  *forward.Salvager
 	inspector *inspect.Inspector
+	prefixes  routing.PrefixCheck
 
 	sweeper *clock.Timer
 	// A node relays for nobody if it is told not to, or if its host cannot forward.
@@ -115,6 +118,9 @@ func (n *Node) SetUplink(now time.Time, u Uplink) {
 	n.clock.Advance(now)
 	n.layers.Self.SetUplink(u)
 }
+
+// SetUpstream tells a gateway of addresses beyond its uplink that should answer a ping. The node keeps the slice.
+func (n *Node) SetUpstream(addresses []netip.Addr) { n.layers.Forwarder.Returns.Upstream = addresses }
 
 // SetLowBattery makes the node ask its neighbours to go round it where they can.
 func (n *Node) SetLowBattery(now time.Time, low bool) {

@@ -65,8 +65,8 @@ type Settings struct {
 // DefaultSettings are the same for the daemon and the simulator.
 func DefaultSettings() Settings {
 	return Settings{
-		Prefix4:       netip.MustParsePrefix("10.77.0.0/16"),
-		Prefix6:       netip.MustParsePrefix("fd6d:6573:6864::/48"),
+		Prefix4:       wire.DefaultPrefixes.IPv4,
+		Prefix6:       wire.DefaultPrefixes.IPv6,
 		Paths:         3,
 		Retries:       3,
 		RouteLifetime: time.Minute,

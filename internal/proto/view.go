@@ -1,14 +1,16 @@
 package proto
 
 import (
-	"meshd/internal/proto/inspect"
-	"meshd/internal/proto/output"
-	"meshd/internal/proto/strategies"
-	"meshd/internal/wire"
-	"meshd/internal/wire/sample"
 	"net/netip"
 	"slices"
 	"time"
+
+	"meshd/internal/proto/inspect"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/strategies"
+	"meshd/internal/proto/trouble"
+	"meshd/internal/wire"
+	"meshd/internal/wire/sample"
 )
 
 // This file is what a driver may read from a node.
@@ -16,6 +18,8 @@ import (
 type (
 	// Self describes the node itself.
 	Self = inspect.Self
+	// Gateway describes the owner of a default route.
+	Gateway = inspect.Gateway
 	// Neighbor describes a link.
 	Neighbor = inspect.Neighbor
 	// Route describes the paths to a destination, for one class.
@@ -43,6 +47,9 @@ func (n *Node) Refused() (stations []output.Station) {
 	}
 	return stations
 }
+
+// Troubles lists the lasting faults that the node has noticed, oldest first.
+func (n *Node) Troubles() []trouble.Trouble { return n.layers.Links.Troubles.Standing() }
 
 // Sampling returns which frames the taps should capture. They may capture more.
 func (n *Node) Sampling() sample.Policy {

@@ -3,6 +3,9 @@ package proto
 import (
 	"crypto/sha256"
 	"math/rand/v2"
+	"net/netip"
+	"time"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/cooperation"
@@ -22,11 +25,10 @@ import (
 	"meshd/internal/proto/stream"
 	"meshd/internal/proto/topology"
 	"meshd/internal/proto/traffic"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/proto/witness"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"net/netip"
-	"time"
 )
 
 // Calls go down the layers. This file builds them from the bottom up, and wires the news that goes up.
@@ -38,11 +40,13 @@ func New(now time.Time, c Config) *Node {
 	s := c.Settings
 	n := &Node{clock: clock.New(now), out: new(output.Actions), leaf: s.Leaf}
 	env := link.Env{Keys: identity.NewKeyring(c.Key, s.MeshKey), Clock: n.clock, Out: n.out, Rand: rand.New(rand.NewChaCha8(c.Seed))}
+	env.Troubles = trouble.NewBoard(n.clock, n.out)
 	l := &n.layers
 
 	l.Plan, l.Topology, l.Classes = s.plan(), new(topology.Cache), new(traffic.Classifier)
 	l.Classes.Configure(s.Classes, s.Default)
 	l.Links = link.NewTable(env, linkEvents{n})
+	l.Links.Prefixes = wire.MeshPrefixes{IPv4: s.Prefix4, IPv6: s.Prefix6}
 	l.Trust = trust.NewTable(s.Trust)
 	l.Trust.Restore(now, c.Saved.Trust)
 	l.Witness = witness.New(env, l.Links, l.Trust, witnessHost{n})
@@ -75,6 +79,7 @@ func New(now time.Time, c Config) *Node {
 		Improved: func() { l.Forwarder.Release() },
 		Reviewed: func() { l.Forwarder.ReviewGateways() },
 	})
+	n.prefixes = routing.NewPrefixCheck(l.Routes)
 	l.Seeker = discovery.NewSeeker(*forDiscovery, s.Retries)
 	n.responder = discovery.NewResponder(*forDiscovery, l.Seeker, func(r *wire.Reply) { n.inspector.Fetched(r) })
 	l.Forwarder = forward.NewForwarder(*forForwarding)

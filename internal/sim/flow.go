@@ -143,6 +143,9 @@ func (w *World) passed(h *Host, p ip.Packet) {
 // arrive takes a packet that has left the mesh at a host.
 func (w *World) arrive(h *Host, packet []byte) {
 	p, ok := ip.Parse(packet)
+	if ok && h.Exit != nil {
+		h.Exit(p)
+	}
 	if !ok || !deliverable(&p) {
 		return
 	}

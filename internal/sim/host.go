@@ -13,6 +13,7 @@ import (
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
+	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
 )
 
@@ -32,6 +33,8 @@ type Host struct {
 	Credulous bool
 	// ClockOffset is added to the time that the core is told, from its next start.
 	ClockOffset time.Duration
+	// Exit, if set, sees each packet that leaves the mesh here.
+	Exit func(ip.Packet)
 	// Node is nil while the host is off. Call it only inside Do.
 	Node *proto.Node
 

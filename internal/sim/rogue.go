@@ -8,6 +8,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -26,10 +27,12 @@ type Rogue struct {
 // Rogue adds a rogue with that MAC address, in range of the given nodes.
 func (w *World) Rogue(mac wire.MAC, near ...int) *Rogue {
 	r := &Rogue{Key: w.NewKey()}
-	r.links = link.NewTable(link.Env{
+	env := link.Env{
 		Keys: identity.NewKeyring(r.Key, nil), Clock: clock.New(w.Now()),
 		Rand: rand.New(rand.NewChaCha8(w.seed())), Out: new(output.Actions),
-	}, rogueHandler{r})
+	}
+	env.Troubles = trouble.NewBoard(env.Clock, env.Out)
+	r.links = link.NewTable(env, rogueHandler{r})
 	r.timer = w.clock.NewTimer(func() { r.Do(func(t *link.Table) { t.Clock.Fire() }) })
 	r.Radio = w.Station(mac, func(frame wire.Envelope) {
 		kind, body, err := wire.Open(frame.Payload)

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -140,4 +141,35 @@ func TestALargeMeshIsReadableAndKeepsStill(t *testing.T) {
 	b.value(fmt.Sprintf(`all('[data-id="%s"] .dot')[0].dispatchEvent(new MouseEvent("click", {bubbles: true}))`, chosen.Node))
 	b.want(`all("#graph line.used:not(.blamed)").length`, fmt.Sprint(chosen.Paths[0].Hops))
 	b.want(fmt.Sprintf(`text("#selection").includes(%q)`, chosen.Destination), "true")
+}
+
+func TestAClientSeesItsGatewayAndNoAlarm(t *testing.T) {
+	need.Program(t, "chromium")
+	everywhere := []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}
+	w := sim.New(3, sim.Config{Settings: func(node int, s *proto.Settings) {
+		s.Name, s.Accept = []wire.Name{"school", "mill", "tower"}[node], everywhere
+		if node == 2 {
+			s.Announce = everywhere
+		}
+	}})
+	w.Link(0, 1, 2)
+	w.Hosts[2].Do(func(now time.Time) { w.Hosts[2].Node.SetUplink(now, proto.Uplink{IPv4: true}) })
+	w.Run(15 * time.Second)
+	s := describe(w.Hosts[0])
+	s.Status.SetUplinks([]control.Uplink{{Family: "IPv4", Reason: "there is no IPv4 default route", Unneeded: true}})
+	b, next := serve(t, s)
+	b.want(`text("#gateways")`, "IPv4 gateway: tower")
+	b.want(`text("#graph .node.gateway:has(.frame) title")`, "tower · trustworthy · this node's IPv4 gateway")
+	b.want(`text("#warnings")`, "")
+	b.wantReadable("client")
+
+	w.Run(11 * time.Minute) // the links beyond the neighbour leave the map
+	s = describe(w.Hosts[0])
+	s.Status.SetUplinks([]control.Uplink{{Family: "IPv4", Reason: "eth0 has no carrier"}})
+	s.Status.Warnings = []string{"the tap on wlan0 does not work"}
+	next <- s
+	b.await("the warnings", `text("#warnings p") == "the tap on wlan0 does not work|The IPv4 uplink does not work: eth0 has no carrier"`)
+	b.await("the map to settle", settled)
+	b.want(`all("#graph .node.gateway").length`, "1")
+	b.wantReadable("idle-client")
 }

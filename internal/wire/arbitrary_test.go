@@ -104,6 +104,9 @@ func (f *filler) fill(v reflect.Value) {
 	case *netip.Prefix:
 		addr := f.addr()
 		*p = netip.PrefixFrom(addr, f.between(0, addr.BitLen())).Masked()
+	case *MeshPrefixes:
+		p.IPv4 = netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 77, 1, 2}), f.between(0, 32)).Masked()
+		p.IPv6 = netip.PrefixFrom(netip.AddrFrom16([16]byte{0xfd, 0x6d, 15: 1}), f.between(0, 128)).Masked()
 	case *NodeID:
 		f.fillByKind(v)
 		f.serial++

@@ -1,6 +1,9 @@
 package wire
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"net/netip"
+)
 
 // The records of a data frame's content.
 const (
@@ -15,6 +18,7 @@ const (
 	typePathChange RecordType = 9
 	typeProof      RecordType = 10
 	typeChallenge  RecordType = 11
+	typeUnaccepted RecordType = 12
 )
 
 // The sizes of their fixed fields.
@@ -48,6 +52,8 @@ type Content struct {
 
 	Datagram   []byte // from one node's ledger to another's
 	PathChange []byte // an encoded PathChange
+	// Unaccepted is a network of the target's, whose packets the origin drops because it does not accept it.
+	Unaccepted netip.Prefix
 }
 
 // Half marks a part of a packet that was too large for its path.
@@ -94,6 +100,7 @@ func (c *Content) Size() (size int) {
 	add(c.Accepted.Consent != 0, acceptedSize)
 	add(len(c.Datagram) > 0, len(c.Datagram))
 	add(len(c.PathChange) > 0, len(c.PathChange))
+	add(c.Unaccepted.IsValid(), 2+c.Unaccepted.Addr().BitLen()/8)
 	return size
 }
 
@@ -131,6 +138,10 @@ func (c *Content) Append(b []byte) []byte {
 	}
 	if len(c.PathChange) > 0 {
 		b = append(head(typePathChange, len(c.PathChange)), c.PathChange...)
+	}
+	if c.Unaccepted.IsValid() {
+		addr := c.Unaccepted.Addr().AsSlice()
+		b = append(append(append(head(typeUnaccepted, 2+len(addr)), byte(len(addr))), addr...), byte(c.Unaccepted.Bits()))
 	}
 	if c.Half.Part != 0 {
 		return append(be.AppendUint16(append(head(typeHalf, halfSize+len(c.Packet)), c.Half.Part), c.Half.ID), c.Packet...)
@@ -182,6 +193,10 @@ func (c *Content) read(t RecordType, v []byte) error {
 		c.Datagram = v
 	case t == typePathChange:
 		c.PathChange = v
+	case t == typeUnaccepted:
+		field := coder{buf: v, reading: true}
+		field.prefix(&c.Unaccepted)
+		return field.err
 	case t == typeHalf || t == typeSequence || t == typeProgress || t == typeCoin || t == typeAccepted:
 		return ErrMalformed
 	case t&mustUnderstand != 0:

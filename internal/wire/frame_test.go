@@ -79,8 +79,12 @@ func TestGreetingSurvivesTheWire(t *testing.T) {
 		want.MTU = max(want.MTU, MinMTU)
 		fields := AppendGreeting(nil, want)
 		frame := receive(t, slices.Concat(fields, wantTag[:]), KindGreeting)
+		released := want
+		released.Prefixes = MeshPrefixes{}
 		for size := range frame {
-			if _, _, _, err := ParseGreeting(frame[:size]); !errors.Is(err, ErrMalformed) {
+			if got, _, _, err := ParseGreeting(frame[:size]); size == len(AppendGreeting(nil, released))+TagSize {
+				wantSame(t, got, released) // the first release's greeting ends here
+			} else if !errors.Is(err, ErrMalformed) {
 				t.Fatalf("%d of %d bytes: error %v", size, len(frame), err)
 			}
 		}

@@ -117,6 +117,11 @@ func greeting(name string, from, to member, echo wire.Nonce, done bool) example 
 	return example{name, frame, reading{Kind: wire.KindGreeting, Greeting: g}}
 }
 
+func greetingWith(name string, prefixes wire.MeshPrefixes) example {
+	g := wire.Greeting{Key: source.Public(), Nonce: source.nonce, Echo: relay.nonce, MTU: 1500, Prefixes: prefixes}
+	return example{name, source.tagFrame(wire.AppendGreeting(nil, g), relay), reading{Kind: wire.KindGreeting, Greeting: g}}
+}
+
 func control(name string, kind wire.Kind, records []byte, m wire.Message, receivers ...member) example {
 	const counter = 0x0102
 	frame := wire.AppendControl(nil, kind, counter, wire.AppendMessage(records, m), len(receivers))
@@ -144,6 +149,8 @@ func linkExamples() []example {
 		greeting("greeting-first", source, relay, wire.Nonce{}, false),
 		greeting("greeting-answer", relay, source, source.nonce, false),
 		greeting("greeting-done", source, relay, relay.nonce, true),
+		greetingWith("greeting-default-prefixes", wire.DefaultPrefixes),
+		greetingWith("greeting-prefixes", wire.MeshPrefixes{IPv4: netip.MustParsePrefix("10.88.0.0/16"), IPv6: wire.DefaultPrefixes.IPv6}),
 		broadcast("hello", &wire.Hello{
 			Interval: 4 * time.Second, Multihomed: true, Factor: 8, Emission: 100,
 			Neighbors: []wire.HeardFrom{{ID: relay.ID().Short(), Heard: heard, Power: 7}}, Opinions: []wire.Opinion{{Cost: 5, Trust: 90}},
@@ -248,6 +255,7 @@ func dataExamples() []example {
 		}),
 		wrapped("data-priced", plain, wire.Content{Packet: packet4, Coin: coin, Consent: consent.Encode(), Accepted: wire.Accepted{Consent: 0xacce, Known: true}}),
 		wrapped("data-path-change", plain, wire.Content{PathChange: change.Encode()}),
+		wrapped("data-unaccepted", plain, wire.Content{Unaccepted: netip.MustParsePrefix("192.168.1.0/24")}),
 		wrapped("data-datagram", plain, wire.Content{Datagram: []byte{1, 4, 0, 0, 0, 0, 0, 0, 0x11, 0x22}}),
 	}
 }

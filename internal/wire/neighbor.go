@@ -2,6 +2,7 @@ package wire
 
 import (
 	"math"
+	"net/netip"
 	"time"
 )
 
@@ -21,16 +22,35 @@ type Greeting struct {
 	Boot       uint32
 	Broadcasts uint64 // the sender's broadcast counter; older broadcasts are replays
 	MTU        uint16
+	Prefixes   MeshPrefixes // zero from the first release
+}
+
+// MeshPrefixes are the ranges that a node takes the mesh's addresses to lie in.
+type MeshPrefixes struct{ IPv4, IPv6 netip.Prefix }
+
+// DefaultPrefixes are those of most meshes, so a greeting has a flag that stands for them.
+var DefaultPrefixes = MeshPrefixes{netip.MustParsePrefix("10.77.0.0/16"), netip.MustParsePrefix("fd6d:6573:6864::/48")}
+
+func (p *MeshPrefixes) code(c *coder) {
+	c.prefix(&p.IPv4)
+	c.prefix(&p.IPv6)
+	c.require(p.IPv4.Addr().Is4() && p.IPv6.Addr().Is6())
 }
 
 func (g *Greeting) code(c *coder) {
 	c.fixed(g.Key[:])
 	c.fixed(g.Nonce[:])
 	c.fixed(g.Echo[:])
-	c.flags(&g.Done)
+	usual := g.Prefixes == DefaultPrefixes
+	c.flags(&g.Done, &usual)
 	u32(c, &g.Boot)
 	u64(c, &g.Broadcasts)
 	u16(c, &g.MTU)
+	if usual {
+		g.Prefixes = DefaultPrefixes
+	} else if c.reading && len(c.buf) > 0 || g.Prefixes != (MeshPrefixes{}) {
+		g.Prefixes.code(c)
+	}
 }
 
 // AppendGreeting appends the covered part of a greeting. The caller must then append a tag.

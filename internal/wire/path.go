@@ -46,7 +46,9 @@ type Rating struct {
 	Rumoured bool
 	// Busy says that the neighbour has asked to be gone round, and Refuses that it will not relay for this node.
 	Busy, Refuses bool
-	Factor        Factor
+	// OtherPrefix says that the two have different mesh prefixes, so that the neighbour relays only wrapped packets.
+	OtherPrefix bool
+	Factor      Factor
 	// Quality is the share of frames that arrive. Routes go by Cost; this is for people.
 	Quality Share
 }
@@ -56,7 +58,7 @@ func (r *Rating) code(c *coder) {
 	r.Trust.code(c)
 	u8(c, &r.Factor)
 	u8(c, &r.Quality)
-	c.flags(&r.Probation, &r.Busy, &r.Refuses, &r.Rumoured)
+	c.flags(&r.Probation, &r.Busy, &r.Refuses, &r.Rumoured, &r.OtherPrefix)
 }
 
 // Hop is a link of a path, and the node that it leads to.

@@ -78,23 +78,28 @@ func (l *Log) Failure(message string, err error, attrs ...slog.Attr) {
 // Write logs a message. One that is over its rate, or finds the backlog full,
 // is only counted, and the count is printed later.
 func (l *Log) Write(level slog.Level, message string, attrs ...slog.Attr) {
+	l.WriteAs(message, level, message, attrs...)
+}
+
+// WriteAs is Write for a message whose text varies. All those of one kind share a rate, and are counted under it.
+func (l *Log) WriteAs(kind string, level slog.Level, message string, attrs ...slog.Attr) {
 	printed, kept := level >= l.level.Level(), level >= slog.LevelInfo
 	if !printed && !kept {
 		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	allowed := l.buckets.Allow(time.Now(), message, messageRate)
+	allowed := l.buckets.Allow(time.Now(), kind, messageRate)
 	if allowed && kept {
 		l.recent = append(slices.Delete(l.recent, 0, max(0, len(l.recent)+1-maxEvents)), newRecord(level, message, attrs))
 	}
 	if l.closed || !printed || allowed && l.queue(level, message, attrs...) {
 		return
 	}
-	if _, counted := l.suppressed[message]; !counted && len(l.suppressed) >= maxSuppressed {
-		message = "various"
+	if _, counted := l.suppressed[kind]; !counted && len(l.suppressed) >= maxSuppressed {
+		kind = "various"
 	}
-	l.suppressed[message] = suppression{level, l.suppressed[message].count + 1}
+	l.suppressed[kind] = suppression{level, l.suppressed[kind].count + 1}
 	if l.summary == nil {
 		l.summary = time.AfterFunc(summaryDelay, l.summarise)
 	}

@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -113,4 +114,23 @@ func dropped(t *testing.T, node *lab.Node) uint64 {
 	sent, err := node.Sent()
 	must(t, err)
 	return sent.Dropped.Frames
+}
+
+func TestAReleasedRelayWithAnotherPrefixIsNamedAndCarriesTraffic(t *testing.T) {
+	forEachRelease(t, func(t *testing.T, released, today version) {
+		m := newMesh(t, lab.Config{Links: lab.Line(3)})
+		m.start(0, today, "")
+		m.start(2, today, "")
+		_, err := m.Node(1).StartDaemon(lab.DaemonOptions{Binary: released.binary, Set: []string{"ipv4_prefix=10.88.0.0/16", "addresses=10.88.0.2"}})
+		must(t, err)
+		for _, node := range []int{0, 2} {
+			m.await("the warning", func() bool {
+				return strings.Contains(string(m.ask(node, "status")), "10.88.0.2, outside this node's ipv4_prefix")
+			})
+		}
+		m.transfer(0, 2)
+		if n := m.metric(0, "meshd_convictions_total") + m.metric(0, "meshd_failed_paths_total"); n > 0 {
+			t.Errorf("the relay was convicted, or its path failed, %v times", n)
+		}
+	})
 }

@@ -25,13 +25,20 @@ func (p path) asksTheSame(other path) bool {
 	return p.link.Index == other.link.Index && slices.Equal(p.targets, other.targets)
 }
 
+func noDefaultRoute(family rtnl.Family) string {
+	return fmt.Sprintf("there is no %v default route", family)
+}
+
+// Absent reports whether the host has no default route at all, rather than one that fails.
+func (s Status) Absent(family rtnl.Family) bool { return s.Reason == noDefaultRoute(family) }
+
 func findPath(conn *rtnl.Conn, family rtnl.Family, targets []netip.Addr) (path, error) {
 	route, ok, err := conn.DefaultRoute(family)
 	if err != nil {
 		return path{}, err
 	}
 	if !ok || route.Ifindex == 0 {
-		return path{fault: fmt.Sprintf("there is no %v default route", family)}, nil
+		return path{fault: noDefaultRoute(family)}, nil
 	}
 	link, err := conn.Link(route.Ifindex)
 	switch {

@@ -19,6 +19,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -71,10 +72,12 @@ func newKey() *identity.Key {
 }
 
 func newTable(mac wire.MAC, handler link.Handler) *link.Table {
-	table := link.NewTable(link.Env{
+	env := link.Env{
 		Keys: identity.NewKeyring(newKey(), nil), Clock: clock.New(time.Now()),
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), 0)), Out: new(output.Actions),
-	}, handler)
+	}
+	env.Troubles = trouble.NewBoard(env.Clock, env.Out)
+	table := link.NewTable(env, handler)
 	table.AddInterface(link.Interface{ID: 1, MAC: mac, MTU: mtu})
 	return table
 }

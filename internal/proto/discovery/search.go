@@ -1,6 +1,10 @@
 package discovery
 
 import (
+	"net/netip"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/address"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
@@ -8,10 +12,8 @@ import (
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
 	"meshd/internal/proto/traffic"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
-	"time"
 )
 
 const (
@@ -190,6 +192,7 @@ func (k *Seeker) searchFor(scope netip.Prefix, class *traffic.Class) *Search {
 		return k.searches[i]
 	}
 	if len(k.searches) == maxSearches {
+		k.env.Troubles.Report(trouble.Full{Table: trouble.Discoveries, Size: maxSearches}, trouble.Overflow)
 		return nil
 	}
 	k.searches = append(k.searches, &Search{scope: scope, class: class})

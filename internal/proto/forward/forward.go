@@ -39,6 +39,8 @@ type Layers struct {
 
 // Forwarder sends the packets that reach the TUN.
 type Forwarder struct {
+	Returns ReturnCheck
+
 	env   link.Env
 	below Layers
 
@@ -69,6 +71,7 @@ func NewForwarder(below Layers) *Forwarder {
 		returned:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.ReturnPolicy()},
 	}
 	f.releaser = f.env.Clock.NewTimer(f.retryHeld)
+	f.Returns.forwarder = f
 	return f
 }
 
@@ -80,6 +83,7 @@ func (f *Forwarder) Packet(packet []byte, mark uint32) {
 		f.env.Out.Drop(output.Malformed)
 	case !p.Dst.IsGlobalUnicast() || f.below.Self.Holds(p.Dst):
 		f.env.Out.Drop(output.NotAccepted) // the mesh carries no multicast
+	case f.Returns.returned(&p):
 	default:
 		if f.current = p; !f.bypassedKernel(&f.current) || f.hop(&f.current) {
 			f.send(mark)

@@ -1,15 +1,17 @@
 package forward
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/routing"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/traffic"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire/ip"
-	"slices"
-	"time"
 )
 
 const (
@@ -43,6 +45,9 @@ func (f *Forwarder) Held() int { return len(f.held) }
 func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
 	if len(f.held) >= maxHeld || f.perHost[p.Dst] >= maxHeldPerHost {
 		f.env.Out.Drop(output.HoldFull)
+		if len(f.held) >= maxHeld {
+			f.env.Troubles.Report(trouble.Full{Table: trouble.HeldPackets, Size: maxHeld}, trouble.Overflow)
+		}
 		return
 	}
 	h := held{class: class, until: f.env.Clock.Now().Add(f.below.Seeker.Patience())}

@@ -1,6 +1,9 @@
 package forward
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
@@ -9,8 +12,6 @@ import (
 	"meshd/internal/proto/witness"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
-	"slices"
-	"time"
 )
 
 const (
@@ -31,6 +32,7 @@ type Receiver struct {
 	env       link.Env
 	below     Layers
 	forwarder *Forwarder
+	accepts   acceptCheck
 
 	inboxes       map[*peers.Peer]*stream.Inbox
 	unclaimed     []unclaimed
@@ -47,7 +49,7 @@ type unclaimed struct {
 
 // NewReceiver returns a receiver, which may use the forwarder's routes to challenge an origin.
 func NewReceiver(f *Forwarder) *Receiver {
-	r := &Receiver{env: f.env, below: f.below, forwarder: f, inboxes: map[*peers.Peer]*stream.Inbox{}}
+	r := &Receiver{env: f.env, below: f.below, forwarder: f, accepts: acceptCheck{forwarder: f}, inboxes: map[*peers.Peer]*stream.Inbox{}}
 	f.below.Port.Receiver = portEvents{r}
 	return r
 }
@@ -166,6 +168,9 @@ func (r *Receiver) consume(origin *peers.Peer, from *link.Link, in *stream.In, c
 			r.env.Out.Drop(output.Unreadable(err))
 		}
 	}
+	if c.Unaccepted.IsValid() {
+		r.accepts.notice(origin, c.Unaccepted)
+	}
 	if len(c.Datagram) > 0 {
 		r.env.Out.Datagrams = append(r.env.Out.Datagrams, output.Datagram{From: origin.ID, Payload: slices.Clone(c.Datagram)})
 	}
@@ -186,7 +191,10 @@ func (r *Receiver) admits(origin *peers.Peer, packet []byte) bool {
 		r.below.Self.Defend(10 * time.Second) // the origin has missed a change
 	case r.below.Self.Holds(p.Src) || !r.below.Peers.Reaches(origin, p.Src):
 		r.env.Out.Drop(output.NotAccepted)
+		r.accepts.dropped(origin, p.Src)
 	default:
+		r.accepts.admitted(origin, p.Dst)
+		r.forwarder.Returns.left(origin, &p)
 		return true
 	}
 	return false

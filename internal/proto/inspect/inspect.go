@@ -3,14 +3,15 @@
 package inspect
 
 import (
+	"net/netip"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/forward"
 	"meshd/internal/proto/output"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
-	"time"
 )
 
 // Layers are all the others of the node.
@@ -37,6 +38,13 @@ type Self struct {
 	Held      int  // packets that wait for a route
 	Known     int  // other nodes
 	Blames    []trust.Blame
+	Gateways  []Gateway // IPv4 first
+}
+
+// Gateway is the node to which packets for a default route go, or would go.
+type Gateway struct {
+	Prefix netip.Prefix
+	ID     wire.NodeID
 }
 
 // Neighbor describes a link.
@@ -68,8 +76,17 @@ func (n *Inspector) Summary() Self {
 	now := n.Links.Clock.Now()
 	return Self{
 		ID: n.Self.ID(), Addresses: slices.Clone(n.Self.Addresses()), Announced: slices.Clone(n.Self.Statement().Prefixes), Relaying: !n.Self.Leaf(),
-		Cloned: n.Self.Cloned(), Held: n.Forwarder.Held(), Known: len(n.Peers.All()), Blames: n.Trust.Blames(now),
+		Cloned: n.Self.Cloned(), Held: n.Forwarder.Held(), Known: len(n.Peers.All()), Blames: n.Trust.Blames(now), Gateways: n.gateways(),
 	}
+}
+
+func (n *Inspector) gateways() (list []Gateway) {
+	for _, unspecified := range [...]netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+		if c := n.Peers.Claim(netip.PrefixFrom(unspecified, 0)); c != nil {
+			list = append(list, Gateway{c.Prefix, c.Owner().ID})
+		}
+	}
+	return list
 }
 
 // Neighbors describes the links, ordered by neighbour.

@@ -3,13 +3,14 @@ package inspect
 import (
 	"cmp"
 	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/topology"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
-	"time"
 )
 
 // Topology is the mesh as far as this node has seen it. An on-demand protocol
@@ -68,6 +69,9 @@ func (n *Inspector) Topology() (t Topology) {
 		}
 	}
 	ids, blames := map[wire.NodeID]bool{n.Self.ID(): true}, n.Trust.Blames(now)
+	for _, g := range n.gateways() { // it is shown even when no path to it has been seen lately
+		ids[g.ID] = true
+	}
 	for key, s := range links {
 		ids[key.From], ids[key.To] = true, true
 		t.Links = append(t.Links, KnownLink{

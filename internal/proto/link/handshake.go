@@ -92,7 +92,7 @@ func (t *Table) offer(o *offer, greeting []byte) {
 func (t *Table) greeting(ifc *Neighborhood, s *session, done bool) []byte {
 	frame := wire.AppendGreeting(nil, wire.Greeting{
 		Key: t.Keys.Public(), Nonce: s.nonce, Echo: s.peerNonce, Done: done,
-		Boot: ifc.boot, Broadcasts: ifc.broadcasts, MTU: uint16(ifc.MTU),
+		Boot: ifc.boot, Broadcasts: ifc.broadcasts, MTU: uint16(ifc.MTU), Prefixes: t.Prefixes,
 	})
 	var tag wire.Tag
 	if s.tagOut != nil {
@@ -170,7 +170,9 @@ func (t *Table) onGreeting(ifc *Neighborhood, s output.Station, frame []byte) {
 		return
 	}
 	if !next.tagIn.Check(identity.Hash(covered), tag) {
-		t.Out.Drop(output.Forged) // an honest neighbour with a different mesh key also ends up here
+		t.Out.Drop(output.Forged)
+		t.suspectMeshKey(ifc, s)
+		o.last = t.greeting(ifc, &next, false) // a repeat then fails at the other end too, which shows it the cause
 		return
 	}
 	if t.admit(ifc, s, g.Key) {
@@ -204,6 +206,7 @@ func (t *Table) admit(ifc *Neighborhood, s output.Station, key wire.PublicKey) b
 		t.Out.Drop(output.Forged)
 	case holder == nil && len(ifc.links) >= wire.MaxNeighbors && !t.makeRoom(ifc):
 		t.Out.Drop(output.TableFull)
+		t.reportFull(ifc)
 	default:
 		return true
 	}
@@ -225,6 +228,7 @@ func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, 
 	}
 	l := t.newLink(ifc, s, g.Key)
 	l.session, l.ceiling = *next, min(ifc.MTU, int(g.MTU))
+	l.Prefixes = g.Prefixes
 	l.mtu, l.reported = l.ceiling, l.inbound()
 	if old != nil && old.Key == g.Key {
 		l.quality = old.quality

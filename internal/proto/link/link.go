@@ -19,6 +19,9 @@ type Link struct {
 	// Multihomed, Leaf and Factor are what the neighbour's last Hello said.
 	Multihomed, Leaf bool
 	Factor           wire.Factor
+	// Prefixes are what its greeting said, or zero. OtherPrefix is for the layers above to set, if they are not this node's.
+	Prefixes    wire.MeshPrefixes
+	OtherPrefix bool
 	// UpSince is when the link came up, or last recovered from a stall.
 	UpSince time.Time
 

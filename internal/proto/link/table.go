@@ -12,6 +12,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/medium"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -21,6 +22,8 @@ type Env struct {
 	Clock *clock.Clock
 	Rand  *rand.Rand // also makes nonces, so outside a simulation it must be unpredictable
 	Out   *output.Actions
+	// Troubles takes the signs of faults that only an operator can mend.
+	Troubles *trouble.Board
 }
 
 // Fill sets b to random bytes.
@@ -92,6 +95,9 @@ func (ifc *Neighborhood) Links() []*Link { return ifc.links }
 // Table is all of a node's links.
 type Table struct {
 	Env
+	// Prefixes are what this node's greetings say.
+	Prefixes wire.MeshPrefixes
+
 	handler Handler
 	leaf    bool
 
@@ -231,4 +237,10 @@ func (t *Table) Leave() {
 		ifc.hello.Stop()
 	}
 	t.leaving = true
+}
+
+// reportFull names an interface that has had no room for a neighbour, for as long as it stays full.
+func (t *Table) reportFull(ifc *Neighborhood) {
+	t.Troubles.Report(trouble.Full{Table: trouble.Neighbors, Size: wire.MaxNeighbors, Interface: ifc.Name},
+		trouble.Terms{While: func() bool { return len(ifc.links) >= wire.MaxNeighbors }})
 }

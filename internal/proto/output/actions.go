@@ -54,6 +54,7 @@ const (
 	State                          // what must survive a restart
 	// Queues asks the driver to look at the transmit queues now, and report congestion.
 	Queues
+	Troubles // the lasting faults that the node has noticed
 )
 
 // Notice is something that an operator may want to read.

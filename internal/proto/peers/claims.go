@@ -1,11 +1,13 @@
 package peers
 
 import (
-	"meshd/internal/proto/address"
-	"meshd/internal/proto/output"
-	"meshd/internal/wire"
 	"net/netip"
 	"slices"
+
+	"meshd/internal/proto/address"
+	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
+	"meshd/internal/wire"
 )
 
 const (
@@ -91,6 +93,8 @@ func (d *Directory) addClaim(prefix netip.Prefix, p *Peer) {
 		if !prefix.IsSingleIP() || !d.plan.InMesh(prefix.Addr()) {
 			if len(d.networks) == maxNetworks {
 				d.env.Out.Drop(output.TableFull)
+				d.env.Troubles.Report(trouble.Full{Table: trouble.Networks, Size: maxNetworks},
+					trouble.Terms{While: func() bool { return len(d.networks) == maxNetworks }})
 				return
 			}
 			d.networks = append(d.networks, c)

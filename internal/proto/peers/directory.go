@@ -3,16 +3,18 @@
 package peers
 
 import (
+	"net/netip"
+	"slices"
+	"time"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/address"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
-	"time"
 )
 
 const (
@@ -157,6 +159,8 @@ func (d *Directory) add(id wire.NodeID) *Peer {
 // and the newest of those: a flood of made-up identities then displaces itself,
 // and not the owners of addresses.
 func (d *Directory) evict() {
+	d.env.Troubles.Report(trouble.Full{Table: trouble.Nodes, Size: maxPeers},
+		trouble.Terms{Lasts: Memory, While: func() bool { return len(d.all) > maxPeers*7/8 }})
 	order := slices.Clone(d.all)
 	slices.Reverse(order)
 	slices.SortStableFunc(order, func(a, b *Peer) int { return a.used.Compare(b.used) })

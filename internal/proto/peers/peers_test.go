@@ -11,6 +11,7 @@ import (
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	pt "meshd/internal/proto/prototest"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -85,6 +86,7 @@ func TestEvictionSparesUsedAndEarlyPeers(t *testing.T) {
 	pt.Equal(t, "the newest unused peer is forgotten", unused.Forgotten(), true)
 	pt.Equal(t, "the used peer is forgotten", used.Forgotten(), false)
 	pt.Equal(t, "the earliest peer is forgotten", earliest.Forgotten(), false)
+	pt.Equal(t, "the table is named", slices.Contains(a.Links.Troubles.Standing(), trouble.Trouble(trouble.Full{Table: trouble.Nodes, Size: capacity})), true)
 }
 
 func TestIdlePeerExpiresWithItsClaims(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/stream"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -54,6 +55,7 @@ func (s *Strategy) account(key accountKey) *account {
 	}
 	if a == nil {
 		s.Out.Drop(output.TableFull)
+		s.Troubles.Report(trouble.Full{Table: trouble.Consents, Size: maxAccounts}, trouble.Overflow)
 		return nil
 	}
 	a.active = s.Clock.Now()

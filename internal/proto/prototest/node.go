@@ -13,6 +13,7 @@ import (
 	"meshd/internal/proto/inspect"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -58,7 +59,7 @@ func (m *Mesh) Node(name string, top Layer) *Node {
 		Out: new(output.Actions), Kernel: map[netip.Addr]output.Route{}, mesh: m, top: top,
 	}
 	n.build(link.Env{
-		Keys: identity.NewKeyring(Key(name), nil), Clock: m.Clock, Out: n.Out,
+		Keys: identity.NewKeyring(Key(name), nil), Clock: m.Clock, Out: n.Out, Troubles: trouble.NewBoard(m.Clock, n.Out),
 		Rand: rand.New(rand.NewChaCha8(sha256.Sum256([]byte{serial}))),
 	})
 	n.Links.AddInterface(link.Interface{ID: Port, Name: "eth0", MAC: n.Station.MAC, MTU: mtu})

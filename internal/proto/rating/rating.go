@@ -3,13 +3,14 @@
 package rating
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 const (
@@ -66,7 +67,8 @@ func (r *Rater) Rate(l *link.Link) wire.Rating {
 	standing := r.trust.Standing(now, l.ID)
 	busy, refuses := r.treatment(l.ID)
 	return wire.Rating{
-		Quality: wire.ShareOf(l.Delivery()), Busy: busy, Refuses: refuses,
+		Quality: wire.ShareOf(l.Delivery()), Refuses: refuses,
+		Busy: busy || l.OtherPrefix, OtherPrefix: l.OtherPrefix, // an older node understands only Busy, and goes round if it can
 		Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation, Rumoured: r.Rumoured(l.ID),
 		Factor: r.trust.Factor(now, l.ID, l.Factor),
 	}

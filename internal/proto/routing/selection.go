@@ -1,9 +1,10 @@
 package routing
 
 import (
+	"slices"
+
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/route"
-	"slices"
 )
 
 // ReselectBusy chooses again for every destination that carries traffic, under the trust table's present view.
@@ -49,7 +50,7 @@ func (t *Table) Reselect(d *Destination) {
 	best := d.Best(policy, d.Active, nil)
 	evading := t.evades(d, best, policy)
 	senders, wrapDefault := t.events.Steer(d)
-	d.divert = evading || wrapDefault || t.needsProof(d)
+	d.divert = evading || wrapDefault || t.needsProof(d) || d.Active != nil && wrappedOnly(d.Active.Path)
 	d.Trim(now, t.Policy(d), t.Settings.Paths)
 	if d.Active != nil && !d.Active.SameNodes(d.took) {
 		d.since, d.took = now, d.Active.After(0)

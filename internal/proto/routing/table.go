@@ -4,6 +4,9 @@
 package routing
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/address"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/cooperation"
@@ -16,8 +19,6 @@ import (
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/topology"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 const (
@@ -103,7 +104,8 @@ type Destination struct {
 }
 
 // Diverted reports whether this node's own packets must travel wrapped: by their
-// strategy, because the next hop sees no fault in a path that this node avoids, or for receipts to prove them.
+// strategy, because the next hop sees no fault in a path that this node avoids, for receipts
+// to prove them, or because a relay has other mesh prefixes.
 func (d *Destination) Diverted() bool { return d.divert }
 
 // Busy reports whether packets have gone to the destination lately.

@@ -1,14 +1,15 @@
 package routing
 
 import (
+	"net/netip"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
-	"time"
 )
 
 // This file is AOTDV's section 4.5: a relay tells the neighbours that send
@@ -75,7 +76,7 @@ func (u *upstream) current(p *route.Path) bool {
 
 // conduct returns the part of a rating that is about the relay and not the link, with its trust in coarse steps.
 func conduct(r wire.Rating) wire.Rating {
-	return wire.Rating{Trust: r.Trust / 5, Probation: r.Probation, Rumoured: r.Rumoured, Busy: r.Busy}
+	return wire.Rating{Trust: r.Trust / 5, Probation: r.Probation, Rumoured: r.Rumoured, Busy: r.Busy, OtherPrefix: r.OtherPrefix}
 }
 
 // Replied notes that a neighbour was sent a reply, and so may send through this

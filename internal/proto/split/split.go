@@ -14,6 +14,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/strategy"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 )
 
@@ -137,6 +138,7 @@ func (s *Strategy) open(f *strategy.Flood, path wire.Path) *pathPair {
 	}
 	if len(s.pairs) == maxPairs {
 		s.Out.Drop(output.TableFull)
+		s.Troubles.Report(trouble.Full{Table: trouble.SplitPaths, Size: maxPairs}, trouble.Overflow)
 		slices.MinFunc(s.pairs, func(a, b *pathPair) int { return a.used.Compare(b.used) }).close()
 	}
 	part := func(from, to, peer int) *segment {

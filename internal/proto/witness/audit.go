@@ -1,6 +1,9 @@
 package witness
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/delivery"
@@ -9,8 +12,6 @@ import (
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
-	"slices"
-	"time"
 )
 
 const (
@@ -42,7 +43,7 @@ type audit struct {
 	hurried bool // the next query has been brought forward
 	rtt     time.Duration
 	failed  time.Time // when it last reported a failure
-	trouble trouble
+	trouble symptoms
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
 	// holding back the receipts that show loss. Any of the answers will do.
@@ -280,7 +281,7 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item)
 		return
 	}
 	if on.Churning(now) {
-		a.trouble = trouble{}
+		a.trouble = symptoms{}
 	}
 	a.report(routes, stalled, now)
 }

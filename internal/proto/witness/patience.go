@@ -1,9 +1,10 @@
 package witness
 
 import (
-	"meshd/internal/wire"
 	"slices"
 	"time"
+
+	"meshd/internal/wire"
 )
 
 // A source gives a failing path up at once, unless others may be repairing it: a split path's managers,
@@ -20,8 +21,8 @@ const (
 	leastSigns     = 3
 )
 
-// trouble is the signs of failure that a flow has shown lately.
-type trouble struct {
+// symptoms are the signs of failure that a flow has shown lately.
+type symptoms struct {
 	began, last time.Time
 	relieved    bool // packets have arrived since the last sign
 	// relays have been on every failing route since that moment, and signs is how many those were.
@@ -44,12 +45,12 @@ func (f *flow) repairTime(now time.Time) time.Duration {
 }
 
 // persists notes a sign that a route fails, and reports whether a repair that takes so long would have ended it by now.
-func (t *trouble) persists(now time.Time, route wire.Route, repair time.Duration, jammed bool) bool {
+func (t *symptoms) persists(now time.Time, route wire.Route, repair time.Duration, jammed bool) bool {
 	if repair == 0 {
 		return true
 	}
 	if t.began.IsZero() || t.relieved && now.Sub(t.last) > relapse {
-		*t = trouble{began: now}
+		*t = symptoms{began: now}
 	}
 	t.last, t.relieved = now, false
 	t.relays = slices.DeleteFunc(t.relays, func(id wire.NodeID) bool { return !slices.Contains(route, id) })

@@ -9,6 +9,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
+	"meshd/internal/proto/trouble"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
@@ -90,6 +91,8 @@ func (s *sampler) flow(id wire.Flow, own bool) *flow {
 	}
 	if f != nil {
 		f.seen, f.lulled = s.Clock.Now(), false
+	} else {
+		s.Troubles.Report(trouble.Full{Table: trouble.Flows, Size: maxFlows}, trouble.Overflow)
 	}
 	s.keepReviewing()
 	return f

@@ -165,6 +165,9 @@ func (w *Witness) Sent(p Packet, course Course) {
 	if p.IP != nil && int(p.IP.TTL) <= len(f.route) {
 		return
 	}
+	if p.IP != nil && course.Via.OtherPrefix { // its kernel has no route for the packet, which is no misconduct
+		return
+	}
 	// After a gap in the capture, a plain packet may have been sent long before now. And its forward
 	// cannot be heard by a paused tap, or if this very packet has made the sample thinner.
 	timely := !w.gapAt.Equal(w.Clock.Now())

@@ -147,17 +147,25 @@ export class Graph {
   #node(node, radius) {
     const [x, y] = this.#spots.get(node.id), self = node.id === this.#mesh.status.id, bad = node.verdict === "malicious";
     const r = radius + (self || bad ? 2 : 0), arm = r / 2.6;
-    const classes = ["node", node.verdict, self && "self", node.id === this.#chosen && "chosen"].filter(Boolean).join(" ");
+    const role = this.#role(node);
+    const classes = ["node", node.verdict, self && "self", role && "gateway", node.id === this.#chosen && "chosen"].filter(Boolean).join(" ");
     return svg("g", { class: classes, transform: `translate(${x} ${y})`, "data-id": node.id, tabindex: 0, role: "button" },
-      svg("title", {}, joined(this.#name(node.id), self ? "this node" : node.verdict)),
+      svg("title", {}, joined(this.#name(node.id), self ? "this node" : node.verdict, role)),
       svg("circle", { class: "reach", r: 2 * radius }),
+      role && svg("rect", { class: "frame", x: -r - 2, y: -r - 2, width: 2 * r + 4, height: 2 * r + 4, rx: 2 }),
       svg("circle", { class: "dot", r }),
       bad && svg("path", { class: "cross", d: `M${-arm} ${-arm}L${arm} ${arm}M${-arm} ${arm}L${arm} ${-arm}` }));
   }
 
+  // role says for what this node uses another as its gateway, if it does.
+  #role(node) {
+    const families = this.#mesh.status.gateways.filter(g => g.id === node.id).map(g => g.family);
+    return families.length > 0 && `this node's ${families.join(" and ")} gateway`;
+  }
+
   // labels names as many nodes as there is room for, those that matter first.
   #labels(onWay, links, radius, width, height) {
-    const urgent = node => node.id === this.#chosen || node.id === this.#mesh.status.id || node.verdict === "malicious";
+    const urgent = node => node.id === this.#chosen || node.id === this.#mesh.status.id || node.verdict === "malicious" || !!this.#role(node);
     const rank = node => 2 * urgent(node) + onWay.has(node.id);
     const dots = [...this.#spots.values()].map(([x, y]) => ({ left: x - radius, right: x + radius, top: y - radius, bottom: y + radius }));
     const taken = [], line = 14, gap = radius + 5;
@@ -191,6 +199,6 @@ export class Graph {
     const paths = [...new Set(ways.map(way => way.map(id => this.#name(id)).join(" → ")))];
     const self = node.id === this.#mesh.status.id;
     return joined(this.#name(node.id), node.id, node.addresses, node.announced.map(prefix => `announces ${prefix}`),
-      self ? "this node" : [node.verdict, ...paths.length ? paths : ["no route"]]);
+      self ? "this node" : [node.verdict, this.#role(node), ...paths.length ? paths : ["no route"]]);
   }
 }

@@ -11,11 +11,21 @@ const split = (left, figure) => html("div", { class: "split" }, left, html("span
 const age = (mesh, time) => (Date.parse(mesh.time) - Date.parse(time)) / 1000;
 const orElse = (rows, text) => rows.length ? rows : note(text);
 
-export function node({ status }) {
+function gateways(status, name) {
+  const unknown = status.uplinks.filter(u => u.unneeded && !status.gateways.some(g => g.family === u.family));
+  return [
+    ...status.gateways.map(g => `${g.family} gateway: ${name(g.id)}${g.standby ? ", should this node's own uplink fail" : ""}`),
+    ...unknown.map(u => `No ${u.family} gateway is known yet`),
+  ];
+}
+
+export function node({ status }, name) {
+  const exits = gateways(status, name);
   return [
     html("h1", {}, status.name || status.id),
     note(joined(status.addresses, `id ${status.id}`, status.interfaces.map(i => `${i.name} (${i.mode})`),
       status.closed ? "closed mesh" : "open mesh", `meshd ${status.version}`, `up ${duration(status.uptime_seconds)}`)),
+    exits.length > 0 && html("p", { id: "gateways" }, joined(exits)),
   ];
 }
 
@@ -27,7 +37,7 @@ export function warnings({ status }) {
       .map(f => note(`meshd relays ${f.family} packets itself, which is slower: ${f.reason}.${f.fix ? ` To let the kernel forward them, run: ${f.fix}` : ""}`)),
     status.cloned_key && line("error")("Another node has this node's key."),
     status.warnings.map(line("warn")),
-    status.uplinks.filter(u => !u.works).map(u => `The ${u.family} uplink does not work: ${u.reason}`).map(line("warn")),
+    status.uplinks.filter(u => !u.works && !u.unneeded).map(u => `The ${u.family} uplink does not work: ${u.reason}`).map(line("warn")),
   ];
 }
 

@@ -1,0 +1,60 @@
+package control
+
+import (
+	"fmt"
+
+	"meshd/internal/proto/trouble"
+)
+
+// Warning words a trouble of the core as every warning is worded: its cause, a semicolon, and its fix.
+func Warning(t trouble.Trouble, name Directory) string {
+	switch t := t.(type) {
+	case trouble.OtherMeshKey:
+		return fmt.Sprintf("%s has %s, so the two cannot be neighbours; if it belongs to this mesh, give both the same mesh_key_file and restart meshd",
+			nodeAt(t.Neighbor), choose(t.Closed, "another mesh key or none", "a mesh key and this node has none"))
+	case trouble.OtherPrefix:
+		return prefixWarning(t)
+	case trouble.Unaccepted:
+		return fmt.Sprintf("this node drops the packets from %[1]v, the network behind %[2]s, because accept does not cover it; "+
+			"if it may send here, add %[1]v to accept on this node and reload meshd", t.Network, Peer{t.Behind, name(t.Behind)}.label())
+	case trouble.UnacceptedBy:
+		return fmt.Sprintf("%[2]s drops the packets from this node's network %[1]v, because its accept does not cover it; "+
+			"add %[1]v to accept on that node and reload meshd there", t.Network, Peer{t.Node, name(t.Node)}.label())
+	case trouble.NoReturn:
+		return fmt.Sprintf("nothing comes back for the packets from %v that leave by this gateway's default route, so it probably has no NAT for them; "+
+			"masquerade them on the uplink as docs/gateways.md shows, or route that network back here from upstream, and let them through the firewall", t.Network)
+	case trouble.Full:
+		table := tables[t.Table]
+		return fmt.Sprintf("the table of %s%s is full at %d, so %s; %s", table.name, choose(t.Interface != "", " on "+t.Interface, ""), t.Size, table.effect, table.fix)
+	}
+	return string(t.Kind())
+}
+
+func nodeAt(n trouble.Neighbor) string {
+	return fmt.Sprintf("the node at %v on %s", n.MAC, n.Interface)
+}
+
+func prefixWarning(t trouble.OtherPrefix) string {
+	key, family := "ipv4_prefix", "IPv4"
+	if t.Ours.Addr().Is6() {
+		key, family = "ipv6_prefix", "IPv6"
+	}
+	cause := fmt.Sprintf("has the %s %v and this node has %v", key, t.Theirs, t.Ours)
+	if !t.Theirs.IsValid() {
+		cause = fmt.Sprintf("has the address %v, outside this node's %s %v", t.Stray, key, t.Ours)
+	}
+	return fmt.Sprintf("%s %s, so %s between them may fail; give every node the same %s and restart meshd", nodeAt(t.Neighbor), cause, family, key)
+}
+
+const findScanner = "look for a host that scans the mesh, or for much traffic to nodes that are off"
+
+var tables = [trouble.Tables]struct{ name, effect, fix string }{
+	trouble.Neighbors:   {"neighbours", "some nodes in range have no direct link to this one", "spread the nodes over more channels or switches"},
+	trouble.Nodes:       {"known nodes", "idle ones are forgotten early", "divide the mesh, or close it with mesh_key_file if strangers fill it"},
+	trouble.Networks:    {"announced networks", "further ones cannot be reached", "announce fewer and wider prefixes, or narrow accept on this node"},
+	trouble.Discoveries: {"route discoveries", "further destinations must wait", findScanner},
+	trouble.HeldPackets: {"packets that wait for a route", "further ones are dropped", findScanner},
+	trouble.Flows:       {"watched flows", "the relays of further ones are not checked", "spread the traffic over more relays"},
+	trouble.SplitPaths:  {"split paths", "the idlest are closed", "use the split strategy for less traffic, or raise split.interval"},
+	trouble.Consents:    {"open consents", "further priced traffic to this node is not paid for", "use the priced strategy for less traffic"},
+}

@@ -1,0 +1,91 @@
+// Package trouble keeps the lasting faults that a node has noticed, and that
+// only an operator can mend. Each is a typed value; package control words them.
+package trouble
+
+import (
+	"net/netip"
+
+	"meshd/internal/wire"
+)
+
+// Trouble is one of the types of this package. Two that are equal are the same trouble.
+type Trouble interface{ Kind() Kind }
+
+// Kind is the type of a Trouble. Each has its own room on a Board, so that many of one cannot hide another.
+type Kind string
+
+// Neighbor is where another node is heard.
+type Neighbor struct {
+	MAC       wire.MAC
+	Interface string
+}
+
+// OtherMeshKey is a node whose handshakes keep failing, as they do when the mesh keys differ.
+type OtherMeshKey struct {
+	Neighbor
+	Closed bool // this node has a key
+}
+
+// OtherPrefix is a neighbour that has another mesh prefix.
+type OtherPrefix struct {
+	Neighbor
+	Ours   netip.Prefix
+	Theirs netip.Prefix // zero if the neighbour is too old to say
+	Stray  netip.Addr   // if so, an address of its own that lies outside Ours
+}
+
+// Unaccepted is a network that another node announces, and whose packets this node drops because it does not accept it.
+type Unaccepted struct {
+	Network netip.Prefix
+	Behind  wire.NodeID
+}
+
+// UnacceptedBy is a network that this node announces, and whose packets another says that it drops for that reason.
+type UnacceptedBy struct {
+	Network netip.Prefix
+	Node    wire.NodeID
+}
+
+// NoReturn is a network whose packets leave by this gateway's default route, and get no answer.
+type NoReturn struct{ Network netip.Prefix }
+
+// Full is a table that has no room for something.
+type Full struct {
+	Table     Table
+	Size      int
+	Interface string // of a table that each interface has
+}
+
+// Table is one that an honest mesh can fill.
+type Table int
+
+// The tables, and their number.
+const (
+	Neighbors Table = iota
+	Nodes
+	Networks
+	Discoveries
+	HeldPackets
+	Flows
+	SplitPaths
+	Consents
+	Tables
+)
+
+// Kind implements Trouble.
+func (OtherMeshKey) Kind() Kind { return "a neighbour has another mesh key" }
+
+// Kind implements Trouble.
+func (OtherPrefix) Kind() Kind { return "a neighbour has another mesh prefix" }
+
+// Kind implements Trouble.
+func (Unaccepted) Kind() Kind { return "another node's network is not accepted" }
+
+// Kind implements Trouble.
+func (UnacceptedBy) Kind() Kind { return "this node's network is not accepted" }
+
+// Kind implements Trouble.
+func (NoReturn) Kind() Kind { return "nothing comes back from the uplink" }
+
+// Kind implements Trouble.
+func (Full) Kind() Kind { return "a table is full" }
