@@ -246,6 +246,13 @@ func TestAGatewayThatWorksIsNotNamed(t *testing.T) {
 		}
 		keepTroubles(t, w, 3, 2*time.Minute)
 	})
+	t.Run("its next hop is on a LAN that it announces", func(t *testing.T) {
+		w, client, gateway := loneGateway(t)
+		gateway.Reconfigure(func(s *proto.Settings) { s.Announce = prefixes("0.0.0.0/0", "198.51.100.0/24") })
+		upstream(w, gateway, func(p *ip.Packet) bool { return p.Dst == nextHop })
+		keepPinging(w, client, client.IPv4(), farHost)
+		keepTroubles(t, w, 3, time.Minute)
+	})
 	t.Run("its next hop is silent, and the traffic goes one way", func(t *testing.T) {
 		w, _, _ := loneGateway(t)
 		w.Flow(0, 3, sim.FlowOptions{To: farHost, Rate: 5})
@@ -292,4 +299,40 @@ func TestAFullTableOfNetworksIsNamed(t *testing.T) {
 	keepTroubles(t, w, 0, 2*time.Minute)
 	w.Hosts[0].Reconfigure(func(s *proto.Settings) { s.Accept = prefixes("172.16.0.0/13") })
 	awaitTroubles(t, w, 0, 2*time.Second)
+}
+
+// wantOverflow repeats a load each second, and wants a table named while that lasts, but not after its first burst.
+func wantOverflow(t *testing.T, w *sim.World, node int, want trouble.Trouble, load func()) {
+	t.Helper()
+	load()
+	awaitTroubles(t, w, node, 0)
+	for range 3 {
+		w.Run(time.Second)
+		load()
+	}
+	if got := w.Hosts[node].Node.Troubles(); !slices.Contains(got, want) {
+		t.Errorf("the troubles are %+v, without %+v", got, want)
+	}
+	awaitTroubles(t, w, node, 70*time.Second)
+}
+
+func TestAFullTableOfHeldPacketsIsNamed(t *testing.T) {
+	w := world(t, sim.Config{}, line(2))
+	h := w.Hosts[0]
+	wantOverflow(t, w, 0, trouble.Full{Table: trouble.HeldPackets, Size: 2048}, func() {
+		for n := range 2100 {
+			h.Send(ip.Echo(h.IPv4(), sim.Address(100+n%20), 1, 64), 0)
+		}
+	})
+}
+
+func TestAFullTableOfFlowsIsNamed(t *testing.T) {
+	w := world(t, sim.Config{}, line(2))
+	from, to := w.Hosts[0], w.Hosts[1]
+	wantOverflow(t, w, 1, trouble.Full{Table: trouble.Flows, Size: 1024}, func() {
+		for n := range 1100 {
+			from.Emit(wire.Envelope{From: from.Radio(0).MAC, To: to.Radio(0).MAC, Type: wire.EtherIPv4, Payload: ip.Echo(sim.Address(100+n), to.IPv4(), 1, 64)})
+			w.Run(100 * time.Microsecond)
+		}
+	})
 }

@@ -128,8 +128,8 @@ func TestAReleasedRelayWithAnotherPrefixIsNamedAndCarriesTraffic(t *testing.T) {
 				return strings.Contains(string(m.ask(node, "status")), "10.88.0.2, outside this node's ipv4_prefix")
 			})
 		}
-		m.transfer(0, 2)
-		if n := m.metric(0, "meshd_convictions_total") + m.metric(0, "meshd_failed_paths_total"); n > 0 {
+		m.transfer(2, 0)
+		if n := m.metric(2, "meshd_convictions_total") + m.metric(2, "meshd_failed_paths_total"); n > 0 {
 			t.Errorf("the relay was convicted, or its path failed, %v times", n)
 		}
 	})

@@ -149,7 +149,7 @@ func (c *ReturnCheck) probe(w *returnWatch) {
 	id := probeID(c.serial)
 	env.Out.Deliver(ip.Echo(last.src, last.dst, id, nextHopTTL))
 	for _, target := range append(slices.Clone(c.Upstream), w.answerer) {
-		if c.outside(target) && target.Is4() == last.src.Is4() && target.IsGlobalUnicast() {
+		if target.Is4() == last.src.Is4() && target.IsGlobalUnicast() {
 			env.Out.Deliver(ip.Echo(last.src, target, id, hostTTL))
 		}
 	}
@@ -170,7 +170,8 @@ func (c *ReturnCheck) returned(p *ip.Packet) (probe bool) {
 	id, answers := p.AnswersPing()
 	probe = answers && id == probeID(uint8(id>>16))
 	switch {
-	case !c.outside(p.Src):
+	case c.forwarder.below.Plan.InMesh(p.Src):
+	case !probe && !c.outside(p.Src): // the next hop may be on a LAN that this node announces
 	case p.TTL == hostTTL: // the gateway's own uplink address answers without NAT
 		if w.rounds == 0 {
 			c.settle(w)
