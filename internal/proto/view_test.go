@@ -77,3 +77,27 @@ func TestNamesAreSignedAndHarmless(t *testing.T) {
 		t.Errorf("roof-3 is found at %v", got)
 	}
 }
+
+func TestTheGatewayShownIsTheOneThatPacketsTake(t *testing.T) {
+	w := gateways(t)
+	wantGateway := func(when string, want int) {
+		t.Helper()
+		if got := w.Hosts[0].Node.Self(w.Now()).Gateways; len(got) != 1 || w.Index(got[0].ID) != want {
+			t.Errorf("%s, the gateways are %v; want node %d", when, got, want)
+		}
+	}
+	setUplink(w.Hosts[3], false)
+	w.Run(3 * time.Second)
+	setUplink(w.Hosts[3], true) // so the far one was heard of first
+	w.Run(3 * time.Second)
+	wantGateway("before any packet", 3)
+	flow := w.Flow(0, 3, sim.FlowOptions{To: farHost})
+	w.Run(time.Second)
+	wantPath(t, flow, line(4)...)
+	for _, works := range []bool{false, true} {
+		setUplink(w.Hosts[3], works)
+		w.Run(3 * time.Second)
+		wantPath(t, flow, line(6)...)
+		wantGateway("after the failover", 5)
+	}
+}

@@ -41,12 +41,6 @@ type Self struct {
 	Gateways  []Gateway // IPv4 first
 }
 
-// Gateway is the node to which packets for a default route go, or would go.
-type Gateway struct {
-	Prefix netip.Prefix
-	ID     wire.NodeID
-}
-
 // Neighbor describes a link.
 type Neighbor struct {
 	ID        wire.NodeID
@@ -78,15 +72,6 @@ func (n *Inspector) Summary() Self {
 		ID: n.Self.ID(), Addresses: slices.Clone(n.Self.Addresses()), Announced: slices.Clone(n.Self.Statement().Prefixes), Relaying: !n.Self.Leaf(),
 		Cloned: n.Self.Cloned(), Held: n.Forwarder.Held(), Known: len(n.Peers.All()), Blames: n.Trust.Blames(now), Gateways: n.gateways(),
 	}
-}
-
-func (n *Inspector) gateways() (list []Gateway) {
-	for _, unspecified := range [...]netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
-		if c := n.Peers.Claim(netip.PrefixFrom(unspecified, 0)); c != nil {
-			list = append(list, Gateway{c.Prefix, c.Owner().ID})
-		}
-	}
-	return list
 }
 
 // Neighbors describes the links, ordered by neighbour.
