@@ -159,7 +159,7 @@ func (a *Ack) code(c *coder) {
 	a.Heard.code(c)
 }
 
-// Goodbye says that the sender is stopping.
+// Goodbye says that the sender is stopping, or has given up the link to make room for another.
 type Goodbye struct{}
 
 func (*Goodbye) recordType() RecordType { return typeGoodbye }

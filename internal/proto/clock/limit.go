@@ -13,18 +13,27 @@ type Bucket struct {
 	full time.Time // when all that was taken will have come back
 }
 
+func (r Rate) each() time.Duration { return time.Duration(float64(time.Second) / r.PerSecond) }
+
+// Ready reports whether Allow would succeed.
+func (b *Bucket) Ready(now time.Time, rate Rate) bool {
+	return b.full.Sub(now) <= rate.each()*time.Duration(rate.Burst-1)
+}
+
 // Allow takes one event's worth from the bucket, if it is there.
 func (b *Bucket) Allow(now time.Time, rate Rate) bool {
-	each := time.Duration(float64(time.Second) / rate.PerSecond)
 	if b.full.Before(now) {
 		b.full = now
 	}
-	if b.full.Sub(now) > each*time.Duration(rate.Burst-1) {
+	if !b.Ready(now, rate) {
 		return false
 	}
-	b.full = b.full.Add(each)
+	b.full = b.full.Add(rate.each())
 	return true
 }
+
+// Refund puts one event's worth back.
+func (b *Bucket) Refund(rate Rate) { b.full = b.full.Add(-rate.each()) }
 
 // Buckets limits events per key, in bounded memory: it keeps two generations
 // of keys, and forgets the older when the newer is full.

@@ -2,6 +2,7 @@ package forward
 
 import (
 	"encoding/binary"
+
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/witness"
@@ -59,6 +60,7 @@ func (o *Observer) Captured(on output.InterfaceID, direction Direction, frame wi
 // received takes a plain packet from a neighbour. The witness is shown only one that can still be delivered: whoever
 // spoilt any other has as good as dropped it, and neither this node nor those after it must answer for that.
 func (o *Observer) received(from *link.Link, p *ip.Packet, vouched bool) {
+	from.Use()
 	sound, ends := p.Routable() && (vouched || p.Whole() || len(p.Raw) >= sample.LargestWhole), o.below.Self.Holds(p.Dst)
 	if ends {
 		sound = sound && (vouched || !p.Whole() || p.Intact())
@@ -69,7 +71,6 @@ func (o *Observer) received(from *link.Link, p *ip.Packet, vouched bool) {
 		o.below.Witness.Received(witness.Packet{IP: p}, from)
 	}
 	if ends {
-		o.below.Self.Used()
 		o.below.Witness.Needed()
 	} else {
 		o.below.Routes.InTransit(from, p.Dst)

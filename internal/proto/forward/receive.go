@@ -87,6 +87,7 @@ func (r *Receiver) Frame(station output.Station, frame []byte) {
 		r.env.Out.Drop(output.Misrouted)
 		return
 	}
+	from.Use()
 	if i < data.Hops() {
 		r.relay(from, &data, i, frame)
 		return
@@ -152,7 +153,6 @@ func (r *Receiver) unwrap(from *link.Link, data *wire.Data) bool {
 		return true
 	}
 	origin.Use(now)
-	r.below.Self.Used()
 	r.env.Out.Count(output.WrappedDelivered)
 	r.consume(origin, from, in, &content)
 	return true

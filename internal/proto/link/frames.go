@@ -28,7 +28,7 @@ func (t *Table) Receive(from output.Station, kind wire.Kind, frame []byte) {
 	switch {
 	case l == nil:
 		t.Out.Drop(output.Stranger)
-		t.invite(ifc, from)
+		t.onStranger(ifc, from, kind, len(control.Tags)/wire.TagSize)
 	case !control.HasTag(l.tagIn.Tag(identity.Hash(control.Covered))):
 		t.Out.Drop(output.Forged)
 		t.invite(ifc, from)

@@ -48,6 +48,7 @@ type offer struct {
 	sent    time.Time
 	retries int // how many more times the greeting may be repeated
 	timer   *clock.Timer
+	leftOut bool // it was made from a full interface, to a stranger with hardly any links
 }
 
 type greeter struct {
@@ -158,6 +159,16 @@ func (t *Table) onGreeting(ifc *Neighborhood, s output.Station, frame []byte) {
 		l.Probe()
 		return
 	}
+	// A stranger that cannot have a link gets no answer, since an answer would give it one that only it believes in.
+	var spare *Link
+	if l == nil {
+		var ok bool
+		if spare, ok = t.findRoom(ifc, t.findOffer(s), g.Key); !ok {
+			t.Out.Drop(output.TableFull)
+			t.reportFull(ifc)
+			return
+		}
+	}
 	secret, err := t.Keys.Shared(g.Key)
 	if err != nil {
 		t.Out.Drop(output.Forged)
@@ -175,12 +186,13 @@ func (t *Table) onGreeting(ifc *Neighborhood, s output.Station, frame []byte) {
 		o.last = t.greeting(ifc, &next, false) // a repeat then fails at the other end too, which shows it the cause
 		return
 	}
-	if t.admit(ifc, s, g.Key) {
+	if t.admit(s, g.Key) {
+		guest := spare != nil && t.displace(spare)
 		t.withdraw(o)
 		if !g.Done {
 			t.transmit(s, t.greeting(ifc, &next, true))
 		}
-		t.establish(ifc, s, g, &next)
+		t.establish(ifc, s, g, &next, guest)
 	}
 }
 
@@ -195,7 +207,7 @@ func newSession(secret identity.Secret, own, peer wire.MAC, nonce wire.Nonce, g 
 }
 
 // admit decides whether a station that proved a key may have the link.
-func (t *Table) admit(ifc *Neighborhood, s output.Station, key wire.PublicKey) bool {
+func (t *Table) admit(s output.Station, key wire.PublicKey) bool {
 	holder := t.byStation[s]
 	switch {
 	case key == t.Keys.Public():
@@ -204,24 +216,13 @@ func (t *Table) admit(ifc *Neighborhood, s output.Station, key wire.PublicKey) b
 		// A MAC address stays with its key for as long as that key answers.
 		holder.Probe()
 		t.Out.Drop(output.Forged)
-	case holder == nil && len(ifc.links) >= wire.MaxNeighbors && !t.makeRoom(ifc):
-		t.Out.Drop(output.TableFull)
-		t.reportFull(ifc)
 	default:
 		return true
 	}
 	return false
 }
 
-func (t *Table) makeRoom(ifc *Neighborhood) bool {
-	i := slices.IndexFunc(ifc.links, func(l *Link) bool { return !l.Up() })
-	if i >= 0 {
-		t.remove(ifc.links[i])
-	}
-	return i >= 0
-}
-
-func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, next *session) {
+func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, next *session, guest bool) {
 	old := t.byStation[s]
 	if old != nil {
 		t.remove(old)
@@ -229,9 +230,9 @@ func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, 
 	l := t.newLink(ifc, s, g.Key)
 	l.session, l.ceiling = *next, min(ifc.MTU, int(g.MTU))
 	l.Prefixes = g.Prefixes
-	l.mtu, l.reported = l.ceiling, l.inbound()
+	l.mtu, l.reported, l.guest = l.ceiling, l.inbound(), guest
 	if old != nil && old.Key == g.Key {
-		l.quality = old.quality
+		l.quality, l.used, l.guest = old.quality, old.used, old.guest
 	}
 	l.rate()
 	t.add(l)

@@ -34,6 +34,8 @@ type Link struct {
 	power
 
 	born     time.Time
+	used     time.Time // when data last crossed it
+	guest    bool      // it took the place of a link that worked
 	invited  time.Time // when it was last sent our greeting again
 	hears    []wire.HeardFrom
 	opinions []wire.Opinion
@@ -87,6 +89,7 @@ const (
 
 // Carried tells the link that data was sent over it.
 func (l *Link) Carried(packets int) {
+	l.Use()
 	if l.unheard += packets; l.iface.prompt && !l.stalled && l.daemonSilent() {
 		l.ProbeDaemon()
 	}

@@ -78,10 +78,10 @@ type Neighborhood struct {
 	prompt bool
 	// delay is the longest that an acknowledgement has lately taken on any link:
 	// all of them wait for the same medium.
-	delay     time.Duration
-	delayAt   time.Time
-	surveys   clock.Bucket
-	congested time.Time
+	delay                              time.Duration
+	delayAt                            time.Time
+	surveys, displacements, spotChecks clock.Bucket
+	congested                          time.Time
 	// founded is when it got its first link, and changed when one last came or went, some time after that.
 	founded, changed time.Time
 }
