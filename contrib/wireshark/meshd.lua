@@ -234,7 +234,7 @@ local chase = sequence(
 
 local messages
 local ask = sequence(
-  id "ask.node", address "ask.address", flags("ask", "direct", "flood_back", "flooded_back"),
+  id "ask.node", address "ask.address", flags("ask", "direct", "flood_back", "flooded_back", "call_nodes", "call_networks"),
   u8 "ask.required_trust", avoid, u8 "ask.radius", list("ask.exclude", short_id "ask.exclude.id"),
   blob(group("ask.carried", function(c, tree) messages(c, tree) end)),
   optional(group("reliable", u8 "reliable.min_factor", u8 "reliable.max_next", u8 "reliable.backups")),

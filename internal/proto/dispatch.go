@@ -57,6 +57,10 @@ func (e linkEvents) broken(from *link.Link, b *wire.Broken) {
 func (e linkEvents) LinkUp(to *link.Link) {
 	l := &e.node.layers
 	e.log("neighbour found", to)
+	if len(l.Links.All()) == 1 {
+		l.Self.Rejoin()
+		l.Seeker.SeekNetworks()
+	}
 	l.Self.Introduce()
 	l.Rater.LinkUp(to)
 	l.Service.LinkUp(to)

@@ -110,13 +110,14 @@ func (n *Node) Save(now time.Time) Saved {
 	return Saved{Seq: own.Seq, Choice: own.Choice, Settled: own.Settled, Trust: n.layers.Trust.Save(now)}
 }
 
-// Uplink says for which families the node's own default route works.
+// Uplink says what the host reaches outside the mesh.
 type Uplink = local.Uplink
 
-// SetUplink tells a gateway whether it may announce its default routes.
+// SetUplink tells the node which of its prefixes it may announce.
 func (n *Node) SetUplink(now time.Time, u Uplink) {
 	n.clock.Advance(now)
 	n.layers.Self.SetUplink(u)
+	n.layers.Seeker.ReviewUplink()
 }
 
 // SetUpstream tells a gateway of addresses beyond its uplink that should answer a ping. The node keeps the slice.
@@ -171,6 +172,7 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 	}
 	l.Service.Configure(s.Cooperation)
 	l.Self.Configure(s.local())
+	l.Seeker.ReviewUplink()
 	n.refreshLeaf()
 	for _, p := range l.Peers.All() {
 		l.Routes.Reselect(l.Routes.To(p))

@@ -77,7 +77,7 @@ func DefaultSettings() Settings {
 	}
 }
 
-// LongestRouteLifetime is well below the time for which a node remembers another. Its
+// LongestRouteLifetime is well below the time for which a node keeps its routing state about another. Its
 // distance to that node must outlive every path that a neighbour has through it.
 const LongestRouteLifetime = peers.Memory / 3
 

@@ -55,7 +55,7 @@ func New(now time.Time, c Config) *Node {
 	epochs := rand.New(rand.NewChaCha8(sha256.Sum256(c.Seed[:])))
 	l.Self = local.New(env, l.Plan, s.local(), saved, epochs, func() bool { return l.Floods.Originate(nil, 0) != nil })
 	l.Peers = peers.New(env, l.Plan, l.Self, peers.Events{
-		Added: n.added, Forgotten: n.forgotten,
+		Added: n.added, Dormant: n.dormant, Forgotten: n.forgotten,
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { l.Routes.Uninstall(p, prefix) },
 	})
 	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers)
@@ -96,12 +96,22 @@ func (n *Node) added(p *peers.Peer) {
 	n.sweeper.Within(sweepPeriod)
 }
 
+// dormant has the layers start afresh with a peer. Only the floods that it has begun stay known, so that none can be replayed.
+func (n *Node) dormant(p *peers.Peer) {
+	n.release(p)
+	n.layers.Routes.Add(p)
+}
+
 func (n *Node) forgotten(p *peers.Peer) {
+	n.release(p)
+	n.layers.Floods.Forget(p)
+}
+
+func (n *Node) release(p *peers.Peer) {
 	n.receiver.Forget(p)
 	n.layers.Forwarder.Forget(p)
 	n.layers.Seeker.Forget(p)
 	n.layers.Routes.Forget(p)
-	n.layers.Floods.Forget(p)
 	n.layers.Strategies.Forget(p.ID)
 }
 

@@ -62,6 +62,9 @@ type Ask struct {
 	// FloodBack asks the target to flood a request for the asker in turn, which has FloodedBack set. A relay
 	// can hold back a reply, but not a flood, and each copy of that shows the asker a path.
 	FloodBack, FloodedBack bool
+	// CallNodes makes the request a roll call, which every node answers besides
+	// passing it on. CallNetworks is one for the nodes that announce a prefix other than a default route.
+	CallNodes, CallNetworks bool
 
 	Required Percent // AOTDV's RequiredTrust
 	Avoid    []Avoid
@@ -94,7 +97,7 @@ func (a *Avoid) code(c *coder) {
 func (a *Ask) code(c *coder) {
 	a.Node.code(c)
 	c.addr(&a.Address)
-	c.flags(&a.Direct, &a.FloodBack, &a.FloodedBack)
+	c.flags(&a.Direct, &a.FloodBack, &a.FloodedBack, &a.CallNodes, &a.CallNetworks)
 	a.Required.code(c)
 	list(c, &a.Avoid, MaxAvoid)
 	u8(c, &a.Radius)

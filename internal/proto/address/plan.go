@@ -46,8 +46,11 @@ func (p *Plan) Accepts(addr netip.Addr) bool {
 
 // MayBeLAN reports whether addr may lie in a network that some node announces, rather
 // than beyond a gateway: it is private, or in a range that is accepted by name.
-func (p *Plan) MayBeLAN(addr netip.Addr) bool {
-	return addr.IsPrivate() || slices.ContainsFunc(p.Accept, func(a netip.Prefix) bool { return a.Bits() > 0 && a.Contains(addr) })
+func (p *Plan) MayBeLAN(addr netip.Addr) bool { return addr.IsPrivate() || p.Names(addr) }
+
+// Names reports whether addr lies in an accepted range other than a default route.
+func (p *Plan) Names(addr netip.Addr) bool {
+	return slices.ContainsFunc(p.Accept, func(a netip.Prefix) bool { return a.Bits() > 0 && a.Contains(addr) })
 }
 
 // Claimable reports whether a node may say that addr is its own. A derived IPv6 address needs no claim, and allows none.

@@ -3,22 +3,36 @@ package discovery
 import (
 	"log/slog"
 	"maps"
+	"time"
+
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/wire"
-	"time"
 )
 
 const (
 	challengeFloods = 3
 	challengeWait   = 500 * time.Millisecond
-	challengePause  = 5 * time.Second
+	challengePause  = 2500 * time.Millisecond
 )
 
 // Challenge asks a claim's owner for a fresh statement, if it has a rival, and
 // hands the claim on if none comes.
 func (k *Seeker) Challenge(c *peers.Claim) {
-	if !c.Contested() || c.DefaultRoute() || k.env.Clock.Since(k.challenged[c]) < challengePause {
+	if c.Contested() && !c.DefaultRoute() {
+		k.challenge(c)
+	}
+}
+
+// doubt challenges the owner of a network that a search is slow to find, if packets for it have another way.
+func (k *Seeker) doubt(s *Search, c *peers.Claim) {
+	if c != nil && !c.Lapsed() && k.env.Clock.Since(s.began) >= RetryStep && k.below.Peers.Enclosed(c) {
+		k.challenge(c)
+	}
+}
+
+func (k *Seeker) challenge(c *peers.Claim) {
+	if k.env.Clock.Since(k.challenged[c]) < challengePause {
 		return
 	}
 	owner, began := c.Owner(), k.env.Clock.Now()
@@ -26,20 +40,36 @@ func (k *Seeker) Challenge(c *peers.Claim) {
 	k.challenged[c] = began
 	var round func(left int)
 	round = func(left int) {
+		moot := len(c.Claimants()) == 0 || c.Lapsed() || c.Owner() != owner
 		switch {
-		case !c.Contested() || c.Owner() != owner || !owner.Renewed.Before(began):
+		case moot || !owner.Renewed.Before(began):
 		case left > 0:
-			if k.below.Floods.Originate(&wire.Ask{Node: owner.ID, Direct: true}, owner.Statement.Seq) != nil {
+			if k.askForStatement(owner) {
 				left--
 			}
 			k.env.Clock.After(challengeWait, func() { round(left) })
-		default:
-			k.below.Peers.Withdraw(c, owner)
-			delete(k.challenged, c)
-			k.env.Out.Log(slog.LevelInfo, "an address has a new owner, since the old one no longer answers",
-				slog.String("prefix", c.Prefix.String()), output.Node("old", owner.ID), output.Node("new", c.Owner().ID))
-			k.below.Routes.Learnt(k.below.Routes.To(c.Owner()))
+		case c.Contested() || k.below.Peers.Enclosed(c):
+			k.suspend(c)
 		}
 	}
 	round(challengeFloods)
+}
+
+// askForStatement floods a request that only a new statement answers, and reports whether it could.
+func (k *Seeker) askForStatement(p *peers.Peer) bool {
+	return k.below.Floods.Originate(&wire.Ask{Node: p.ID, Direct: true}, p.Statement.Seq) != nil
+}
+
+func (k *Seeker) suspend(c *peers.Claim) {
+	prefix, old := slog.String("prefix", c.Prefix.String()), c.Owner().ID
+	k.below.Peers.Suspend(c)
+	delete(k.challenged, c)
+	if c.Lapsed() {
+		k.env.Out.Log(slog.LevelInfo, "a network's owner no longer answers, so a shorter prefix is used", prefix, output.Node("owner", old))
+		k.await(c)
+	} else {
+		k.env.Out.Log(slog.LevelInfo, "an address has a new owner, since the old one no longer answers",
+			prefix, output.Node("old", old), output.Node("new", c.Owner().ID))
+	}
+	k.below.Routes.Learnt(k.below.Routes.To(c.Owner()))
 }

@@ -1,6 +1,9 @@
 package discovery
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/flood"
 	"meshd/internal/proto/link"
@@ -10,8 +13,6 @@ import (
 	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 // This file is AOTDV's section 4.4.2: who answers a request.
@@ -36,13 +37,15 @@ type Responder struct {
 	answers    map[*flood.Flood]*answer
 	fetches    clock.Buckets[*link.Link]
 	floodsBack clock.Buckets[wire.NodeID] // for each asker, and under the zero id for all
+	callers    clock.Buckets[caller]
+	allCallers clock.Bucket
 }
 
 // answer is this node's part in answering one flood. It lasts as long as the
 // flood, since further copies of the request may deserve a reply too.
 type answer struct {
-	begun, floodedBack bool
-	sent               []flood.Copy // the copies answered
+	begun, floodedBack, called bool
+	sent                       []flood.Copy // the copies answered
 	// fork is a reply that passed through this node, which may go back a second way too.
 	fork *wire.Reply
 
@@ -84,6 +87,7 @@ func (r *Responder) Request(f *flood.Flood, c flood.Copy) {
 		r.floodBack(f)
 	}
 	routes.Learnt(origin)
+	r.answerRollCall(f, a, c)
 	if r.respond(f, a, c) || !r.below.Floods.MayRelay(f, c) || !r.below.Service.Serves(c.From) {
 		return
 	}

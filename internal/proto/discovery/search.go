@@ -1,11 +1,13 @@
 package discovery
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
 	"meshd/internal/proto/address"
+	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
@@ -17,7 +19,9 @@ import (
 )
 
 const (
-	maxSearches = 512
+	// maxSearches leaves room for one for each held packet.
+	maxSearches = 4096
+	maxLANs     = 512
 
 	// RetryStep is how long the first request of a search is given. Request n gets n times that.
 	RetryStep = 300 * time.Millisecond
@@ -46,36 +50,56 @@ type Seeker struct {
 	env   link.Env
 	below Layers
 
-	searches   []*Search
+	searches   map[searchKey]*Search
+	opened     uint64    // searches so far
+	swept      time.Time // when the searches that nobody wants were last dropped
+	queue      queue
 	lans       map[netip.Prefix]time.Time // when each was first asked for: see MayHaveLAN
 	challenged map[*peers.Claim]time.Time
 	improving  map[*peers.Peer]*improvement
+	lapses     []*lapse
+	recalls    clock.Bucket
+	networks   networkCaller
 }
 
 // NewSeeker returns a seeker.
 func NewSeeker(below Layers, retries int) *Seeker {
-	return &Seeker{
-		Retries: retries, env: below.Links.Env, below: below,
+	k := &Seeker{
+		Retries: retries, env: below.Links.Env, below: below, searches: map[searchKey]*Search{},
 		lans: map[netip.Prefix]time.Time{}, challenged: map[*peers.Claim]time.Time{}, improving: map[*peers.Peer]*improvement{},
 	}
+	k.queue.timer, k.networks.timer = k.env.Clock.NewTimer(k.serve), k.env.Clock.NewTimer(k.callNetworks)
+	return k
+}
+
+type searchKey struct {
+	scope netip.Prefix
+	class *traffic.Class
 }
 
 // Search is one route discovery, with its retries. Its methods may be called on nil.
 type Search struct {
-	scope        netip.Prefix
-	class        *traffic.Class
-	attempts     int
-	rings        int           // how many of them went only part of the way
-	next         time.Time     // of the next attempt
-	yield        time.Duration // how much later that is for each flood that has passed lately
-	wanted       time.Time
-	done, failed bool
+	searchKey
+	serial        uint64
+	need          Need // as it was last stated
+	attempts      int
+	rings         int           // how many of them went only part of the way
+	next          time.Time     // of the next attempt
+	yield         time.Duration // how much later that is for each flood that has passed lately
+	began, wanted time.Time
+	queued        bool // it waits for its turn to flood
+	rationed      bool // one of its floods came out of the ration
+	done, failed  bool
 }
 
 // Succeed ends a search, since a packet that waited for it has gone.
-func (s *Search) Succeed() {
-	if s != nil {
-		s.done = true
+func (k *Seeker) Succeed(s *Search) {
+	if s == nil || s.done {
+		return
+	}
+	s.done = true
+	if c := k.below.Peers.Lookup(s.need.Address); c != nil && c.Prefix.Bits() >= min(s.scope.Bits(), 1) {
+		k.queue.found(s) // otherwise the packet only stopped waiting for a LAN, and went to a gateway
 	}
 }
 
@@ -86,6 +110,7 @@ func (s *Search) Thorough() bool { return s != nil && s.attempts-s.rings > 2 }
 func (k *Seeker) Fail(s *Search) {
 	if s != nil && !s.failed {
 		s.failed = true
+		k.queue.notFound(s, k.env.Clock.Now())
 		k.env.Out.Count(output.FailedDiscoveries)
 	}
 }
@@ -100,6 +125,7 @@ func (k *Seeker) Delayed(s *Search) bool { return s != nil && k.below.Floods.Bus
 
 // Need is a route that is lacking.
 type Need struct {
+	Source      netip.Addr // of the packet; not valid for the daemon's own needs
 	Address     netip.Addr
 	Class       *traffic.Class
 	Claim       *peers.Claim         // nil if nobody is known to have the address
@@ -118,9 +144,17 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 			return nil
 		}
 	}
-	if s.wanted = now; now.Before(s.next) || k.yields(s) {
-		return s
+	s.need, s.wanted = need, now
+	k.doubt(s, need.Claim)
+	if !s.queued && !now.Before(s.next) && !k.yields(s) {
+		k.enqueue(s)
 	}
+	return s
+}
+
+// attempt floods for a search, and reports whether it could. rollCall asks all nodes to answer.
+func (k *Seeker) attempt(s *Search, rollCall bool) bool {
+	need, d := s.need, s.need.Destination
 	policy := k.below.Rater.Renew()
 	if d != nil {
 		k.chargeWithheld(s, d)
@@ -141,10 +175,14 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 			beyond = d.Distance.Seq
 		}
 	}
-	if k.below.Floods.Originate(ask, beyond) != nil {
-		k.attempted(s, ring)
+	if rollCall {
+		ask.CallNodes, ask.Radius, ring = true, 0, 0
 	}
-	return s
+	if k.below.Floods.Originate(ask, beyond) == nil {
+		return false
+	}
+	k.attempted(s, ring)
+	return true
 }
 
 // unanswered reports whether a search has gone on so long that a relay may be holding back its replies.
@@ -187,16 +225,29 @@ func (k *Seeker) attempted(s *Search, ring time.Duration) {
 }
 
 func (k *Seeker) searchFor(scope netip.Prefix, class *traffic.Class) *Search {
-	k.searches = slices.DeleteFunc(k.searches, func(s *Search) bool { return s.done || k.env.Clock.Since(s.wanted) > searchMemory })
-	if i := slices.IndexFunc(k.searches, func(s *Search) bool { return s.scope == scope && s.class == class }); i >= 0 {
-		return k.searches[i]
+	key, now := searchKey{scope, class}, k.env.Clock.Now()
+	if s := k.searches[key]; s != nil && !s.done && now.Sub(s.wanted) <= searchMemory {
+		return s
 	}
-	if len(k.searches) == maxSearches {
+	if k.sweep(); len(k.searches) >= maxSearches {
 		k.env.Troubles.Report(trouble.Full{Table: trouble.Discoveries, Size: maxSearches}, trouble.Overflow)
 		return nil
 	}
-	k.searches = append(k.searches, &Search{scope: scope, class: class})
-	return k.searches[len(k.searches)-1]
+	k.opened++
+	k.searches[key] = &Search{searchKey: key, serial: k.opened, began: now}
+	return k.searches[key]
+}
+
+// sweep drops the searches that are over. In a full table, that is each one that no packet waits for.
+func (k *Seeker) sweep() {
+	memory, period := searchMemory, searchMemory
+	if len(k.searches) >= maxSearches {
+		memory, period = turnPeriod, turnPeriod
+	}
+	if k.env.Clock.Since(k.swept) >= period {
+		k.swept = k.env.Clock.Now()
+		maps.DeleteFunc(k.searches, func(_ searchKey, s *Search) bool { return s.done || k.env.Clock.Since(s.wanted) > memory })
+	}
 }
 
 // scope returns the addresses that one search is expected to settle along with the one needed.
@@ -221,7 +272,7 @@ func (k *Seeker) MayHaveLAN(addr netip.Addr) bool {
 	if asked, ok := k.lans[lan]; ok {
 		return k.env.Clock.Since(asked) < RetryStep
 	}
-	if len(k.lans) >= maxSearches {
+	if len(k.lans) >= maxLANs {
 		return false
 	}
 	k.lans[lan] = k.env.Clock.Now()

@@ -7,7 +7,6 @@ package forward
 import (
 	"net/netip"
 	"slices"
-	"time"
 
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
@@ -44,8 +43,9 @@ type Forwarder struct {
 	env   link.Env
 	below Layers
 
-	current  ip.Packet // the one being dispatched, here so that it does not escape to the heap
-	refusals clock.Bucket
+	current ip.Packet // the one being dispatched, here so that it does not escape to the heap
+	// A scan draws many errors that say "unreachable", which must not crowd out the others.
+	unreachables, refusals clock.Bucket
 
 	bypass4, bypass6 bool
 	scratch          []byte // holds current, if hop had to change it
@@ -57,15 +57,15 @@ type Forwarder struct {
 	senders map[*peers.Peer][]*Sender
 	// datagrams is the class of the daemon's own messages, and returned that of what goes back on a path that the peer opened.
 	datagrams, returned *traffic.Class
-	explorer            *traffic.Class             // see ClassTo
-	gatewayUsed         map[netip.Prefix]time.Time // for each default route
+	explorer            *traffic.Class            // see ClassTo
+	gateways            map[netip.Prefix]*gateway // for each default route
 }
 
 // NewForwarder returns a forwarder.
 func NewForwarder(below Layers) *Forwarder {
 	f := &Forwarder{
 		env: below.Links.Env, below: below,
-		perHost: map[netip.Addr]int{}, senders: map[*peers.Peer][]*Sender{}, gatewayUsed: map[netip.Prefix]time.Time{},
+		perHost: map[netip.Addr]int{}, senders: map[*peers.Peer][]*Sender{}, gateways: map[netip.Prefix]*gateway{},
 		datagrams: &traffic.Class{Name: "meshd", ForwardingPolicy: strategies.DefaultPolicy()},
 		explorer:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.DefaultPolicy()},
 		returned:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.ReturnPolicy()},
@@ -112,6 +112,7 @@ func (f *Forwarder) dispatch(p *ip.Packet, class *traffic.Class) *lack {
 		f.refuse(p, ip.Prohibited)
 		return nil
 	}
+	f.below.Seeker.Wanted(p.Dst)
 	if c == nil || c.DefaultRoute() && f.below.Seeker.MayHaveLAN(p.Dst) {
 		return &lack{}
 	}
@@ -153,8 +154,12 @@ func (f *Forwarder) refuse(p *ip.Packet, problem ip.Problem) {
 	if p.Src.Is6() {
 		from = own[len(own)-1]
 	}
+	bucket := &f.refusals
+	if problem == ip.Unreachable {
+		bucket = &f.unreachables
+	}
 	switch message := p.Error(from, problem); {
-	case message == nil || !f.refusals.Allow(f.env.Clock.Now(), icmpRate):
+	case message == nil || !bucket.Allow(f.env.Clock.Now(), icmpRate):
 	case f.bypassedKernel(p): // the kernel would not pass the error on either
 		f.env.Clock.After(0, func() { f.Packet(message, 0) })
 	default:

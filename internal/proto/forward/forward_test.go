@@ -100,3 +100,21 @@ func TestPacketForAnAnnouncedNetworkTravelsWrapped(t *testing.T) {
 	pt.Equal(t, "frames relayed", b.Counted(output.WrappedRelayed), 1)
 	pt.Equal(t, "it came out whole", slices.EqualFunc(c.TUN, [][]byte{packet}, bytes.Equal), true)
 }
+
+func TestAHoldThatAScanHasFilledTakesOtherPackets(t *testing.T) {
+	m, a, b, c := chain(t)
+	sweep := func(next netip.Addr) {
+		for range 3000 {
+			a.Forwarder.Packet(pt.UDP(a.Addr(), next, 1), 0)
+			next = next.Next()
+		}
+	}
+	packet := pt.UDP(a.Addr(), c.Addr(), 1)
+	a.Peers.Learn(a.LinkTo(b), c.Self.Statement())
+	far := netip.AddrFrom4([4]byte{10, 77, c.Addr().As4()[2]&128 ^ 128, 0}) // in the other half of the mesh prefix
+	sweep(far)
+	a.Forwarder.Packet(packet, 0)
+	sweep(far)
+	m.Run(time.Second)
+	pt.Equal(t, "it reached the next hop", slices.ContainsFunc(b.Plain, func(p []byte) bool { return bytes.Equal(p, packet) }), true)
+}

@@ -43,12 +43,13 @@ type held struct {
 func (f *Forwarder) Held() int { return len(f.held) }
 
 func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
-	if len(f.held) >= maxHeld || f.perHost[p.Dst] >= maxHeldPerHost {
+	if f.perHost[p.Dst] >= maxHeldPerHost {
 		f.env.Out.Drop(output.HoldFull)
-		if len(f.held) >= maxHeld {
-			f.env.Troubles.Report(trouble.Full{Table: trouble.HeldPackets, Size: maxHeld}, trouble.Overflow)
-		}
 		return
+	}
+	if len(f.held) >= maxHeld {
+		f.env.Troubles.Report(trouble.Full{Table: trouble.HeldPackets, Size: maxHeld}, trouble.Overflow)
+		f.shed()
 	}
 	h := held{class: class, until: f.env.Clock.Now().Add(f.below.Seeker.Patience())}
 	if why.transit {
@@ -77,7 +78,7 @@ func (f *Forwarder) retryHeld() {
 		f.current = h.packet
 		switch why := f.dispatch(&f.current, h.class); {
 		case why == nil:
-			h.search.Succeed()
+			f.below.Seeker.Succeed(h.search)
 		case f.mayWait(&h) && !h.hopeless(why):
 			f.seek(&h, why)
 			kept = append(kept, h)
@@ -85,15 +86,19 @@ func (f *Forwarder) retryHeld() {
 		default:
 			f.abandon(&h, why)
 		}
-		if f.perHost[h.packet.Dst]--; f.perHost[h.packet.Dst] == 0 {
-			delete(f.perHost, h.packet.Dst)
-		}
+		f.uncount(&h)
 	}
 	clear(f.held[len(kept):])
 	if f.held = kept; len(kept) > 0 {
 		f.releaser.Set(HoldPeriod)
 	} else {
 		f.held = nil
+	}
+}
+
+func (f *Forwarder) uncount(h *held) {
+	if f.perHost[h.packet.Dst]--; f.perHost[h.packet.Dst] == 0 {
+		delete(f.perHost, h.packet.Dst)
 	}
 }
 
@@ -109,7 +114,9 @@ func (f *Forwarder) seek(h *held, why *lack) {
 		f.below.Seeker.Challenge(why.claim)
 	}
 	if !why.transit && why.readiness != strategy.Repairing {
-		h.search = f.below.Seeker.Seek(h.search, discovery.Need{Address: h.packet.Dst, Class: h.class, Claim: why.claim, Destination: why.destination})
+		h.search = f.below.Seeker.Seek(h.search, discovery.Need{
+			Source: h.packet.Src, Address: h.packet.Dst, Class: h.class, Claim: why.claim, Destination: why.destination,
+		})
 	}
 }
 

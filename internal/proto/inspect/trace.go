@@ -1,15 +1,16 @@
 package inspect
 
 import (
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/forward"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
-	"strings"
-	"time"
 )
 
 const (
@@ -46,15 +47,24 @@ type TraceHop struct {
 }
 
 // Find returns the addresses of the known nodes that have that name, or whose id starts with the text.
-func (n *Inspector) Find(text string) (found []netip.Addr) {
+// Dormant nodes count only if no other matches, since a reflashed node leaves its name on its old key.
+func (n *Inspector) Find(text string) []netip.Addr {
 	var id wire.NodeID
 	if id.UnmarshalText([]byte(text)) == nil {
 		return []netip.Addr{n.Plan.Of(id)}
 	}
+	var found, dormant []netip.Addr
 	for _, d := range n.Peers.All() {
-		if abbreviates := len(text) >= 4 && strings.HasPrefix(d.ID.String(), text); abbreviates || string(d.Statement.Name) == text {
+		switch abbreviates := len(text) >= 4 && strings.HasPrefix(d.ID.String(), text); {
+		case !abbreviates && string(d.Statement.Name) != text:
+		case d.Dormant():
+			dormant = append(dormant, n.Plan.Of(d.ID))
+		default:
 			found = append(found, n.Plan.Of(d.ID))
 		}
+	}
+	if len(found) == 0 {
+		return dormant
 	}
 	return found
 }

@@ -124,6 +124,7 @@ func (t *Table) displace(l *Link) bool {
 	if worked {
 		l.iface.displacements.Allow(t.Clock.Now(), displacementRate)
 		l.Send(new(wire.Goodbye))
+		t.reportFull(l.iface)
 	}
 	t.remove(l)
 	return worked

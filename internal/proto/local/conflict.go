@@ -2,19 +2,16 @@ package local
 
 import (
 	"log/slog"
-	"meshd/internal/proto/output"
-	"meshd/internal/wire"
 	"slices"
 	"time"
+
+	"meshd/internal/proto/output"
+	"meshd/internal/wire"
 )
 
 // This file handles other nodes that have this node's key or address.
 
-const (
-	cloneQuiet = time.Minute
-	// idleAddress is how long an address must have gone unused for a settled node to give it up.
-	idleAddress = 10 * time.Minute
-)
+const cloneQuiet = time.Minute
 
 // Signed reports whether the node has used that sequence number in this run.
 func (s *Self) Signed(seq wire.SeqNo) bool { return seq >= s.firstSeq && seq <= s.seq }
@@ -57,22 +54,16 @@ func (s *Self) ReportClone(where ...slog.Attr) {
 // Cloned reports whether another node was lately seen with this one's key.
 func (s *Self) Cloned() bool { return s.env.Clock.Since(s.clonedAt) < time.Hour }
 
-// Used notes traffic to or from the node's addresses.
-func (s *Self) Used() { s.used = s.env.Clock.Now() }
-
 // Contest settles a rival's claim to one of this node's addresses. Both ends
 // apply the same rule: the newcomer moves, and of two equals, the higher id.
-// Since any stranger can raise a claim, an address in use is never given up.
+// Since any stranger can raise a claim, a settled address is never given up.
 func (s *Self) Contest(rival *wire.Statement) {
 	i := slices.IndexFunc(rival.Addresses, s.Holds)
 	if i < 0 {
 		return
 	}
 	addr, junior := rival.Addresses[i], s.ID().Compare(rival.Key.ID()) > 0
-	yields := rival.Settled || junior
-	if s.settled {
-		yields = rival.Settled && junior && s.env.Clock.Since(s.used) > idleAddress
-	}
+	yields := !s.settled && (rival.Settled || junior)
 	attrs := []slog.Attr{slog.String("address", addr.String()), output.Node("rival", rival.Key.ID())}
 	if movable := addr.Is4() && s.derivesIPv4(); !yields || !movable {
 		s.env.Out.Log(slog.LevelWarn, "another node claims this node's address", attrs...)

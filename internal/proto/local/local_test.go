@@ -31,7 +31,7 @@ func TestNewcomerMovesOffATakenAddressAndRemembersThat(t *testing.T) {
 	pt.Equal(t, "sequence number rose", restarted.Statement().Seq > a.Self.Statement().Seq, true)
 }
 
-func TestSettledAddressIsGivenUpOnlyWhenIdle(t *testing.T) {
+func TestSettledAddressIsNeverGivenUp(t *testing.T) {
 	m, a := lone(t)
 	senior := "rival"
 	for pt.ID(senior).Compare(a.ID) > 0 {
@@ -39,14 +39,13 @@ func TestSettledAddressIsGivenUpOnlyWhenIdle(t *testing.T) {
 	}
 	own := a.Addr()
 	m.Run(2 * time.Minute)
-	a.Self.Used()
 	a.Self.Contest(settledRival(senior, own))
-	pt.Equal(t, "address while in use", a.Addr(), own)
+	pt.Equal(t, "address", a.Addr(), own)
 	pt.Equal(t, "announcements in its defence", a.Announcements, 1)
 
 	m.Run(11 * time.Minute)
 	a.Self.Contest(settledRival(senior, own))
-	pt.Equal(t, "holds it when idle", a.Self.Holds(own), false)
+	pt.Equal(t, "holds it when idle", a.Self.Holds(own), true)
 }
 
 func TestDefaultRouteIsAnnouncedOnlyWhileItsUplinkWorks(t *testing.T) {

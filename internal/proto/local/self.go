@@ -47,10 +47,23 @@ type Saved struct {
 	Settled bool       // it has held that for a while
 }
 
-// Uplink says for which families the node's own default route works.
-type Uplink struct{ IPv4, IPv6 bool }
+// Uplink says what the host reaches outside the mesh.
+type Uplink struct {
+	// IPv4 and IPv6 say whether its own default routes work.
+	IPv4, IPv6 bool
+	// Lost are the other prefixes that it is to announce, and does not reach.
+	Lost []netip.Prefix
+}
+
+// Equal reports whether two uplinks reach the same.
+func (u Uplink) Equal(other Uplink) bool {
+	return u.IPv4 == other.IPv4 && u.IPv6 == other.IPv6 && slices.Equal(u.Lost, other.Lost)
+}
 
 func (u Uplink) serves(p netip.Prefix) bool {
+	if p.Bits() > 0 {
+		return !slices.Contains(u.Lost, p)
+	}
 	return p.Addr().Is4() && u.IPv4 || p.Addr().Is6() && u.IPv6
 }
 
@@ -74,7 +87,6 @@ type Self struct {
 	choice    uint32
 	settled   bool
 	settle    *clock.Timer
-	used      time.Time // when traffic last came to or from the addresses
 	defence   clock.Backoff
 
 	uplink   Uplink
@@ -120,10 +132,17 @@ func (s *Self) Configure(settings Settings) {
 	s.refresh()
 }
 
-// SetUplink tells a gateway whether it may announce its default routes.
+// SetUplink tells the node which of its prefixes it may announce.
 func (s *Self) SetUplink(u Uplink) {
 	s.uplink = u
 	s.refresh()
+}
+
+// BypassesMesh reports whether packets for addr leave by the node's own uplink, unless an announcement draws them into the mesh.
+func (s *Self) BypassesMesh(addr netip.Addr) bool {
+	everywhere := netip.PrefixFrom(addr, 0).Masked()
+	named := s.plan.InMesh(addr) || s.plan.Names(addr)
+	return !named && s.uplink.serves(everywhere) && slices.Contains(s.plan.Accept, everywhere)
 }
 
 // SetLeaf says whether the node relays for nobody.
@@ -143,13 +162,14 @@ func (s *Self) refresh() {
 	}
 	slices.SortStableFunc(addresses, func(a, b netip.Addr) int { return a.BitLen() - b.BitLen() })
 	addresses = append(addresses, own6)
-	prefixes := slices.DeleteFunc(slices.Clone(s.settings.Announce), func(p netip.Prefix) bool {
-		return p.Bits() == 0 && !s.uplink.serves(p)
-	})
+	prefixes := slices.DeleteFunc(slices.Clone(s.settings.Announce), func(p netip.Prefix) bool { return !s.uplink.serves(p) })
 	if !slices.Equal(addresses, s.addresses) {
 		s.env.Out.Changed |= output.Addresses
 	} else if slices.Equal(prefixes, s.prefixes) && s.statement.Name == s.settings.Name {
 		return
+	}
+	if !slices.Equal(prefixes, s.prefixes) { // a user that misses the news must be told again quickly
+		s.defence = clock.Backoff{}
 	}
 	s.addresses, s.prefixes = addresses, prefixes
 	s.Restate(nil)
@@ -221,6 +241,13 @@ func (s *Self) Introduce() {
 	if s.introduced = true; s.derivesIPv4() || len(s.prefixes) > 0 {
 		s.announcement.Set(100*time.Millisecond + s.env.Jitter(time.Second))
 		s.env.Clock.After(5*time.Second+s.env.Jitter(5*time.Second), s.announce)
+	}
+}
+
+// Rejoin makes the node's prefixes known again after it was cut off, since others may have given up on them.
+func (s *Self) Rejoin() {
+	if s.introduced && len(s.prefixes) > 0 {
+		s.announcement.Within(100*time.Millisecond + s.env.Jitter(500*time.Millisecond))
 	}
 }
 

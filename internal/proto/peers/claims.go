@@ -16,21 +16,41 @@ const (
 )
 
 // Claim is an address or a prefix, and the nodes that say it is theirs. It
-// belongs to the first for as long as that one answers. A default route is the
+// belongs to the first of them that answers. A default route is the
 // exception: any gateway will do.
 type Claim struct {
 	Prefix netip.Prefix
 	owners []*Peer
+	silent []*Peer // the owners that have failed a challenge since their last statement
 }
 
 // Owner returns the node that packets go to.
-func (c *Claim) Owner() *Peer { return c.owners[0] }
+func (c *Claim) Owner() *Peer {
+	for _, p := range c.owners {
+		if !slices.Contains(c.silent, p) {
+			return p
+		}
+	}
+	return c.owners[0]
+}
 
-// Contested reports whether more than one node makes the claim.
-func (c *Claim) Contested() bool { return len(c.owners) > 1 }
+// Claimants returns all the nodes that make the claim; none once it has left the directory. The caller must not change the slice.
+func (c *Claim) Claimants() []*Peer { return c.owners }
+
+// Contested reports whether another node would take the claim over from a silent owner.
+func (c *Claim) Contested() bool { return len(c.owners)-len(c.silent) > 1 }
 
 // DefaultRoute reports whether the claim is the gateways'.
 func (c *Claim) DefaultRoute() bool { return c.Prefix.Bits() == 0 }
+
+// Prefer puts a claimant first, and reports whether it is one.
+func (c *Claim) Prefer(p *Peer) bool {
+	i := slices.Index(c.owners, p)
+	if i > 0 {
+		c.owners[0], c.owners[i] = p, c.owners[0]
+	}
+	return i >= 0
+}
 
 // Rank puts the owners in the order of a score, the lowest first.
 func (c *Claim) Rank(score func(*Peer) wire.Cost) {
@@ -77,7 +97,7 @@ func (d *Directory) updateClaims(p *Peer) {
 	}
 	for _, prefix := range p.Claimed {
 		if c := d.claims[prefix]; c != nil && !slices.Contains(claimed, prefix) {
-			d.Withdraw(c, p)
+			d.withdraw(c, p)
 		}
 	}
 	p.Claimed = claimed
@@ -91,7 +111,7 @@ func (d *Directory) addClaim(prefix netip.Prefix, p *Peer) {
 	if c == nil {
 		c = &Claim{Prefix: prefix}
 		if !prefix.IsSingleIP() || !d.plan.InMesh(prefix.Addr()) {
-			if len(d.networks) == maxNetworks {
+			if len(d.networks) == maxNetworks && !d.evictNetwork() {
 				d.env.Out.Drop(output.TableFull)
 				d.env.Troubles.Report(trouble.Full{Table: trouble.Networks, Size: maxNetworks},
 					trouble.Terms{While: func() bool { return len(d.networks) == maxNetworks }})
@@ -103,17 +123,46 @@ func (d *Directory) addClaim(prefix netip.Prefix, p *Peer) {
 		}
 		d.claims[prefix] = c
 	}
-	if !slices.Contains(c.owners, p) {
-		if len(c.owners) == maxRivals { // the oldest and the newest claimants are kept
-			c.owners = slices.Delete(c.owners, maxRivals/2, maxRivals/2+1)
-		}
-		c.owners = append(c.owners, p)
+	if slices.Contains(c.owners, p) {
+		return
 	}
+	if c.Lapsed() { // the owner may be back, so it must fail a new challenge before a rival takes over
+		c.silent = nil
+		d.env.Out.Changed |= output.TunPrefixes
+	}
+	if len(c.owners) == maxRivals { // the oldest and the newest claimants are kept
+		d.withdraw(c, c.owners[maxRivals/2])
+	}
+	c.owners = append(c.owners, p)
 }
 
-// Withdraw takes a claim from a peer, until its next statement.
-func (d *Directory) Withdraw(c *Claim, p *Peer) {
-	c.owners = slices.DeleteFunc(c.owners, func(owner *Peer) bool { return owner == p })
+// evictNetwork drops a claim that has lapsed or whose owners are dormant, and reports
+// whether there was one. It takes the least lately used, so those never used go first.
+func (d *Directory) evictNetwork() bool {
+	var worst *Claim
+	for _, c := range d.networks {
+		idle := c.Lapsed() || !slices.ContainsFunc(c.owners, func(p *Peer) bool { return !p.dormant })
+		if idle && (worst == nil || c.Owner().used.Before(worst.Owner().used)) {
+			worst = c
+		}
+	}
+	if worst == nil {
+		return false
+	}
+	d.env.Out.Drop(output.TableFull)
+	for _, p := range slices.Clone(worst.owners) {
+		d.withdraw(worst, p)
+	}
+	return true
+}
+
+// withdraw takes a claim from a peer, until its next statement.
+func (d *Directory) withdraw(c *Claim, p *Peer) {
+	same, lapsed := func(owner *Peer) bool { return owner == p }, c.Lapsed()
+	c.owners, c.silent = slices.DeleteFunc(c.owners, same), slices.DeleteFunc(c.silent, same)
+	if !lapsed && c.Lapsed() { // only silent owners are left, and they may be back by now
+		c.silent = nil
+	}
 	d.events.Withdrawn(p, c.Prefix)
 	if len(c.owners) > 0 {
 		return
@@ -131,17 +180,22 @@ func (d *Directory) Claim(prefix netip.Prefix) *Claim { return d.claims[prefix] 
 // Networks returns the claims to more than one address, the longest prefix first. The caller must not change the slice.
 func (d *Directory) Networks() []*Claim { return d.networks }
 
-// Lookup returns the most specific claim to addr, or nil.
+// Lookup returns the most specific claim to addr, or nil. One that has lapsed counts only if all have.
 func (d *Directory) Lookup(addr netip.Addr) *Claim {
-	if c := d.claims[address.Host(addr)]; c != nil {
-		return c
+	specific := d.claims[address.Host(addr)]
+	if specific != nil && !specific.Lapsed() {
+		return specific
 	}
 	for _, c := range d.networks {
-		if d.plan.Covers(c.Prefix, addr) {
+		switch {
+		case !d.plan.Covers(c.Prefix, addr):
+		case !c.Lapsed():
 			return c
+		case specific == nil:
+			specific = c
 		}
 	}
-	return nil
+	return specific
 }
 
 // Holder returns the node whose own address addr is, or nil.
@@ -153,14 +207,14 @@ func (d *Directory) Holder(addr netip.Addr) *Peer {
 }
 
 // TunPrefixes returns the ranges outside the mesh whose packets should reach the TUN:
-// what is accepted, and within an accepted default route, what has been announced.
+// what is accepted, and within an accepted default route, what has been announced and has not lapsed.
 func (d *Directory) TunPrefixes() []netip.Prefix {
 	prefixes := slices.DeleteFunc(slices.Clone(d.plan.Accept), func(p netip.Prefix) bool {
 		return address.Within(p, d.plan.Prefix4) || address.Within(p, d.plan.Prefix6)
 	})
 	for _, c := range d.networks {
 		covers := func(p netip.Prefix) bool { return p == c.Prefix || p.Bits() > 0 && address.Within(c.Prefix, p) }
-		if !address.Within(c.Prefix, d.plan.Prefix4) && !slices.ContainsFunc(prefixes, covers) {
+		if !c.Lapsed() && !address.Within(c.Prefix, d.plan.Prefix4) && !slices.ContainsFunc(prefixes, covers) {
 			prefixes = append(prefixes, c.Prefix)
 		}
 	}

@@ -19,7 +19,8 @@ import (
 
 const (
 	maxPeers = 4096
-	// Memory is how long a node is remembered after it was last heard of or used.
+	// Memory is how long after a node was last heard of or used it becomes dormant. Its statement and
+	// its claims stay for as long as there is room, but the other layers drop what they keep about it.
 	Memory = 30 * time.Minute
 )
 
@@ -34,10 +35,14 @@ type Peer struct {
 	Claimed   []netip.Prefix  // the addresses and prefixes of it that are believed
 
 	touched, used time.Time
+	dormant       bool
 }
 
+// Dormant reports whether the peer has been neither heard of nor used for a long time.
+func (p *Peer) Dormant() bool { return p.dormant }
+
 // Use notes traffic to or from the peer, which protects it from eviction.
-func (p *Peer) Use(now time.Time) { p.touched, p.used = now, now }
+func (p *Peer) Use(now time.Time) { p.touched, p.used, p.dormant = now, now, false }
 
 // Used returns when Use was last called.
 func (p *Peer) Used() time.Time { return p.used }
@@ -50,8 +55,8 @@ func (p *Peer) Forgotten() bool { return p.Statement == nil }
 
 // Events is the news that the directory has for the layers above.
 type Events struct {
-	Added, Forgotten func(*Peer)
-	// Withdrawn says that a peer no longer has a claim.
+	Added, Dormant, Forgotten func(*Peer)
+	// Withdrawn says that packets for a prefix no longer go to a peer.
 	Withdrawn func(*Peer, netip.Prefix)
 }
 
@@ -139,9 +144,10 @@ func (d *Directory) Learn(from *link.Link, s *wire.Statement) *Peer {
 		}
 		p.Statement, p.Renewed = s, d.env.Clock.Now()
 		d.updateClaims(p)
+		d.restore(p)
 		d.self.Contest(s)
 	}
-	p.touched = d.env.Clock.Now()
+	p.touched, p.dormant = d.env.Clock.Now(), false
 	return p
 }
 
@@ -171,14 +177,14 @@ func (d *Directory) evict() {
 	d.all = slices.DeleteFunc(d.all, (*Peer).Forgotten)
 }
 
-// Expire forgets the nodes that have been neither heard of nor used for a long time.
+// Expire reports the peers that have become dormant.
 func (d *Directory) Expire() {
 	for _, p := range d.all {
-		if d.env.Clock.Since(p.touched) > Memory {
-			d.forget(p)
+		if !p.dormant && d.env.Clock.Since(p.touched) > Memory {
+			p.dormant = true
+			d.events.Dormant(p)
 		}
 	}
-	d.all = slices.DeleteFunc(d.all, (*Peer).Forgotten)
 }
 
 func (d *Directory) forget(p *Peer) {

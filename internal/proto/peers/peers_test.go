@@ -2,7 +2,6 @@ package peers_test
 
 import (
 	"net/netip"
-	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -89,14 +88,39 @@ func TestEvictionSparesUsedAndEarlyPeers(t *testing.T) {
 	pt.Equal(t, "the table is named", slices.Contains(a.Links.Troubles.Standing(), trouble.Trouble(trouble.Full{Table: trouble.Nodes, Size: capacity})), true)
 }
 
-func TestIdlePeerExpiresWithItsClaims(t *testing.T) {
+func TestIdlePeerBecomesDormantAndKeepsItsClaims(t *testing.T) {
 	m, a, from := directory(t)
-	a.Peers.Learn(from, pt.Statement("idle", 1, addr))
+	idle := a.Peers.Learn(from, pt.Statement("idle", 1, addr))
 	used := a.Peers.Learn(from, pt.Statement("used", 1))
 	m.Run(peers.Memory)
 	used.Use(m.Clock.Now())
 	m.Run(time.Second)
 	a.Peers.Expire()
-	pt.Equal(t, "only the used peer is left", slices.Equal(a.Peers.All(), []*peers.Peer{used}), true)
-	pt.Equal(t, "claim", a.Peers.Lookup(addr), nil)
+	pt.Equal(t, "the idle peer is dormant", idle.Dormant(), true)
+	pt.Equal(t, "the used peer is dormant", used.Dormant(), false)
+	pt.Equal(t, "holder", a.Peers.Holder(addr), idle)
+}
+
+func TestAFullTableOfNetworksDropsADormantOneThatWasNeverUsed(t *testing.T) {
+	const capacity = 256
+	m, a, from := directory(t)
+	a.Plan.Accept = []netip.Prefix{netip.MustParsePrefix("172.16.0.0/12")}
+	network := func(i int) netip.Prefix {
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte{172, byte(16 + i/256), byte(i), 0}), 24)
+	}
+	announce := func(i int, seq wire.SeqNo) *peers.Peer {
+		return a.Peers.Learn(from, pt.Key(strconv.Itoa(i)).State(wire.Statement{Seq: seq, Prefixes: []netip.Prefix{network(i)}}))
+	}
+	announce(0, 1).Use(m.Clock.Now())
+	for i := 1; i <= capacity; i++ {
+		announce(i, 1)
+	}
+	pt.Equal(t, "one too many, while all are awake", a.Peers.Claim(network(capacity)), nil)
+
+	m.Run(peers.Memory + time.Second)
+	a.Peers.Expire()
+	announce(capacity, 2)
+	pt.Equal(t, "the newcomer is believed", a.Peers.Claim(network(capacity)) != nil, true)
+	pt.Equal(t, "the used one is kept", a.Peers.Claim(network(0)) != nil, true)
+	pt.Equal(t, "networks", len(a.Peers.Networks()), capacity)
 }

@@ -99,6 +99,7 @@ func (n *Node) announce() bool {
 func (n *Node) buildPeers() {
 	n.Peers = peers.New(n.Links.Env, n.Plan, n.Self, peers.Events{
 		Added:     func(p *peers.Peer) { n.from(Routing, func() { n.Routes.Add(p) }) },
+		Dormant:   func(*peers.Peer) {},
 		Forgotten: func(p *peers.Peer) { n.from(Routing, func() { n.Routes.Forget(p) }) },
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { n.from(Routing, func() { n.Routes.Uninstall(p, prefix) }) },
 	})

@@ -179,7 +179,6 @@ func (t *Table) Use(d *Destination, own bool) {
 			d.sourcing = now
 		}
 		d.own, d.packets = now, min(d.packets+1, packetsPerRefresh)
-		t.below.Self.Used()
 	}
 	if !d.busy {
 		d.busy, t.busy = true, append(t.busy, d)
