@@ -44,6 +44,7 @@ type Status struct {
 	Forwarding    []Forwarding   `json:"forwarding"`
 	ClonedKey     bool           `json:"cloned_key"`
 	Announced     []netip.Prefix `json:"announced"`
+	Withheld      []Withheld     `json:"withheld"`
 	Uplinks       []Uplink       `json:"uplinks"`
 	Gateways      []Gateway      `json:"gateways"` // at most one for each family
 	Neighbors     int            `json:"neighbors"`
@@ -63,6 +64,12 @@ type Interface struct {
 	Monitor string   `json:"monitor,omitempty"` // the name of its monitor interface
 	// InPlaceOf are the ports of this bridge or bond that the config names.
 	InPlaceOf []string `json:"in_place_of,omitempty"`
+}
+
+// Withheld is a prefix that the node is to announce, and does not reach.
+type Withheld struct {
+	Prefix netip.Prefix `json:"prefix"`
+	Reason string       `json:"reason"`
 }
 
 // BlamedLink is a link on which packets went missing.

@@ -46,6 +46,7 @@ func (s Snapshot) StatusText() string {
 	}
 	field("Relaying", relaying...)
 	field("Announcing", each(status.Announced, netip.Prefix.String)...)
+	field("Withheld", each(status.Withheld, Withheld.text)...)
 	field("Uplink", status.uplinkLines()...)
 	field("Gateway", status.gatewayLines()...)
 	field("Blamed", each(status.BlamedLinks, BlamedLink.text)...)
@@ -62,6 +63,8 @@ func (i Interface) text() string {
 	return fmt.Sprintf("%s: %s, %v, MTU %d", i.Name, i.Mode, i.MAC, i.MTU) + choose(i.Monitor != "", ", monitor "+i.Monitor, "") +
 		choose(len(i.InPlaceOf) > 0, ", in place of its "+choose(len(i.InPlaceOf) > 1, "ports ", "port ")+strings.Join(i.InPlaceOf, ", "), "")
 }
+
+func (w Withheld) text() string { return w.Prefix.String() + " is not announced: " + w.Reason }
 
 func (l BlamedLink) text() string {
 	return fmt.Sprintf("%s to %s delivers %s", Peer{l.From, l.FromName}.label(), Peer{l.To, l.ToName}.label(), percent(float64(l.Delivery))) +
@@ -132,7 +135,7 @@ func choose(first bool, a, b string) string {
 }
 
 type printable interface {
-	netip.Addr | netip.Prefix | Peer | Interface | BlamedLink
+	netip.Addr | netip.Prefix | Peer | Interface | Withheld | BlamedLink
 }
 
 func each[T printable](items []T, text func(T) string) []string {

@@ -10,6 +10,7 @@ import (
 	"meshd/internal/control"
 	"meshd/internal/daemon/eventlog"
 	"meshd/internal/daemon/worker"
+	"meshd/internal/kernel"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/uplink"
 	"meshd/internal/proto"
@@ -31,6 +32,7 @@ func uplinkSettingsOf(c config.Config) uplinkSettings {
 // gatewayHost is what gateways asks of the network stack.
 type gatewayHost interface {
 	Carries(rtnl.Family) bool
+	Reach([]netip.Prefix) ([]kernel.Reach, error)
 	PreferMeshDefault(family rtnl.Family, prefer bool) error
 }
 
@@ -51,7 +53,8 @@ func uplinkStarter(wake func()) func(rtnl.Family, []netip.Addr) (uplinkMonitor, 
 	}
 }
 
-// gateways watches the host's own default routes, where the mesh shares or replaces them.
+// gateways watches what the host reaches outside the mesh: its default routes, where the
+// mesh shares or replaces them, and the other networks that it is to announce.
 type gateways struct {
 	clock        *clock.Clock
 	log          *eventlog.Log
@@ -59,10 +62,11 @@ type gateways struct {
 	host         gatewayHost
 	surveys      *surveySchedule
 	startMonitor func(family rtnl.Family, targets []netip.Addr) (uplinkMonitor, error)
-	offer        func(time.Time, proto.Uplink) // tells the node which uplinks work
+	offer        func(time.Time, proto.Uplink) // tells the node what the host reaches
 
 	settings uplinkSettings
 	uplinks  [len(families)]watchedUplink
+	networks map[netip.Prefix]kernel.Reach
 	offered  proto.Uplink
 }
 
@@ -95,10 +99,38 @@ func (g *gateways) follow(settings uplinkSettings) {
 			}
 		}
 	}
+	g.checkNetworks()
 	g.judge()
 }
 
-// judge acts on the monitors' verdicts.
+// checkNetworks looks up the routes to the announced prefixes other than default routes.
+func (g *gateways) checkNetworks() {
+	prefixes := slices.DeleteFunc(slices.Clone(g.settings.announce), func(p netip.Prefix) bool { return p.Bits() == 0 })
+	reaches, err := g.host.Reach(prefixes)
+	if err != nil {
+		g.surveys.Retry("cannot check the announced networks", err)
+		return
+	}
+	before := g.networks
+	g.networks = map[netip.Prefix]kernel.Reach{}
+	for i, prefix := range prefixes {
+		reach, old := reaches[i], before[prefix]
+		// A LAN's route goes when its interface does, and the default route does not lead to the LAN then.
+		if reach.Dedicated = reach.Dedicated || old.Dedicated; reach.Dedicated && reach.ByDefault {
+			reach.Fault = "its route has gone, and only the default route is left"
+		}
+		g.networks[prefix] = reach
+		switch attr := slog.String("prefix", prefix.String()); reach.Fault {
+		case old.Fault:
+		case "":
+			g.log.Info("a network is announced again", attr)
+		default:
+			g.log.Write(slog.LevelWarn, "a network is not announced", attr, slog.String("reason", reach.Fault))
+		}
+	}
+}
+
+// judge acts on the verdicts.
 func (g *gateways) judge() {
 	for i, family := range families {
 		u := &g.uplinks[i]
@@ -108,7 +140,13 @@ func (g *gateways) judge() {
 		prefer := u.status.Known && !u.status.Works && hasDefault(g.settings.accept, family)
 		g.log.Failure("cannot choose between the default routes", g.host.PreferMeshDefault(family, prefer))
 	}
-	if offered := (proto.Uplink{IPv4: g.uplinks[0].status.Works, IPv6: g.uplinks[1].status.Works}); offered != g.offered {
+	offered := proto.Uplink{IPv4: g.uplinks[0].status.Works, IPv6: g.uplinks[1].status.Works}
+	for _, prefix := range g.settings.announce {
+		if g.networks[prefix].Fault != "" {
+			offered.Lost = append(offered.Lost, prefix)
+		}
+	}
+	if !offered.Equal(g.offered) {
 		g.offered = offered
 		g.offer(g.clock.Now(), offered)
 	}
@@ -155,6 +193,20 @@ func (g *gateways) describe() (list []control.Uplink) {
 				Family: family.String(), Works: status.Works, Reason: status.Reason,
 				Unneeded: status.Absent(family) && !hasDefault(g.settings.announce, family),
 			})
+		}
+	}
+	return list
+}
+
+// withheld lists the prefixes that the node is to announce and does not.
+func (g *gateways) withheld() (list []control.Withheld) {
+	for _, prefix := range g.settings.announce {
+		reason := g.networks[prefix].Fault
+		if prefix.Bits() == 0 {
+			reason = g.uplinks[slices.Index(families[:], rtnl.FamilyOf(prefix.Addr()))].status.Reason
+		}
+		if reason != "" {
+			list = append(list, control.Withheld{Prefix: prefix, Reason: reason})
 		}
 	}
 	return list

@@ -2,10 +2,14 @@ package daemon
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"meshd/internal/control"
+	"meshd/internal/kernel"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/uplink"
 	"meshd/internal/lab"
@@ -105,4 +109,35 @@ func TestAVerdictOnTheUplinkOutlastsAReload(t *testing.T) {
 	if g.follow(uplinkSettings{}); host.prefersMesh || len(g.describe()) > 0 {
 		t.Errorf("with no use for an uplink, its status is %+v", g.describe())
 	}
+}
+
+func (*ipv4Host) Reach([]netip.Prefix) ([]kernel.Reach, error) { return nil, nil }
+
+func TestANetworkIsAnnouncedOnlyWhileTheHostReachesIt(t *testing.T) {
+	l := newLine(t, 2)
+	node, lanPrefix := l.Node(0), netip.MustParsePrefix("192.168.1.0/24")
+	laptop, err := l.AddHost("laptop")
+	must(t, err)
+	lan, err := l.Wire(node, laptop, lanPrefix)
+	must(t, err)
+	router, err := l.AddHost("router")
+	must(t, err)
+	uplink, err := l.Wire(node, router, netip.MustParsePrefix("203.0.113.0/24"))
+	must(t, err)
+	must(t, uplink.A.Route(netip.MustParsePrefix("0.0.0.0/0")))
+	start(t, node, lab.DaemonOptions{Set: []string{"announce=192.168.1.0/24"}})
+	announced := func(s control.Snapshot) bool { return len(s.Status.Announced) == 1 && len(s.Status.Withheld) == 0 }
+	withheld := func(reason string) func(control.Snapshot) bool {
+		return func(s control.Snapshot) bool {
+			return len(s.Status.Announced) == 0 && strings.Contains(s.StatusText(), "192.168.1.0/24 is not announced: "+reason)
+		}
+	}
+	set := func(host *lab.Host, name string, change func(netlink.Link) error) {
+		must(t, host.Do(func() error { return change(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: name}}) }))
+	}
+	await(t, node, "the LAN to be announced", announced)
+	set(node.Host, lan.A.Name, netlink.LinkSetDown)
+	await(t, node, "the LAN to be withdrawn", withheld("its route has gone"))
+	set(node.Host, lan.A.Name, netlink.LinkSetUp)
+	await(t, node, "the LAN to be announced again", announced)
 }

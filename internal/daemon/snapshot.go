@@ -90,6 +90,7 @@ func (d *daemon) describe() control.Snapshot {
 	status.TUN, status.Configured = d.host.Tun().Name(), d.config.Interfaces
 	status.NotRelaying = append(status.NotRelaying, d.forwarding.obstacles()...)
 	status.Forwarding = append(status.Forwarding, d.forwarding.verdicts...)
+	status.Withheld = append(status.Withheld, d.gateways.withheld()...)
 	status.SetUplinks(d.gateways.describe())
 	status.Warnings = append(status.Warnings, d.warnings.all()...)
 	status.Interfaces = append(status.Interfaces, d.ports.Describe()...)

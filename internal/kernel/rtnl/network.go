@@ -37,6 +37,30 @@ func (c *Conn) Networks() ([]Network, error) {
 	return networks, err
 }
 
+// HostRoute is a route that is not meshd's, in any table.
+type HostRoute struct {
+	Network
+	Local bool // the destination is an address of this host's
+}
+
+// HostRoutes returns the routes of a family that carry or refuse unicast packets, except meshd's.
+func (c *Conn) HostRoutes(family Family) ([]HostRoute, error) {
+	routes, err := c.listRoutes(int(family), unix.RT_TABLE_UNSPEC)
+	var found []HostRoute
+	for _, r := range routes {
+		if r.Protocol == Protocol {
+			continue
+		}
+		switch r.Type {
+		case unix.RTN_LOCAL:
+			found = append(found, HostRoute{Network: Network{Prefix: toPrefix(r.Dst), Ifindex: r.LinkIndex}, Local: true})
+		case unix.RTN_UNICAST, unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT:
+			found = append(found, HostRoute{Network: toNetwork(r)})
+		}
+	}
+	return found, err
+}
+
 // DefaultRoute returns the default route that the main table prefers, if it
 // has one. Of several next hops, it gives the first whose link is up.
 func (c *Conn) DefaultRoute(family Family) (best Network, ok bool, err error) {
