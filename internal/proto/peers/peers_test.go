@@ -2,6 +2,7 @@ package peers_test
 
 import (
 	"net/netip"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
