@@ -12,8 +12,8 @@ func cleanupCommand() *cobra.Command {
 		Use:   "cleanup",
 		Short: "Undo what a killed daemon left on the host",
 		Long: `Remove the routes, rules, firewall table, monitor interfaces and socket that a
-killed daemon left, and restore the sysctls that it changed. This is for a
-service manager to run after the daemon ends. It refuses while one is running.`,
+killed daemon left, and restore the sysctls and radios that it changed. This is
+for a service manager to run after the daemon ends. It refuses while one is running.`,
 		Hidden: true,
 		Args:   takes(),
 		RunE:   func(*cobra.Command, []string) error { return daemon.Cleanup(socket) },

@@ -16,10 +16,11 @@ func doctorCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "doctor [flags] [IFACE...]",
 		Short: "Check this host, and say how to fix what is wrong",
-		Long: `Check privileges, the TUN device, the config, each interface's state, MTU, mode
-and monitor support, the firewall's forward policy, rp_filter and forwarding,
-and clashes with local networks. If meshd is running, its warnings are listed
-too. Each finding comes with its fix.
+		Long: `Check privileges, the TUN device, the config, each interface's state and MTU,
+each radio's mode, rfkill, cell, power saving and monitor support, the
+firewall's forward policy, rp_filter and forwarding, and clashes with local
+networks. If meshd is running, its warnings are listed too. Each finding
+comes with its fix.
 
 It changes nothing, and works whether or not meshd is running. It checks the
 named interfaces, or else those in the config file, or else the daemon's. The

@@ -45,7 +45,7 @@ func rootCommand() *cobra.Command {
 ordinary IPv4 and IPv6. It checks that each relay really forwards, and routes
 around one that does not.
 
-"sudo meshd run wlan0" on each node is the whole set-up.`,
+"sudo meshd run --join village wlan0" on each node is the whole set-up.`,
 		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,

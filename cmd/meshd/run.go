@@ -16,7 +16,7 @@ import (
 
 func runCommand() *cobra.Command {
 	var options daemon.Options
-	var metrics string
+	var metrics, join string
 	command := &cobra.Command{
 		Use:   "run [flags] [IFACE...]",
 		Short: "Run a mesh node",
@@ -24,9 +24,15 @@ func runCommand() *cobra.Command {
 A name may be a pattern, such as "wlan*". An interface needs no address, and may
 appear later. meshd needs root, or CAP_NET_ADMIN and CAP_NET_RAW.
 
+With --join, meshd sets the radios up itself: it unblocks them, takes them from
+NetworkManager or wpa_supplicant, and keeps them on an ad-hoc network. The keys
+wifi.mode, wifi.channel and wifi.country say more. It leaves alone a radio that
+carries the default route or an SSH session, unless wifi.take_in_use is true.
+
 SIGHUP reloads the config. SIGTERM and SIGINT tell the neighbours, undo every
 change to the host, and exit.`,
-		Example: `  sudo meshd run wlan0
+		Example: `  sudo meshd run --join village wlan0
+  sudo meshd run --join village --set wifi.mode=802.11s --set wifi.channel=6 wlan0
   sudo meshd run --address 10.77.0.1 wlan0 eth1
   sudo meshd run --set 'announce=["192.168.1.0/24"]' wlan0`,
 		RunE: func(command *cobra.Command, interfaces []string) error {
@@ -35,11 +41,16 @@ change to the host, and exit.`,
 			if command.Flags().Changed("metrics") {
 				options.Config.Metrics = &metrics
 			}
+			if command.Flags().Changed("join") {
+				options.Config.Join = &join
+			}
 			return run(command, options)
 		},
 	}
 	flags := command.Flags()
 	flags.SortFlags = false
+	flags.StringVar(&join, "join", "", "put the Wi-Fi interfaces on the network `NAME`, until meshd exits")
+	_ = command.RegisterFlagCompletionFunc("join", cobra.NoFileCompletions) // it fails only for a flag that does not exist
 	flags.StringVar(&options.Config.File, "config", config.DefaultFile, "read settings from `FILE`; the default need not exist")
 	flags.StringVar(&options.StateDir, "state-dir", "/var/lib/meshd", "keep the node's key and trust in `DIR`")
 	socketFlag(command, &options.Socket)

@@ -24,7 +24,8 @@ const DefaultFile = "/etc/meshd/meshd.toml"
 type Config struct {
 	Interfaces   []string // names, or patterns for path.Match
 	Monitor      bool     // overhear on Wi-Fi, through a monitor interface
-	Metrics      string   // the address to listen on; empty for none
+	WiFi         WiFi
+	Metrics      string // the address to listen on; empty for none
 	LogLevel     slog.Level
 	MeshKeyFile  string       // as it can be opened from the working directory
 	UplinkCheck  []netip.Addr // pinged in place of the default route's next hop
@@ -36,12 +37,12 @@ type Config struct {
 
 // Default returns what an empty file gives.
 func Default() Config {
-	return Config{Monitor: true, Metrics: defaultMetrics, LogLevel: slog.LevelInfo, Node: proto.DefaultSettings()}
+	return Config{Monitor: true, WiFi: defaultWiFi, Metrics: defaultMetrics, LogLevel: slog.LevelInfo, Node: proto.DefaultSettings()}
 }
 
 var configSchema = schema[Config]{
 	keys: slices.Concat(
-		daemonKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, classKeys,
+		daemonKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, classKeys,
 	),
 	checks: append([]check[Config]{readMeshKey}, crossChecks...),
 }
@@ -57,6 +58,7 @@ type Source struct {
 	Addresses  []string // --address; replaces the file's
 	Interfaces []string // arguments; replace the file's
 	Metrics    *string  // --metrics
+	Join       *string  // --join
 }
 
 // Load reads the settings, and the mesh key that they name. Its error has one

@@ -13,6 +13,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
+	"meshd/internal/kernel/wifi"
 	"meshd/internal/proto"
 	"meshd/internal/trust"
 )
@@ -37,6 +38,13 @@ accept = ["::/0"]
 name = "Roof-1"
 uplink.check = ["192.0.2.1"]
 
+[wifi]
+join = "Our Village"
+mode = "802.11s"
+channel = 36
+country = "gb"
+take_in_use = true
+
 [routing]
 paths = 8
 retries = 0
@@ -56,6 +64,7 @@ func everyKeyConfig() Config {
 	return Config{
 		Interfaces: []string{"wlan0", "Eth*"}, Metrics: "[::1]:9000", LogLevel: slog.LevelDebug,
 		MeshKeyFile: "Mesh.key", UplinkCheck: []netip.Addr{addr("192.0.2.1")},
+		WiFi: WiFi{Network: wifi.Network{Name: "Our Village", Mode: wifi.ModeMesh, Channel: 36}, Country: "GB", TakeInUse: true},
 		Node: proto.Settings{
 			Prefix4: prefix("10.9.0.0/24"), Prefix6: prefix("fd09::/64"), MeshKey: []byte(secret),
 			Addresses: []netip.Addr{addr("10.9.0.1"), addr("fd09::a")},
@@ -213,7 +222,7 @@ func TestNeedsRestart(t *testing.T) {
 		}
 	}
 	expect(all, load(t, Source{File: "meshd.toml"}))
-	expect(Default(), all, "metrics", "mesh_key_file", "ipv4_prefix", "ipv6_prefix")
+	expect(Default(), all, "metrics", "wifi.join", "wifi.mode", "wifi.channel", "wifi.country", "mesh_key_file", "ipv4_prefix", "ipv6_prefix")
 	write(t, "Mesh.key", secret+", changed")
 	expect(all, load(t, Source{File: "meshd.toml"}), "mesh_key_file")
 }

@@ -28,6 +28,9 @@ func (s Source) flags(found *mistakes) []*value {
 	if s.Metrics != nil {
 		layer(bare(*s.Metrics, place{source: "--metrics"}), "metrics")
 	}
+	if s.Join != nil {
+		layer(bare(*s.Join, place{source: "--join"}), "wifi", "join")
+	}
 	return layers
 }
 

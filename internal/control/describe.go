@@ -19,7 +19,7 @@ func Describe(now time.Time, node *proto.Node) Snapshot {
 			ID: self.ID, Name: node.Name(self.ID), Addresses: self.Addresses, Relaying: self.Relaying, ClonedKey: self.Cloned,
 			Announced: append([]netip.Prefix{}, self.Announced...), KnownNodes: self.Known, HeldPackets: self.Held,
 			Interfaces: []Interface{}, NotRelaying: []string{}, Forwarding: []Forwarding{}, Uplinks: []Uplink{}, Gateways: []Gateway{},
-			Withheld: []Withheld{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
+			Withheld: []Withheld{}, Radios: []Radio{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
 		},
 		Neighbors: []Neighbor{}, Routes: []Route{}, Counters: describeCounters(&node.Actions().Counters),
 	}

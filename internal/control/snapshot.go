@@ -36,6 +36,7 @@ type Status struct {
 	Name          wire.Name      `json:"name"`
 	UptimeSeconds int64          `json:"uptime_seconds"`
 	Interfaces    []Interface    `json:"interfaces"`
+	Radios        []Radio        `json:"radios"`
 	Configured    []string       `json:"configured_interfaces,omitempty"` // names and globs
 	TUN           string         `json:"tun"`                             // the interface that holds the addresses
 	Closed        bool           `json:"closed"`                          // by a mesh key

@@ -36,6 +36,7 @@ func (s Snapshot) StatusText() string {
 	if len(status.Interfaces) == 0 {
 		field("Interfaces", "none in use")
 	}
+	field("Radios", each(status.Radios, Radio.text)...)
 	field("Neighbours", strconv.Itoa(status.Neighbors))
 	field("Routes", strconv.Itoa(status.Routes))
 	relaying := append([]string{choose(status.Relaying, "yes", "no")}, status.NotRelaying...)
@@ -135,7 +136,7 @@ func choose(first bool, a, b string) string {
 }
 
 type printable interface {
-	netip.Addr | netip.Prefix | Peer | Interface | Withheld | BlamedLink
+	netip.Addr | netip.Prefix | Peer | Interface | Radio | Withheld | BlamedLink
 }
 
 func each[T printable](items []T, text func(T) string) []string {

@@ -6,6 +6,7 @@ import (
 	"meshd/internal/control"
 	"meshd/internal/kernel"
 	"meshd/internal/kernel/wifi"
+	"meshd/internal/kernel/wifi/radio"
 )
 
 // Cleanup undoes what a killed daemon with that control socket left on the
@@ -23,5 +24,9 @@ func Cleanup(socket string) error {
 		defer client.Close()
 		_, err = client.Sweep()
 	}
-	return errors.Join(swept, err, control.RemoveStale(socket))
+	radios, radiosErr := radio.NewBorrower(radioJournalPath(socket))
+	if radiosErr == nil {
+		radiosErr = errors.Join(append(radios.Troubles(), radios.Close())...)
+	}
+	return errors.Join(swept, err, radiosErr, control.RemoveStale(socket))
 }

@@ -26,6 +26,7 @@ import (
 	"meshd/internal/config"
 	"meshd/internal/control"
 	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/join"
 	"meshd/internal/daemon/port"
 	"meshd/internal/daemon/tap"
 	"meshd/internal/daemon/worker"
@@ -76,11 +77,15 @@ type daemon struct {
 	host    *kernel.Host
 	watcher *rtnl.Watcher
 	repairs uint64
+	reloads int
 
 	ports  *port.Set
 	taps   *tap.Set
 	tunnel *tunnel
 	access *accessControl
+
+	radios      *join.Keeper
+	radioReport join.Report
 
 	surveys    *surveySchedule
 	busyTimer  *clock.Timer
@@ -112,7 +117,7 @@ func Run(ctx context.Context, options Options) (err error) {
 	d := &daemon{options: options, config: settings, initial: settings, started: now, now: now, timers: clock.New(now)}
 	defer func() { err = errors.Join(err, d.close()) }()
 	// The control socket comes last, so that whoever finds it finds a working node.
-	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openHost, d.openPorts, d.openControl} {
+	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openRadios, d.openHost, d.openPorts, d.openControl} {
 		if err := step(); err != nil {
 			return err
 		}

@@ -46,6 +46,7 @@ func (d *daemon) reload(wanted config.Config, err error) {
 	d.tunnel.steer(d.config.Node.Classes)
 	d.admitNeighbors()
 	d.battery.setThreshold(d.config.LowBattery)
+	d.reloads++
 	d.surveys.runNow()
 	d.log.Info("reloaded the config")
 }

@@ -94,6 +94,7 @@ func (d *daemon) describe() control.Snapshot {
 	status.SetUplinks(d.gateways.describe())
 	status.Warnings = append(status.Warnings, d.warnings.all()...)
 	status.Interfaces = append(status.Interfaces, d.ports.Describe()...)
+	status.Radios = append(status.Radios, d.radioReport.Radios...)
 	d.ports.CountDrops(s.Counters.Dropped)
 	d.tunnel.countDrops(s.Counters.Dropped)
 	blocked := d.host.Blocked()

@@ -137,13 +137,14 @@ func (d *daemon) openPorts() error {
 	})
 	d.ports = port.NewSet(port.Env{
 		Clock: d.timers, Log: d.log, Poller: d.poller, Workers: d.workers, Node: d.node, Survey: d.surveys,
-		Host: d.host, WiFi: client, Taps: d.taps, Apply: d.apply, ReadTUNs: func() { d.tunnel.read(true) },
+		Host: d.host, WiFi: client, JoinMode: d.joinMode(), Taps: d.taps, Apply: d.apply, ReadTUNs: func() { d.tunnel.read(true) },
 	})
 	d.atExit(d.stopWorkers)
 	d.underlay = newUnderlayWatch(d.timers, d.log, d.workers, d.host.Underlay.Set, d.config)
 	d.applyInitialState()
 	_, err = client.Sweep()
 	d.log.Failure("cannot remove the monitor interfaces of an earlier run", err)
+	d.workers.Go(func() { d.radios.Run(d.mailbox.Closed()) })
 	d.followInterfaces()
 	d.checkHost()
 	d.gateways.follow(uplinkSettingsOf(d.config))

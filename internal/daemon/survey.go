@@ -25,6 +25,7 @@ func (d *daemon) survey() {
 }
 
 func (d *daemon) followInterfaces() {
+	d.followRadios()
 	troubles, err := d.ports.Follow(d.config.Interfaces, d.config.Monitor)
 	if err != nil {
 		d.surveys.Retry("cannot list the interfaces", err)

@@ -15,6 +15,7 @@ type topic int
 const (
 	aboutConfig topic = iota
 	aboutInterfaces
+	aboutRadios
 	aboutTaps
 	aboutHost
 	aboutAccess

@@ -7,11 +7,12 @@ import (
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/selection"
 	"meshd/internal/kernel/wifi"
+	"meshd/internal/kernel/wifi/radio"
 	"meshd/internal/proto"
 	"meshd/internal/wire"
 )
 
-const joinNetwork = "join an ad-hoc or 802.11s network, as docs/wifi.md shows"
+const joinNetwork = "join an ad-hoc or 802.11s network with --join or wifi.join, as docs/wifi.md shows"
 
 func (e *examination) checkInterfaces() {
 	all, err := e.conn.Links([]string{"*"})
@@ -19,7 +20,7 @@ func (e *examination) checkInterfaces() {
 		e.report.unchecked(Interface, err)
 		return
 	}
-	radios, err := wifi.Open()
+	radios, err := radio.NewReader()
 	if err != nil {
 		e.report.unchecked(Interface, err)
 		return
@@ -34,15 +35,30 @@ func (e *examination) checkInterfaces() {
 		for _, port := range l.InPlaceOf {
 			e.report.ok(Interface, fmt.Sprintf("%[1]s is a port of the %[2]s %[3]s, so meshd uses %[3]s in its place", port, l.Kind, l.Name))
 		}
-		e.checkLink(l.Link, radios)
+		e.checkInterface(l.Link, radios)
 	}
 }
 
-func (e *examination) checkLink(l rtnl.Link, radios *wifi.Client) {
+func (e *examination) checkInterface(l rtnl.Link, radios *radio.Reader) {
+	state, err := radios.Read(l)
+	e.checkLink(l, err == nil)
+	switch {
+	case !l.Ethernet:
+	case errors.Is(err, wifi.ErrNotWiFi):
+		e.report.ok(Mode, l.Name+" is Ethernet, and needs no monitor")
+	case err != nil:
+		e.report.unchecked(Mode, err)
+	default:
+		e.checkRadio(state, radios)
+	}
+}
+
+func (e *examination) checkLink(l rtnl.Link, isRadio bool) {
 	switch {
 	case !l.Ethernet:
 		e.report.problem(Interface, l.Name+" does not carry Ethernet frames", "use Ethernet, or Wi-Fi outside monitor mode")
 		return
+	case isRadio && e.config.WiFi.Joins() && !l.Carrier: // checkRadio says whether meshd can bring it up
 	case !l.Up:
 		e.report.problem(Interface, l.Name+" is down", "ip link set "+l.Name+" up")
 	case !l.Carrier:
@@ -61,35 +77,4 @@ func (e *examination) checkLink(l rtnl.Link, radios *wifi.Client) {
 	default:
 		e.report.ok(MTU, mtu)
 	}
-
-	if err := e.checkRadio(l, radios); errors.Is(err, wifi.ErrNotWiFi) {
-		e.report.ok(Mode, l.Name+" is Ethernet, and needs no monitor")
-	} else if err != nil {
-		e.report.unchecked(Mode, err)
-	}
-}
-
-func (e *examination) checkRadio(l rtnl.Link, client *wifi.Client) error {
-	radio, err := client.Lookup(l.Index)
-	if err != nil {
-		return err
-	}
-	mode := fmt.Sprintf("%s is in %s mode", l.Name, radio.Mode)
-	if radio.Mode == wifi.ModeAdHoc || radio.Mode == wifi.ModeMesh {
-		e.report.ok(Mode, mode)
-	} else {
-		e.report.warn(Mode, mode+", so it reaches only the nodes on one access point", joinNetwork)
-	}
-	const receipts = ", so relays are checked by receipts alone"
-	switch can, err := client.CanMonitor(radio); {
-	case err != nil:
-		e.report.unchecked(Monitor, err)
-	case !e.config.Monitor:
-		e.report.ok(Monitor, "monitor is false"+receipts)
-	case can:
-		e.report.ok(Monitor, l.Name+` offers monitor mode; "meshd neighbors" shows whether it overhears`)
-	default:
-		e.report.warn(Monitor, l.Name+" has no monitor mode"+receipts, "none is needed; to overhear as well, use a radio that has one")
-	}
-	return nil
 }

@@ -56,6 +56,8 @@ type Env struct {
 	WiFi    *wifi.Client
 	Taps    *tap.Set
 	Survey  Survey
+	// JoinMode is the mode that meshd puts its radios in. It is empty if the operator sets them up.
+	JoinMode wifi.Mode
 	// Apply carries out the node's actions. It may call the Set's Send, Admit and InspectQueues.
 	Apply func()
 	// ReadTUNs gives the node the packets that wait in the TUNs.

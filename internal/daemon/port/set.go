@@ -45,6 +45,9 @@ func (s *Set) Follow(patterns []string, monitor bool) (troubles []string, err er
 			miss.Pattern, miss.Hint(s.env.WiFi)))
 	}
 	for _, l := range selected.Links {
+		if s.env.awaitsJoin(l.Link) {
+			continue
+		}
 		if why := unusable(l.Link); why != "" {
 			troubles = append(troubles, why)
 		} else if !slices.ContainsFunc(s.ports, func(p *Port) bool { return p.isOn(l) }) {

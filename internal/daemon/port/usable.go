@@ -22,3 +22,12 @@ func unusable(l rtnl.Link) string {
 		return ""
 	}
 }
+
+// awaitsJoin reports whether l is a radio that meshd has yet to put on its network. Package join says what keeps it off.
+func (e *Env) awaitsJoin(l rtnl.Link) bool {
+	if e.JoinMode == "" {
+		return false
+	}
+	ifi, err := e.WiFi.Lookup(l.Index)
+	return err == nil && (ifi.Mode != e.JoinMode || !l.Carrier)
+}

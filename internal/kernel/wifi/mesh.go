@@ -62,13 +62,7 @@ func (c *Client) SetSingleHop(ifi Interface) (Undo, error) {
 }
 
 func (c *Client) setMeshParams(ifi Interface, params MeshParams) error {
-	err := c.conn.Set(unix.NL80211_CMD_SET_MESH_CONFIG, nl80211.On(ifi.Index, func(e *netlink.AttributeEncoder) {
-		e.Nested(unix.NL80211_ATTR_MESH_CONFIG, func(config *netlink.AttributeEncoder) error {
-			config.Uint8(unix.NL80211_MESHCONF_FORWARDING, bit(params.Forwarding))
-			config.Uint8(unix.NL80211_MESHCONF_NOLEARN, bit(params.NoLearn))
-			return nil
-		})
-	}))
+	err := c.conn.Set(unix.NL80211_CMD_SET_MESH_CONFIG, nl80211.On(ifi.Index, params.encode))
 	if errors.Is(err, unix.ENOLINK) {
 		err = ErrNotJoined
 	}
@@ -76,6 +70,14 @@ func (c *Client) setMeshParams(ifi Interface, params MeshParams) error {
 		return fmt.Errorf("%s: set mesh_fwding and mesh_nolearn: %w", ifi.Name, refusal(err))
 	}
 	return nil
+}
+
+func (p MeshParams) encode(e *netlink.AttributeEncoder) {
+	e.Nested(unix.NL80211_ATTR_MESH_CONFIG, func(config *netlink.AttributeEncoder) error {
+		config.Uint8(unix.NL80211_MESHCONF_FORWARDING, bit(p.Forwarding))
+		config.Uint8(unix.NL80211_MESHCONF_NOLEARN, bit(p.NoLearn))
+		return nil
+	})
 }
 
 func bit(set bool) uint8 {

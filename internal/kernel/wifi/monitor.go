@@ -24,25 +24,6 @@ func IsMonitorName(name string) bool {
 	return err == nil && name == MonitorName(int(index))
 }
 
-// CanMonitor reports whether the radio behind ifi claims a monitor mode. Its
-// driver may still refuse AddMonitor, or deliver no foreign frames.
-func (c *Client) CanMonitor(ifi Interface) (bool, error) {
-	// A radio's whole description does not fit in one message.
-	parts, err := c.conn.Dump(unix.NL80211_CMD_GET_WIPHY, func(e *netlink.AttributeEncoder) {
-		e.Uint32(unix.NL80211_ATTR_WIPHY, uint32(ifi.Phy))
-		e.Flag(unix.NL80211_ATTR_SPLIT_WIPHY_DUMP, true)
-	})
-	if err != nil {
-		return false, fmt.Errorf("%s: read the radio's modes: %w", ifi.Name, err)
-	}
-	for _, part := range parts {
-		if _, ok := nl80211.Find(part.Data, unix.NL80211_ATTR_SUPPORTED_IFTYPES, unix.NL80211_IFTYPE_MONITOR); ok {
-			return true, nil
-		}
-	}
-	return false, nil
-}
-
 // AddMonitor adds a monitor interface to the radio behind ifi and brings it up.
 // The error wraps ErrRefused if the driver has no such mode.
 //

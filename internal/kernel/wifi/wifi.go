@@ -1,5 +1,5 @@
 // Package wifi finds out what a radio is and can do, gives it a monitor
-// interface, and reads and changes the few settings that meshd cares about.
+// interface, joins networks, and reads and changes the few settings that meshd cares about.
 package wifi
 
 import (
@@ -86,21 +86,19 @@ func parseInterface(message genetlink.Message) (Interface, error) {
 	return Interface{Index: p.Index, Name: p.Name, Phy: p.PHY, Mode: modeOf(p.Type)}, nil
 }
 
+// interfaceTypes are nl80211's numbers for the modes.
+var interfaceTypes = map[Mode]wifi.InterfaceType{
+	ModeAdHoc: wifi.InterfaceTypeAdHoc, ModeMesh: wifi.InterfaceTypeMeshPoint, ModeManaged: wifi.InterfaceTypeStation,
+	ModeAP: wifi.InterfaceTypeAP, ModeMonitor: wifi.InterfaceTypeMonitor,
+}
+
 func modeOf(t wifi.InterfaceType) Mode {
-	switch t {
-	case wifi.InterfaceTypeAdHoc:
-		return ModeAdHoc
-	case wifi.InterfaceTypeMeshPoint:
-		return ModeMesh
-	case wifi.InterfaceTypeStation:
-		return ModeManaged
-	case wifi.InterfaceTypeAP:
-		return ModeAP
-	case wifi.InterfaceTypeMonitor:
-		return ModeMonitor
-	default:
-		return ModeOther
+	for mode, number := range interfaceTypes {
+		if number == t {
+			return mode
+		}
 	}
+	return ModeOther
 }
 
 func gone(err error) bool {

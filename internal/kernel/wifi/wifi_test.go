@@ -118,8 +118,8 @@ func (n node) wantLinks(t *testing.T, want ...string) {
 
 func (c chain) testMonitors(t *testing.T) {
 	n := c.last
-	if can, err := n.client.CanMonitor(n.ifi); !can || err != nil {
-		t.Errorf("CanMonitor: got %v, %v", can, err)
+	if abilities, err := n.client.Abilities(n.ifi); !abilities.Has(wifi.ModeMonitor) || err != nil {
+		t.Errorf("Abilities: got %+v, %v", abilities, err)
 	}
 	n.command(t, unix.NL80211_CMD_NEW_INTERFACE, func(e *netlink.AttributeEncoder) {
 		e.String(unix.NL80211_ATTR_IFNAME, "mon0")

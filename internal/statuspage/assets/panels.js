@@ -19,12 +19,18 @@ function gateways(status, name) {
   ];
 }
 
+const radio = r => `${r.interface}: ` + [
+  r.mode, r.network && `network "${r.network}"`, r.channel && `channel ${r.channel}`, r.cell && `cell ${r.cell}`,
+  ...r.other_cells.map(cell => `other cell ${cell}`), `rfkill ${r.rfkill}`, `power saving ${r.power_saving ? "on" : "off"}`,
+].filter(Boolean).join(", ");
+
 export function node({ status }, name) {
   const exits = gateways(status, name);
   return [
     html("h1", {}, status.name || status.id),
     note(joined(status.addresses, `id ${status.id}`, status.interfaces.map(i => `${i.name} (${i.mode})`),
       status.closed ? "closed mesh" : "open mesh", `meshd ${status.version}`, `up ${duration(status.uptime_seconds)}`)),
+    status.radios.map(r => note(radio(r))),
     exits.length > 0 && html("p", { id: "gateways" }, joined(exits)),
   ];
 }

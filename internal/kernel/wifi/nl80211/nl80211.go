@@ -4,8 +4,10 @@
 package nl80211
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"iter"
 	"os"
 	"sync"
 
@@ -123,8 +125,14 @@ func (c *Conn) resolve() error {
 	return nil
 }
 
-// Raise brings an interface up. Any socket serves for that, so this one does.
-func (c *Conn) Raise(name string) error {
+// Raise brings an interface up.
+func (c *Conn) Raise(name string) error { return c.setUp(name, unix.IFF_UP) }
+
+// Lower takes an interface down.
+func (c *Conn) Lower(name string) error { return c.setUp(name, 0) }
+
+// setUp sets or clears IFF_UP. Any socket serves for that, so this one does.
+func (c *Conn) setUp(name string, flag uint16) error {
 	if c.socket == nil {
 		return ErrAbsent
 	}
@@ -139,7 +147,7 @@ func (c *Conn) Raise(name string) error {
 	var ioctlErr error
 	err = raw.Control(func(fd uintptr) {
 		if ioctlErr = unix.IoctlIfreq(int(fd), unix.SIOCGIFFLAGS, request); ioctlErr == nil {
-			request.SetUint16(request.Uint16() | unix.IFF_UP)
+			request.SetUint16(request.Uint16()&^unix.IFF_UP | flag)
 			ioctlErr = unix.IoctlIfreq(int(fd), unix.SIOCSIFFLAGS, request)
 		}
 	})
@@ -171,4 +179,32 @@ func Find(data []byte, path ...uint16) ([]byte, bool) {
 		}
 	}
 	return nil, false
+}
+
+// Number returns the 32-bit attribute that path leads to.
+func Number(data []byte, path ...uint16) (uint32, bool) {
+	value, _ := Find(data, path...)
+	if len(value) != 4 {
+		return 0, false
+	}
+	return binary.NativeEndian.Uint32(value), true
+}
+
+// Has reports whether path leads to an attribute, which is all that a flag says.
+func Has(data []byte, path ...uint16) bool {
+	_, ok := Find(data, path...)
+	return ok
+}
+
+// Items yields the members of the list that path leads to.
+func Items(data []byte, path ...uint16) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		list, _ := Find(data, path...)
+		decoder, err := netlink.NewAttributeDecoder(list)
+		for err == nil && decoder.Next() {
+			if !yield(decoder.Bytes()) {
+				return
+			}
+		}
+	}
 }
