@@ -17,7 +17,7 @@ func TestAKernelWithoutIPv6CarriesIPv4(t *testing.T) {
 		air.Chain(t, 0, 1, 2)
 		var stations []*station
 		for number, radio := range air.Radios {
-			stations = append(stations, startStation(t, radio, number, false))
+			stations = append(stations, startStation(t, radio, number, "--set", "monitor=false"))
 		}
 		relay := stations[1]
 		guest.Await(t, "both neighbours", func() bool { return relay.look().Status.Neighbors == 2 })

@@ -30,10 +30,17 @@ type station struct {
 	cmd  *exec.Cmd
 }
 
-func startStation(t *testing.T, radio *guest.Radio, number int, monitor bool) *station {
+func startStation(t *testing.T, radio *guest.Radio, number int, flags ...string) *station {
 	s := &station{Radio: radio, t: t, dir: t.TempDir(), addr: netip.AddrFrom4([4]byte{10, 77, 0, byte(1 + number)})}
+	s.run(flags...)
+	return s
+}
+
+func (s *station) run(flags ...string) {
+	t := s.t
 	s.cmd = exec.Command("meshd", "run", "--config", os.DevNull, "--state-dir", s.dir, "--socket", filepath.Join(s.dir, "socket"),
-		"--address", s.addr.String(), "--metrics", "off", "--set", fmt.Sprint("monitor=", monitor), guest.RadioName)
+		"--address", s.addr.String(), "--metrics", "off", guest.RadioName)
+	s.cmd.Args = append(s.cmd.Args, flags...)
 	log, err := os.Create(filepath.Join(s.dir, "log"))
 	must(t, err)
 	t.Cleanup(func() {
@@ -44,7 +51,6 @@ func startStation(t *testing.T, radio *guest.Radio, number int, monitor bool) *s
 	})
 	s.cmd.Stderr = log
 	s.Start(t, s.cmd)
-	return s
 }
 
 // look returns a zero Snapshot until the daemon is ready.
@@ -129,7 +135,7 @@ func TestABlackHoleIsAvoidedOnWiFi(t *testing.T) {
 func avoidBlackHole(t *testing.T, air *guest.Air, monitor bool) {
 	var stations []*station
 	for number, radio := range air.Radios {
-		stations = append(stations, startStation(t, radio, number, monitor))
+		stations = append(stations, startStation(t, radio, number, "--set", fmt.Sprint("monitor=", monitor)))
 	}
 	for _, s := range stations {
 		guest.Await(t, "both neighbours", func() bool { return s.look().Status.Neighbors == 2 })

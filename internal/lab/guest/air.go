@@ -25,8 +25,24 @@ type Air struct {
 // yet. They last until t ends. It works only inside Run, for one Air at a time.
 func NewAir(t *testing.T, mode Mode, n int) *Air {
 	t.Helper()
+	Plug(t, n)
+	conn, err := nl80211.Dial()
+	must(t, err)
+	defer conn.Close()
+	air := &Air{Radios: make([]*Radio, n)}
+	for _, ifi := range interfacesAt(t, conn) {
+		// hwsim numbers its radios in the fifth byte of their addresses.
+		air.Radios[ifi.HardwareAddr[4]] = newRadio(t, conn, ifi, mode)
+	}
+	return air
+}
+
+// Plug gives the guest n radios that all hear each other, wlan0 and so on, until t ends.
+// NewAir calls it. It works only inside Run, for one set of radios at a time.
+func Plug(t *testing.T, n int) {
+	t.Helper()
 	if os.Getenv(insideVariable) == "" {
-		t.Fatal("guest.NewAir works only inside guest.Run")
+		t.Fatal("radios can be made only inside guest.Run")
 	}
 	if n < 1 || n > maxRadios {
 		t.Fatalf("%d radios asked for; there can be 1 to %d", n, maxRadios)
@@ -37,29 +53,27 @@ func NewAir(t *testing.T, mode Mode, n int) *Air {
 			t.Errorf("unload %s: %v", hwsimModule, err)
 		}
 	})
-	conn, err := nl80211.Dial()
-	must(t, err)
-	defer conn.Close()
+}
+
+func interfacesAt(t *testing.T, conn *nl80211.Conn) []*wifi.Interface {
+	t.Helper()
 	answers, err := conn.Dump(unix.NL80211_CMD_GET_INTERFACE, nil)
 	must(t, err)
 	found, err := wifi.ParseInterfaces(answers)
 	must(t, err)
-
-	air := &Air{Radios: make([]*Radio, n)}
-	for _, ifi := range found {
-		// hwsim numbers its radios in the fifth byte of their addresses.
-		air.Radios[ifi.HardwareAddr[4]] = newRadio(t, conn, ifi, mode)
-	}
-	return air
+	return found
 }
 
 // Link lets radios a and b hear each other, and waits until each has the other
-// as a station, so that the next frame between them arrives.
+// as a station, so that the next frame between them arrives. For Blocked radios it does not wait.
 func (air *Air) Link(t *testing.T, a, b int) {
 	t.Helper()
 	x, y := air.Radios[a], air.Radios[b]
 	must(t, x.setGroups(x.groups|pairBit(a, b)))
 	must(t, y.setGroups(y.groups|pairBit(a, b)))
+	if x.mode == Blocked {
+		return
+	}
 	Await(t, fmt.Sprintf("radios %d and %d to meet", a, b), func() bool { return x.knows(t, y) && y.knows(t, x) })
 }
 

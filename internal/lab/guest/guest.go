@@ -56,6 +56,11 @@ func Run(t *testing.T, body func(*testing.T), programs ...string) {
 type Machine struct {
 	CommandLine string   // is added to the kernel's
 	Modules     []string // are loaded too
+	// System boots the Debian root that MESHD_TEST_SYSTEM names, with systemd, and
+	// runs the test meanwhile. It takes no programs, and changes nothing on the host.
+	System bool
+	// Mount, with System, is called on the host. The guest reads the directory that it returns at /mnt.
+	Mount func() string
 }
 
 // Run is the package's Run, on this machine.
@@ -78,7 +83,8 @@ func (m Machine) boot(t *testing.T, test string, output io.Writer, programs []st
 		need.Skip(t, "no kernel to boot: set "+kernelVariable+"=$(.ci/fetch-kernel)")
 	}
 	qemu := need.Program(t, "qemu-system-x86_64")
-	kernel, err := findKernel(root, m.Modules)
+	shares := m.shares(t)
+	kernel, err := findKernel(root, m)
 	if err != nil {
 		return fmt.Errorf("%s: %w", kernelVariable, err)
 	}
@@ -95,6 +101,7 @@ func (m Machine) boot(t *testing.T, test string, output io.Writer, programs []st
 		"-serial", "file:"+console, "-serial", "stdio",
 		"-kernel", kernel.image, "-initrd", initramfs,
 		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check "+insideVariable+"=1 "+m.CommandLine)
+	cmd.Args = append(cmd.Args, shares...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := follow(cmd, test, output); err != nil {
 		messages, readErr := os.ReadFile(console)

@@ -26,6 +26,8 @@ const (
 type job struct {
 	Test    string
 	Modules []string
+	// SystemModules are loaded first. There are none unless Debian is to be booted.
+	SystemModules []string
 }
 
 // buildImage writes an initramfs whose first process is the test binary of the
@@ -52,6 +54,7 @@ func buildImage(ctx context.Context, file string, k kernel, test string, program
 		}
 		j.Modules = append(j.Modules, name)
 	}
+	j.SystemModules, j.Modules = j.Modules[:k.early], j.Modules[k.early:]
 	encoded, err := json.Marshal(j)
 	if err != nil {
 		return err

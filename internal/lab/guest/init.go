@@ -22,10 +22,11 @@ const (
 // The test binary is also the guest's first process. It takes that part here,
 // before any TestMain can look for a /proc that is not mounted yet.
 func init() {
-	if os.Getpid() != 1 || os.Getenv(insideVariable) == "" {
+	part := os.Getenv(insideVariable)
+	if isFirst := os.Getpid() == 1 && part != ""; !isFirst && part != besideSystemd {
 		return
 	}
-	if err := serve(); err != nil {
+	if err := serve(part); err != nil {
 		fmt.Fprintln(os.Stderr, "guest:", err)
 	}
 	// Either way QEMU exits: the kernel panics when its first process does.
@@ -33,7 +34,7 @@ func init() {
 	os.Exit(1)
 }
 
-func serve() error {
+func serve(part string) error {
 	encoded, err := os.ReadFile(jobPath)
 	if err != nil {
 		return err
@@ -42,9 +43,22 @@ func serve() error {
 	if err := json.Unmarshal(encoded, &j); err != nil {
 		return err
 	}
+	if part == besideSystemd {
+		return runTest(j.Test)
+	}
 	if err := mountAll(); err != nil {
 		return err
 	}
+	if len(j.SystemModules) > 0 {
+		return bootSystem(j)
+	}
+	if err := loadModules(j); err != nil {
+		return err
+	}
+	return runTest(j.Test)
+}
+
+func loadModules(j job) error {
 	for _, name := range j.Modules {
 		if name == hwsimModule {
 			continue // NewAir loads it, with as many radios as it wants.
@@ -53,12 +67,16 @@ func serve() error {
 			return err
 		}
 	}
+	return nil
+}
+
+func runTest(test string) error {
 	output, err := os.OpenFile(outputPort, os.O_WRONLY|unix.O_NOCTTY, 0)
 	if err != nil {
 		return err
 	}
 	defer output.Close()
-	cmd := exec.Command(initPath, "-test.v", "-test.run="+exactly(j.Test), "-test.timeout="+testLimit.String())
+	cmd := exec.Command(initPath, "-test.v", "-test.run="+exactly(test), "-test.timeout="+testLimit.String())
 	// With CI=true, a test that misses something in the guest fails.
 	cmd.Env = []string{insideVariable + "=1", "PATH=" + programsDir, "CI=true"}
 	cmd.Stdout, cmd.Stderr = output, output

@@ -2,6 +2,7 @@ package guest
 
 import (
 	"debug/elf"
+	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -20,9 +21,11 @@ type kernel struct {
 	image string
 	// modules holds the files of wantedModules, each after those it depends on.
 	modules []string
+	// early is how many of them are systemModules, which come first.
+	early int
 }
 
-func findKernel(root string, extraModules []string) (kernel, error) {
+func findKernel(root string, m Machine) (kernel, error) {
 	var k kernel
 	available := map[string]string{}
 	err := filepath.WalkDir(root+"/", func(path string, entry fs.DirEntry, err error) error {
@@ -42,7 +45,11 @@ func findKernel(root string, extraModules []string) (kernel, error) {
 	if k.image == "" {
 		return kernel{}, fmt.Errorf("%s holds no vmlinuz; .ci/fetch-kernel prints a directory that does", root)
 	}
-	if err := k.addModules(slices.Concat(wantedModules, extraModules), available); err != nil {
+	if m.System {
+		err = k.addModules(systemModules, available)
+		k.early = len(k.modules)
+	}
+	if err := errors.Join(err, k.addModules(slices.Concat(wantedModules, m.Modules), available)); err != nil {
 		return kernel{}, fmt.Errorf("%s: %w", root, err)
 	}
 	return k, nil

@@ -26,6 +26,8 @@ type Mode string
 const (
 	AdHoc Mode = "ad-hoc"
 	Mesh  Mode = "802.11s"
+	// Blocked radios join nothing. They are as on a new Raspberry Pi: down, in managed mode and blocked by rfkill.
+	Blocked Mode = "blocked"
 )
 
 // RadioName is what each radio's interface is called in its namespace.
@@ -39,8 +41,8 @@ const (
 	beaconInterval = 100
 )
 
-// Radio is a simulated radio in a network namespace of its own. Its interface
-// is up, and has no address but IPv6's link-local one.
+// Radio is a simulated radio in a network namespace of its own. Unless it is Blocked,
+// its interface is up, and has no address but IPv6's link-local one.
 type Radio struct {
 	NS    *netns.NS
 	MAC   wire.MAC
@@ -58,28 +60,37 @@ func newRadio(t *testing.T, home *nl80211.Conn, ifi *wifi.Interface, mode Mode) 
 	ns, err := netns.New()
 	must(t, err)
 	t.Cleanup(func() { ns.Close() })
-	r := &Radio{NS: ns, MAC: wire.MAC(ifi.HardwareAddr), mode: mode, phy: ifi.PHY}
-	must(t, r.setGroups(0))
-	must(t, home.Set(unix.NL80211_CMD_SET_WIPHY_NETNS, nl80211.On(ifi.Index, func(e *netlink.AttributeEncoder) {
-		e.Uint32(unix.NL80211_ATTR_NETNS_FD, uint32(ns.Fd()))
-	})))
-	must(t, ns.Do(func() error {
-		link, err := rtnetlink.LinkByName(ifi.Name)
-		if err != nil {
-			return err
-		}
-		r.Index = link.Attrs().Index
-		if err := rtnetlink.LinkSetName(link, RadioName); err != nil {
-			return err
-		}
+	r := &Radio{NS: ns, MAC: wire.MAC(ifi.HardwareAddr), mode: mode}
+	must(t, ns.Do(func() (err error) {
 		r.conn, err = nl80211.Dial()
 		return err
 	}))
 	t.Cleanup(func() { r.conn.Close() })
-	if err := r.join(); err != nil {
+	r.adopt(t, home, ifi)
+	if mode == Blocked {
+		r.Block(t)
+	} else if err := r.join(); err != nil {
 		t.Fatalf("join %v to an %s network: %v", r.MAC, mode, err)
 	}
 	return r
+}
+
+// adopt moves an interface into the radio's namespace, where it appears under its final name.
+func (r *Radio) adopt(t *testing.T, home *nl80211.Conn, ifi *wifi.Interface) {
+	t.Helper()
+	r.phy = ifi.PHY
+	must(t, r.setGroups(r.groups))
+	must(t, rtnetlink.LinkSetName(&rtnetlink.Device{LinkAttrs: rtnetlink.LinkAttrs{Index: ifi.Index}}, RadioName))
+	must(t, home.Set(unix.NL80211_CMD_SET_WIPHY_NETNS, nl80211.On(ifi.Index, func(e *netlink.AttributeEncoder) {
+		e.Uint32(unix.NL80211_ATTR_NETNS_FD, uint32(r.NS.Fd()))
+	})))
+	must(t, r.NS.Do(func() error {
+		link, err := rtnetlink.LinkByName(RadioName)
+		if err == nil {
+			r.Index = link.Attrs().Index
+		}
+		return err
+	}))
 }
 
 func (r *Radio) join() error {
