@@ -22,7 +22,8 @@ import (
 const patience = time.Minute
 
 // container is a Debian system booted by systemd-nspawn, with no link to the
-// outside. It has the packages in /mnt, and what it writes is lost.
+// outside. It has the packages in /mnt, and what it writes is lost. The zero
+// container is the system that the test itself runs in, which must be a guest.
 type container struct{ nsenter, init string }
 
 func boot(t *testing.T) container {
@@ -97,7 +98,11 @@ func ownCgroup(t *testing.T) (fd int) {
 func (c container) try(script string) (string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, c.nsenter, "--target", c.init, "--all", "--root", "--wd", "/bin/sh", "-ec", script)
+	command := []string{"/bin/sh", "-ec", script}
+	if c.nsenter != "" {
+		command = append([]string{c.nsenter, "--target", c.init, "--all", "--root", "--wd"}, command...)
+	}
+	cmd := exec.CommandContext(ctx, command[0], command[1:]...)
 	cmd.Env, cmd.WaitDelay = []string{"PATH=/usr/sbin:/usr/bin:/sbin:/bin"}, time.Second
 	out, err := cmd.CombinedOutput()
 	return strings.TrimSpace(string(out)), err
@@ -116,6 +121,9 @@ func (c container) await(t *testing.T, script string) {
 	t.Helper()
 	labtest.Await(t, patience, script, func() bool {
 		_, err := c.try(script)
+		if err != nil && c.nsenter == "" {
+			time.Sleep(time.Second / 2) // asking would take most of a guest's one processor
+		}
 		return err == nil
 	})
 }

@@ -15,7 +15,7 @@ description: |-
 depends:
   - init-system-helpers
   - systemd | systemd-standalone-sysusers | systemd-sysusers
-suggests: [iproute2, iw, nftables, rfkill]
+suggests: [iproute2, iw, nftables, rfkill, wireless-regdb]
 umask: 0o022
 scripts:
   postinstall: packaging/debian/postinst
@@ -30,6 +30,8 @@ contents:
   - {src: systemd/meshd.network, dst: /usr/lib/systemd/network/05-meshd.network}
   - {src: systemd/networkd.conf, dst: /usr/lib/systemd/networkd.conf.d/50-meshd.conf}
   - {src: systemd/network-manager.conf, dst: /usr/lib/NetworkManager/conf.d/50-meshd.conf}
+  - {src: systemd/polkit.rules, dst: /usr/share/polkit-1/rules.d/50-meshd.rules}
+  - {src: systemd/udev.rules, dst: /usr/lib/udev/rules.d/70-meshd.rules}
 
   - {src: "${STAGE}/meshd.8.gz", dst: /usr/share/man/man8/meshd.8.gz, expand: true}
   - {src: "${STAGE}/bash", dst: /usr/share/bash-completion/completions/meshd, expand: true}
