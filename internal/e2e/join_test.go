@@ -87,7 +87,7 @@ func (s *station) ask(arguments ...string) string {
 	return strings.Join(strings.Fields(string(output)), " ")
 }
 
-// moveTo puts an ad-hoc radio into a cell behind its daemon's back.
+// moveTo puts a radio into an ad-hoc cell by hand.
 func (s *station) moveTo(cell wire.MAC) {
 	ifi := s.state().Interface
 	must(s.t, s.NS.Do(func() error {
@@ -96,7 +96,11 @@ func (s *station) moveTo(cell wire.MAC) {
 			return err
 		}
 		defer client.Close()
-		must(s.t, client.Leave(ifi))
+		if ifi.Mode == wifi.ModeAdHoc {
+			must(s.t, client.Leave(ifi))
+		} else {
+			must(s.t, errors.Join(client.SetMode(ifi, wifi.ModeAdHoc), client.SetUp(ifi, true)))
+		}
 		return client.Join(ifi, village, wifi.JoinOptions{Cell: cell})
 	}))
 }
@@ -122,6 +126,7 @@ func TestOneCommandJoinsTheRadios(t *testing.T) {
 		joinAdHoc(t, air.Radios[:5], func() {
 			t.Run("802.11s", func(t *testing.T) { joinMesh(t, air.Radios[5:]) })
 			t.Run("radios that are left alone", func(t *testing.T) { leaveAlone(t, air.Radios[5]) })
+			t.Run("a radio that was joined by hand", func(t *testing.T) { borrowJoined(t, air.Radios[9]) })
 		})
 	}, "meshd/cmd/meshd")
 }
@@ -129,7 +134,7 @@ func TestOneCommandJoinsTheRadios(t *testing.T) {
 // joinChain starts a daemon on each radio, and waits for traffic from one end to the other.
 func joinChain(t *testing.T, radios []*guest.Radio, flags ...string) (stations []*station, before condition, delivers func() bool) {
 	before = (&station{Radio: radios[0], t: t}).condition()
-	if before.Up || before.Block != radio.SoftBlocked || before.Tuning.Mode != wifi.ModeManaged {
+	if before != (condition{Tuning: wifi.Tuning{Network: wifi.Network{Mode: wifi.ModeManaged}}, PowerSaving: true, Block: radio.SoftBlocked}) {
 		t.Fatalf("the radios start as %+v", before)
 	}
 	for number, r := range radios {
@@ -223,6 +228,19 @@ func leaveAlone(t *testing.T, r *guest.Radio) {
 	r.Replug(t, true)
 	s.awaitWarning("radio0 has neither ad-hoc nor 802.11s mode")
 	stop(t, syscall.SIGTERM, s)
+}
+
+func borrowJoined(t *testing.T, r *guest.Radio) {
+	r.Replug(t, false)
+	byHand := &station{Radio: r, t: t}
+	byHand.moveTo(strayCell)
+	guest.Await(t, "the cell", func() bool { return byHand.condition().Cell == strayCell })
+	before := byHand.condition()
+	s := startStation(t, r, 0, "--join", "town", "--set", "wifi.channel=11")
+	guest.Await(t, "the other network", func() bool { return s.radio().Joined && s.radio().Channel == 11 })
+	stop(t, syscall.SIGTERM, s)
+	guest.Await(t, "the cell again", func() bool { return s.condition().Cell == strayCell })
+	s.expect(before)
 }
 
 func mentions(t *testing.T, text string, parts ...string) {

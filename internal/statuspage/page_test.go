@@ -157,8 +157,10 @@ func TestAClientSeesItsGatewayAndNoAlarm(t *testing.T) {
 	w.Run(15 * time.Second)
 	s := describe(w.Hosts[0])
 	s.Status.SetUplinks([]control.Uplink{{Family: "IPv4", Reason: "there is no IPv4 default route", Unneeded: true}})
+	s.Status.Radios = []control.Radio{{Interface: "wlan0", Mode: "ad-hoc", Channel: 1, Cell: wire.MAC{2}, OtherCells: []wire.MAC{}, RFKill: "unblocked"}}
 	b, next := serve(t, s)
 	b.want(`text("#gateways")`, "IPv4 gateway: tower")
+	b.want(`text("#radios")`, "wlan0: ad-hoc, channel 1, cell 02:00:00:00:00:00, rfkill unblocked, power saving off")
 	b.want(`text("#graph .node.gateway:has(.frame) title")`, "tower · trustworthy · this node's IPv4 gateway")
 	b.want(`text("#warnings")`, "")
 	b.wantReadable("client")

@@ -26,7 +26,7 @@ type Mode string
 const (
 	AdHoc Mode = "ad-hoc"
 	Mesh  Mode = "802.11s"
-	// Blocked radios join nothing. They are as on a new Raspberry Pi: down, in managed mode and blocked by rfkill.
+	// Blocked radios join nothing. They are as on a new Raspberry Pi: down, in managed mode, saving power and blocked by rfkill.
 	Blocked Mode = "blocked"
 )
 
@@ -68,6 +68,9 @@ func newRadio(t *testing.T, home *nl80211.Conn, ifi *wifi.Interface, mode Mode) 
 	t.Cleanup(func() { r.conn.Close() })
 	r.adopt(t, home, ifi)
 	if mode == Blocked {
+		must(t, r.conn.Set(unix.NL80211_CMD_SET_POWER_SAVE, nl80211.On(r.Index, func(e *netlink.AttributeEncoder) {
+			e.Uint32(unix.NL80211_ATTR_PS_STATE, unix.NL80211_PS_ENABLED)
+		})))
 		r.Block(t)
 	} else if err := r.join(); err != nil {
 		t.Fatalf("join %v to an %s network: %v", r.MAC, mode, err)

@@ -30,7 +30,7 @@ export function node({ status }, name) {
     html("h1", {}, status.name || status.id),
     note(joined(status.addresses, `id ${status.id}`, status.interfaces.map(i => `${i.name} (${i.mode})`),
       status.closed ? "closed mesh" : "open mesh", `meshd ${status.version}`, `up ${duration(status.uptime_seconds)}`)),
-    status.radios.map(r => note(radio(r))),
+    status.radios.length > 0 && html("div", { id: "radios" }, status.radios.map(r => note(radio(r)))),
     exits.length > 0 && html("p", { id: "gateways" }, joined(exits)),
   ];
 }

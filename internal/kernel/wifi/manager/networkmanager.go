@@ -52,6 +52,9 @@ func (m NetworkManager) Holds(address wire.MAC) (bool, error) {
 	return managed && strings.EqualFold(known, address.String()), nil
 }
 
+// WasRefused reports whether err is NetworkManager's or the bus's no. After another error, such as a timeout, it may yet obey.
+func WasRefused(err error) bool { return errors.As(err, new(dbus.Error)) }
+
 // Release has NetworkManager leave the interface alone, and waits until its wpa_supplicant has too.
 func (m NetworkManager) Release() error {
 	if err := m.setManaged(false); err != nil {

@@ -55,8 +55,9 @@ func (b *Borrower) IsOn(s State, n wifi.Network) bool {
 	if l == nil || l.Joined != n || !s.Link.Carrier {
 		return false
 	}
-	// What a driver does not tell is not held against it.
-	return s.Mode == n.Mode && cmp.Or(s.Tuning.Name, n.Name) == n.Name && cmp.Or(s.Tuning.Channel, n.Channel) == n.Channel
+	// The kernel does not tell an 802.11s mesh's name, nor every driver its channel.
+	hasName := n.Mode == wifi.ModeMesh || s.Tuning.Name == n.Name
+	return s.Mode == n.Mode && hasName && cmp.Or(s.Tuning.Channel, n.Channel) == n.Channel
 }
 
 // Prepare takes a radio from its manager, and leaves it unblocked, up and in the network's mode.
@@ -72,7 +73,7 @@ func (b *Borrower) Prepare(s State, n wifi.Network) error {
 	isNew := !b.Has(s)
 	l := b.record(s)
 	if err := b.release(s, l); err != nil {
-		if isNew { // nothing has changed, so there is nothing to give back
+		if isNew && manager.WasRefused(err) { // nothing has changed, so there is nothing to give back
 			b.journal.Loans = slices.DeleteFunc(b.journal.Loans, func(other *loan) bool { return other == l })
 			b.journal.save()
 		}
