@@ -124,7 +124,7 @@ func (f *forwardingCheck) explain(r selftest.Result, carried bool) control.Forwa
 		return verdict
 	}
 	sysctls, suspects := f.host.Suspects(r.Family)
-	switch drops := append(r.Drops, suspects...); {
+	switch drops := slices.Concat(r.Drops, suspects); {
 	case len(sysctls) > 0 && len(r.Drops) == 0:
 		verdict.Reason = sysctls[0].Error()
 	case len(drops) > 0:

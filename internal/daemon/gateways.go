@@ -114,7 +114,12 @@ func (g *gateways) checkNetworks() {
 	before := g.networks
 	g.networks = map[netip.Prefix]kernel.Reach{}
 	for i, prefix := range prefixes {
-		reach, old := reaches[i], before[prefix]
+		reach := reaches[i]
+		old, known := before[prefix]
+		// One that never had a route may be served in another way, as by NAT or a proxy.
+		if reach.Unrouted = reach.Unrouted && (!known || old.Unrouted); reach.Unrouted {
+			reach.Fault = ""
+		}
 		// A LAN's route goes when its interface does, and the default route does not lead to the LAN then.
 		if reach.Dedicated = reach.Dedicated || old.Dedicated; reach.Dedicated && reach.ByDefault {
 			reach.Fault = "its route has gone, and only the default route is left"

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -96,5 +97,5 @@ func (f *Forwarding) syncFilters(r *reconciler) {
 func filterSlot(f rtnl.Filter) rtnl.Filter { return rtnl.Filter{At: f.At, Slot: f.Slot} }
 
 func portError(port rtnl.Link, err error) error {
-	return errors.New(port.Name + " takes no tc filter (" + errors.Unwrap(err).Error() + ")")
+	return fmt.Errorf("%s takes no tc filter (%w)", port.Name, errors.Unwrap(err))
 }

@@ -19,6 +19,8 @@ type Reach struct {
 	Dedicated bool
 	// ByDefault says that only a default route leads there.
 	ByDefault bool
+	// Unrouted says that there is no route at all.
+	Unrouted bool
 }
 
 // Reach returns whether the host reaches each of the prefixes. It does if any part of one has a
@@ -70,7 +72,7 @@ func (h *Host) reach(prefix netip.Prefix, all []rtnl.HostRoute) (Reach, error) {
 		}
 		reach.Fault = cmp.Or(reach.Fault, fault)
 	}
-	reach.Fault = cmp.Or(reach.Fault, "this host has no route to it")
+	reach.Fault, reach.Unrouted = cmp.Or(reach.Fault, "this host has no route to it"), len(routes) == 0
 	return reach, nil
 }
 

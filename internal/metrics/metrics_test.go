@@ -36,7 +36,9 @@ func full(context.Context, control.Query) (control.Snapshot, error) {
 	split := control.Route{Class: "bulk", Strategy: strategies.Split, Split: &control.Split{Disjoint: true}}
 	balance := int64(-40)
 	return control.Snapshot{
-		Status:    control.Status{Version: "1.2.3", Relaying: true, Uplinks: []control.Uplink{{Family: "IPv4"}}},
+		Status: control.Status{Version: "1.2.3", Relaying: true, Uplinks: []control.Uplink{{Family: "IPv4"}},
+			Forwarding: []control.Forwarding{{Family: "IPv4", By: control.ByKernel}},
+		},
 		Neighbors: []control.Neighbor{link, second},
 		Routes: []control.Route{
 			{Class: "default", Paths: make([]control.Path, 2)}, {Class: "default", Paths: make([]control.Path, 1)},
