@@ -30,6 +30,12 @@ type Blame struct {
 	Excused bool
 }
 
+// Tells reports whether the blame counts against From's reputation. With strict, no excuse covers the loss of nearly everything.
+func (b Blame) Tells(strict bool) bool {
+	const nearlyNothing = 0.1
+	return !b.Excused || strict && b.Delivery < nearlyNothing
+}
+
 type blame struct {
 	Blame
 	holdDown
