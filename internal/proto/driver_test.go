@@ -24,7 +24,7 @@ func TestASlowFlowLosesNothingToInterferenceOnAnyDriver(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, config sim.Config) {
 		w := world(t, config, line(3))
 		flow := w.Flow(0, 2, sim.FlowOptions{Rate: 4})
-		w.Run(time.Second - 10*time.Millisecond)
+		w.Run(6*time.Second - 10*time.Millisecond) // a node that has just started cannot say what it missed
 		began := w.Now()
 		for range 10 {
 			w.Cut(1, 2) // over one packet
@@ -44,6 +44,9 @@ func TestASlowFlowLosesNothingToABreakOnAnyDriver(t *testing.T) {
 		began := w.Now()
 		w.Cut(0, 1) // a relay that has no other way loses what it holds, on any driver
 		w.Run(8 * time.Second)
+		if config.Driver.Flattery > 0 { // what it has acknowledged is not sent again, until probes find the link dead
+			began = began.Add(1500 * time.Millisecond)
+		}
 		wantShare(t, "across the break", flow.Delivered(began, w.Now().Add(-time.Second)), 1)
 		if wantPath(t, flow, long...); flow.Duplicates > 4 {
 			t.Errorf("%d packets arrived twice", flow.Duplicates)
@@ -106,7 +109,7 @@ func TestAMonitorThatGoesAwayIsNoLongerReliedOn(t *testing.T) {
 	config.Driver = new(*sim.Ideal)
 	w, flow := ring(t, config, sim.FlowOptions{Rate: 20})
 	w.Cut(1, 2) // for long enough that the driver proves itself
-	w.Run(120 * time.Millisecond)
+	w.Run(170 * time.Millisecond)
 	w.Link(1, 2)
 	w.Run(5 * time.Second)
 	probes := func() (count int) {

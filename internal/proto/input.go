@@ -95,9 +95,7 @@ func (n *Node) Status(now time.Time, on output.InterfaceID, frame wire.Envelope,
 	case l == nil || !l.Driver.Status(acknowledged, data) || !data:
 	case acknowledged:
 		n.observer.Acknowledged(l, &frame)
-		if l.Driver.Believed() {
-			n.salvager.Settle(l, &frame)
-		}
+		n.salvager.Acknowledged(l, &frame)
 	default:
 		n.salvager.Failed(l, &frame)
 	}

@@ -67,7 +67,7 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	if troubled {
 		state.troubled = k.env.Clock.Now()
 	}
-	if k.yieldsToOthers(d, state) {
+	if repairable := !slices.ContainsFunc(demands, func(m Demand) bool { return !m.Class.Plain() }); repairable && k.yieldsToOthers(d, state) {
 		return
 	}
 	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {

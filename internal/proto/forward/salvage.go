@@ -38,10 +38,11 @@ type Salvager struct {
 }
 
 type keptPacket struct {
-	via    *link.Link
-	at     time.Time
-	sum    uint32
-	packet []byte
+	via          *link.Link
+	at           time.Time
+	sum          uint32
+	acknowledged bool   // by a driver that had yet to prove itself
+	packet       []byte // nil once it has been sent again
 }
 
 // NewSalvager returns a salvager that gives plain packets back to a forwarder.
@@ -53,20 +54,37 @@ func IsData(frame *wire.Envelope) bool {
 	return frame.Type != wire.EtherMesh || kind == wire.KindData
 }
 
-// Settle drops the copy of a frame whose fate is known.
-func (s *Salvager) Settle(l *link.Link, frame *wire.Envelope) {
-	if frame.Type != wire.EtherMesh {
-		sum := crc32.ChecksumIEEE(frame.Payload)
-		s.kept = slices.DeleteFunc(s.kept, func(k keptPacket) bool { return k.via == l && k.sum == sum })
-		l.Driver.Settle(sum)
+// Acknowledged takes a frame of data that the driver says has crossed.
+func (s *Salvager) Acknowledged(l *link.Link, frame *wire.Envelope) {
+	if l.Driver.Believed() {
+		s.settle(l, frame)
+	} else if i := s.find(l, frame); i >= 0 {
+		s.kept[i].acknowledged = true
 	}
+}
+
+func (s *Salvager) find(l *link.Link, frame *wire.Envelope) int {
+	if frame.Type == wire.EtherMesh {
+		return -1
+	}
+	sum := crc32.ChecksumIEEE(frame.Payload)
+	return slices.IndexFunc(s.kept, func(k keptPacket) bool { return k.via == l && k.sum == sum })
+}
+
+// settle drops the copy of a frame whose fate is known, and reports whether it has been sent again already.
+func (s *Salvager) settle(l *link.Link, frame *wire.Envelope) (repeated bool) {
+	if i := s.find(l, frame); i >= 0 {
+		l.Driver.Settle(s.kept[i].sum)
+		repeated = s.kept[i].packet == nil
+		s.kept = slices.Delete(s.kept, i, i+1)
+	}
+	return repeated
 }
 
 // Failed takes a frame of data that the radio gave up on.
 func (s *Salvager) Failed(l *link.Link, frame *wire.Envelope) {
 	env := s.forwarder.env
-	s.Settle(l, frame)
-	if !s.mayRepeat(frame.Payload) || !s.bucket.Allow(env.Clock.Now(), salvageRate) {
+	if repeated := s.settle(l, frame); repeated || !s.mayRepeat(frame.Payload) || !s.bucket.Allow(env.Clock.Now(), salvageRate) {
 		return
 	}
 	payload, plain := slices.Clone(frame.Payload), frame.Type != wire.EtherMesh
@@ -89,7 +107,7 @@ func (s *Salvager) Sent(via *link.Link, p *ip.Packet) {
 		s.kept = slices.Delete(s.kept, 0, 1)
 	}
 	sum := crc32.ChecksumIEEE(p.Raw)
-	s.kept = append(s.kept, keptPacket{via, s.forwarder.env.Clock.Now(), sum, slices.Clone(p.Raw)})
+	s.kept = append(s.kept, keptPacket{via: via, at: s.forwarder.env.Clock.Now(), sum: sum, packet: slices.Clone(p.Raw)})
 	via.Driver.Doubt(sum)
 }
 
@@ -101,7 +119,12 @@ func (s *Salvager) prune() {
 
 // Lost sends again what a link that has failed may not have delivered. The first of those packets may then arrive twice.
 func (s *Salvager) Lost(l *link.Link) {
-	s.repeat(func(k keptPacket) bool { return k.via == l && !k.at.Before(l.SignOfLife()) })
+
+	// An acknowledgement is doubted only where a break is slow to be noticed, and so would cost many packets.
+	doubted := !l.Driver.Believed() && l.Medium().ProbePause > 0
+	s.repeat(func(k keptPacket) bool {
+		return k.via == l && !k.at.Before(l.SignOfLife()) && (!k.acknowledged || doubted)
+	})
 }
 
 // Missing sends again the packets that a neighbour says it did not get.
@@ -115,16 +138,12 @@ func (s *Salvager) Missing(from *link.Link, m *wire.Missing) {
 func (s *Salvager) repeat(lost func(keptPacket) bool) {
 	s.prune()
 	var wait time.Duration
-	s.kept = slices.DeleteFunc(s.kept, func(k keptPacket) bool {
-		if !lost(k) {
-			return false
-		}
-		if s.mayRepeat(k.packet) {
+	for i, k := range s.kept {
+		if k.packet != nil && lost(k) && s.mayRepeat(k.packet) {
 			s.forwarder.env.Clock.After(wait, func() { s.resend(k.packet) })
-			wait += resendGap
+			s.kept[i].packet, wait = nil, wait+resendGap
 		}
-		return true
-	})
+	}
 }
 
 // mayRepeat counts one more salvage of a frame, unless it has had its share.

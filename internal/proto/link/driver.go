@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
 )
@@ -17,7 +18,7 @@ const (
 	proofLife = 10 * time.Minute
 	// provingRun is how many failures in a row show that acknowledgements are real.
 	// A driver that makes them up reports the odd failure all the same.
-	provingRun = 2
+	provingRun = 3
 
 	// A link counts as reported on while the status of that share of its recent packets has come.
 	fullCoverage   = 0.7
@@ -74,6 +75,7 @@ type Driver struct {
 	vouched              bool      // it has acknowledged the latest frame
 	doubts               []doubt   // oldest first
 	heard                time.Time // when the monitor last gave the signal of one of its frames
+	timer                *clock.Timer
 	asked                time.Time // when a manifest last left
 	alarmed              time.Time // when the counters last showed a failure that may have been of one of them
 }
@@ -90,6 +92,19 @@ func (d *Driver) Doubt(sum uint32) {
 		return
 	}
 	d.doubts = append(d.doubts[max(0, len(d.doubts)+1-wire.MaxManifest):], doubt{sum, d.link.table.Clock.Now()})
+	if !d.counts() {
+		d.timer.Within(max(idleCheck, d.link.Medium().ProbePause))
+	}
+}
+
+// ask probes the link if packets are still in doubt, although it may be known to work.
+func (d *Driver) ask() {
+	if pause := max(idleCheck, d.link.Medium().ProbePause); len(d.doubts) > 0 && !d.link.stalled {
+		if d.link.table.Clock.Since(d.asked) >= pause {
+			d.link.Probe()
+		}
+		d.timer.Set(pause)
+	}
 }
 
 // Doubts reports whether a packet has yet to be asked after. An answer that names it is then about an earlier copy.
@@ -104,14 +119,15 @@ func (d *Driver) Settle(sum uint32) {
 
 // manifest returns the records that ask after the packets in doubt, if there are any.
 func (d *Driver) manifest() []byte {
-	if len(d.doubts) == 0 || d.link.stalled {
+	l, m := d.link, new(wire.Manifest)
+	// A probe may overtake the latest packets, since a radio queues each flow apart.
+	for ; len(d.doubts) > 0 && l.table.Clock.Since(d.doubts[0].at) > longQueue+l.mediumDelay(); d.doubts = d.doubts[1:] {
+		m.Packets = append(m.Packets, d.doubts[0].sum)
+	}
+	if len(m.Packets) == 0 || l.stalled {
 		return nil
 	}
-	m := new(wire.Manifest)
-	for _, doubt := range d.doubts {
-		m.Packets = append(m.Packets, doubt.sum)
-	}
-	d.doubts, d.asked = nil, d.link.table.Clock.Now()
+	d.asked = l.table.Clock.Now()
 	return wire.AppendMessage(nil, m)
 }
 
@@ -131,9 +147,11 @@ func (d *Driver) counts() bool {
 	return d.Believed() && d.link.table.Clock.Since(d.link.iface.driver.counted) < readingLife
 }
 
-// Believed says whether the driver has lately shown that its acknowledgements are real.
+// Believed says whether the driver has lately shown that its acknowledgements are real. Under
+// load any are better than probes, which would be lost in the queue that they lengthen.
 func (d *Driver) Believed() bool {
-	return d.link.table.Clock.Since(d.link.iface.driver.proved) < proofLife
+	ifc, now := d.link.iface, d.link.table.Clock.Now()
+	return now.Sub(ifc.driver.proved) < proofLife || ifc.Loaded(now) && now.Sub(ifc.driver.acknowledged) < congestionMemory
 }
 
 // Heard takes the signal of a frame that has just come from the neighbour, in dBm.
@@ -201,6 +219,7 @@ func (d *Driver) giveUp() {
 	switch {
 	case l.stalled:
 	case d.failures >= limit:
+		l.iface.driver.proved = now
 		l.stall()
 	default:
 		l.check.Within(recheck) // probe soon, unless an acknowledged frame confirms the link first
@@ -270,7 +289,7 @@ func (d *Driver) read(r Reading, own bool) {
 		d.count(acknowledged, untold)
 	}
 	now := l.table.Clock.Now()
-	if l.iface.driver.counted = now; failed >= provingRun {
+	if l.iface.driver.counted = now; failed >= provingRun && (!own || 2*failed >= packets) {
 		l.iface.driver.proved = now
 	}
 

@@ -50,7 +50,7 @@ func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.Publ
 	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, iface: ifc, born: t.Clock.Now(), interval: slowestHello}
 	l.answered, l.UpSince, l.Driver.link = l.born, l.born, l
 	l.retry = t.Clock.NewTimer(l.retransmit)
-	l.check = t.Clock.NewTimer(l.Probe)
+	l.check, l.Driver.timer = t.Clock.NewTimer(l.Probe), t.Clock.NewTimer(l.Driver.ask)
 	l.sizing = t.Clock.NewTimer(l.trySize)
 	l.silence = t.Clock.After(2*slowestHello, l.silent)
 	l.survey = t.Clock.After(surveyAtBirth, l.measure)
@@ -59,7 +59,7 @@ func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.Publ
 
 func (l *Link) close() {
 	l.closed, l.stalled = true, true
-	for _, timer := range [...]*clock.Timer{l.retry, l.check, l.sizing, l.silence, l.survey} {
+	for _, timer := range [...]*clock.Timer{l.retry, l.check, l.sizing, l.silence, l.survey, l.Driver.timer} {
 		timer.Stop()
 	}
 }
