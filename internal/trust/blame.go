@@ -134,6 +134,7 @@ func (t *Table) Blames(now time.Time) []Blame {
 	return list
 }
 
-func (t *Table) blamed(now time.Time, id wire.NodeID) bool {
+// Blamed reports whether packets have lately vanished after a node, with no excuse.
+func (t *Table) Blamed(now time.Time, id wire.NodeID) bool {
 	return slices.ContainsFunc(t.Blames(now), func(b Blame) bool { return b.From == id && !b.Excused })
 }

@@ -76,7 +76,7 @@ type Driver struct {
 	doubts               []doubt   // oldest first
 	heard                time.Time // when the monitor last gave the signal of one of its frames
 	timer                *clock.Timer
-	asked                time.Time // when a manifest last left
+	asked                time.Time // when a probe last left
 	alarmed              time.Time // when the counters last showed a failure that may have been of one of them
 }
 
@@ -124,10 +124,9 @@ func (d *Driver) manifest() []byte {
 	for ; len(d.doubts) > 0 && l.table.Clock.Since(d.doubts[0].at) > longQueue+l.mediumDelay(); d.doubts = d.doubts[1:] {
 		m.Packets = append(m.Packets, d.doubts[0].sum)
 	}
-	if len(m.Packets) == 0 || l.stalled {
+	if d.asked = l.table.Clock.Now(); len(m.Packets) == 0 || l.stalled {
 		return nil
 	}
-	d.asked = l.table.Clock.Now()
 	return wire.AppendMessage(nil, m)
 }
 

@@ -79,7 +79,7 @@ type Profile struct {
 	QueryTries int
 	// SparseReceipts asks for receipts less often, since airtime is dear and each relay watches the next.
 	SparseReceipts bool
-	// SparsestReceipts asks as rarely as if the next hop could be overheard, even if it cannot.
+	// SparsestReceipts asks about plain packets, which relays reroute by themselves, as rarely as if the next hop could be overheard.
 	SparsestReceipts bool
 	// PatchyOverhearing says that many forwards go unheard, so that an inquiry is the quicker way to know.
 	PatchyOverhearing bool

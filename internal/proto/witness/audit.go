@@ -107,7 +107,7 @@ func (a *audit) schedule() {
 	}
 	clock, m, calm := a.w.Clock, a.f.via.Medium(), 0
 	if m.SparseReceipts {
-		if calm++; a.w.Overhears(a.f.via) || m.SparsestReceipts {
+		if calm++; a.w.Overhears(a.f.via) || m.SparsestReceipts && a.judge.Plain {
 			calm++
 		}
 	}

@@ -195,6 +195,9 @@ func (d *watch) suspicious() bool {
 	if d.w.Overhears(d.f.via) {
 		return d.detector.Evidence() >= d.enough()
 	}
+	if d.f.via.Medium().BlameRelays && d.w.trust.Blamed(d.w.Clock.Now(), d.f.via.ID) {
+		return false // it is used for want of a better, and the answer is known
+	}
 	return d.w.untried(d.f.via) && len(d.trail) >= max(2, 3*d.w.trust.Tally(d.w.Clock.Now(), d.f.via.ID, trust.Data).Forwarded)
 }
 
