@@ -51,7 +51,7 @@ func TestALANIsRememberedInAnIdleMeshWithNoFloods(t *testing.T) {
 	if floods := total(w, output.Floods) - before; !catchesLAN(w) || floods > 0 {
 		t.Errorf("after an idle hour with %d floods, node 0 catches %v", floods, w.Hosts[0].Node.TunPrefixes())
 	}
-	if got := endsAt(w, 0, lanHost, time.Second); got != 3 {
+	if got := endsAt(w, lanHost, time.Second); got != 3 {
 		t.Errorf("a packet for the LAN left the mesh at node %d", got)
 	}
 }
@@ -121,7 +121,7 @@ func TestADeadLANGivesWayToTheNodesOwnUplinkAndIsFoundAgain(t *testing.T) {
 	setUplink(w.Hosts[0], true)
 	w.Cut(1, 2)
 	w.Run(2 * time.Minute)
-	if endsAt(w, 0, lanHost, 5*time.Second); catchesLAN(w) {
+	if endsAt(w, lanHost, 5*time.Second); catchesLAN(w) {
 		t.Fatal("node 0 still draws the LAN's packets into the mesh")
 	}
 	w.Run(time.Minute)

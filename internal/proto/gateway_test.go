@@ -10,9 +10,9 @@ import (
 	"meshd/internal/sim"
 )
 
-// endsAt sends one packet, and returns the node at which it left the mesh within the limit, or -1.
-func endsAt(w *sim.World, from int, to netip.Addr, limit time.Duration) int {
-	flow := w.Flow(from, from, sim.FlowOptions{To: to, Count: 1})
+// endsAt sends one packet from node 0, and returns the node at which it left the mesh within the limit, or -1.
+func endsAt(w *sim.World, to netip.Addr, limit time.Duration) int {
+	flow := w.Flow(0, 0, sim.FlowOptions{To: to, Count: 1})
 	if !w.RunUntil(limit, func() bool { return flow.Path() != nil }) {
 		return -1
 	}
@@ -38,7 +38,7 @@ func farGateway(t *testing.T, paths ...[]int) *sim.World {
 		}
 	}}, slices.Concat(paths, [][]int{line(4), {0, 4}})...)
 	setUplink(w.Hosts[3], true)
-	if got := endsAt(w, 0, farHost, time.Second); got != 3 {
+	if got := endsAt(w, farHost, time.Second); got != 3 {
 		t.Fatalf("the first packet left the mesh at node %d", got)
 	}
 	setUplink(w.Hosts[4], true)
@@ -50,7 +50,7 @@ func TestAGatewayIsKeptHoweverLongTheNodeWasIdle(t *testing.T) {
 	w.Flow(0, 4, sim.FlowOptions{Rate: 1}) // so there is always a path to the nearer one
 	for _, pause := range []time.Duration{2 * time.Second, 45 * time.Second, 75 * time.Second, 40 * time.Minute} {
 		w.Run(pause)
-		if got := endsAt(w, 0, farHost, time.Second); got != 3 {
+		if got := endsAt(w, farHost, time.Second); got != 3 {
 			t.Fatalf("after %v, a packet left the mesh at node %d", pause, got)
 		}
 	}
@@ -74,7 +74,7 @@ func TestAGatewayThatDiedWhileTheNodeWasIdleIsLeft(t *testing.T) {
 	w := farGateway(t)
 	w.Hosts[3].Kill()
 	w.Run(5 * time.Minute)
-	if got := endsAt(w, 0, farHost, 1500*time.Millisecond); got != 4 {
+	if got := endsAt(w, farHost, 1500*time.Millisecond); got != 4 {
 		t.Errorf("the first packet left the mesh at node %d", got)
 	}
 }

@@ -29,7 +29,7 @@ func TestADriverThatRefusesIsAskedAgain(t *testing.T) {
 	t.Cleanup(func() { _ = log.Close() })
 	env := &Env{Node: node, Clock: clock.New(time.Unix(1, 0)), Workers: worker.NewGroup(mailbox, log)}
 	var s stations
-	polls, err := 0, error(wifi.ErrRefused)
+	polls, err := 0, wifi.ErrRefused
 	s.start(env, 1, func() ([]wifi.Station, error) {
 		polls++
 		return []wifi.Station{{MAC: friend, Signal: -60, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}}, err

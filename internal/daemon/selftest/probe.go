@@ -3,6 +3,7 @@ package selftest
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"meshd/internal/wire/ip"
 )
@@ -34,22 +35,22 @@ func (s shape) build(src, dst netip.Addr, payload []byte) []byte {
 	if src.Less(dst) {
 		port++
 	}
-	ports := binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(nil, port), port)
+	high, low := byte(port>>8), byte(port)
 	var protocol ip.Protocol
 	var header []byte
 	var checksumAt int
 	switch {
 	case s == datagram:
-		protocol, checksumAt, header = ip.UDP, 6, append(ports, 0, 8+payloadSize, 0, 0)
+		protocol, checksumAt, header = ip.UDP, 6, []byte{high, low, high, low, 0, 8 + payloadSize, 0, 0}
 	case s == straySegment:
 		const fiveWords, synAck = 5 << 4, 0x12
-		protocol, checksumAt, header = ip.TCP, 16, append(ports, 0, 0, 0, 1, 0, 0, 0, 1, fiveWords, synAck, 0xff, 0xff, 0, 0, 0, 0)
+		protocol, checksumAt, header = ip.TCP, 16, []byte{high, low, high, low, 0, 0, 0, 1, 0, 0, 0, 1, fiveWords, synAck, 0xff, 0xff, 0, 0, 0, 0}
 	case src.Is4():
-		protocol, checksumAt, header = ip.ICMP, 2, append([]byte{8, 0, 0, 0}, ports...)
+		protocol, checksumAt, header = ip.ICMP, 2, []byte{8, 0, 0, 0, high, low, 0, 0}
 	default:
-		protocol, checksumAt, header = ip.ICMP6, 2, append([]byte{128, 0, 0, 0}, ports...)
+		protocol, checksumAt, header = ip.ICMP6, 2, []byte{128, 0, 0, 0, high, low, 0, 0}
 	}
-	transport := append(header, payload...)
+	transport := slices.Concat(header, payload)
 	sum := ip.Checksum(src.AsSlice(), dst.AsSlice(), []byte{0, byte(protocol), 0, byte(len(transport))}, transport)
 	if protocol == ip.ICMP {
 		sum = ip.Checksum(transport)

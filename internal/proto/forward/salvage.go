@@ -119,7 +119,6 @@ func (s *Salvager) prune() {
 
 // Lost sends again what a link that has failed may not have delivered. The first of those packets may then arrive twice.
 func (s *Salvager) Lost(l *link.Link) {
-
 	// An acknowledgement is doubted only where a break is slow to be noticed, and so would cost many packets.
 	doubted := !l.Driver.Believed() && l.Medium().ProbePause > 0
 	s.repeat(func(k keptPacket) bool {
@@ -129,7 +128,6 @@ func (s *Salvager) Lost(l *link.Link) {
 
 // Missing sends again the packets that a neighbour says it did not get.
 func (s *Salvager) Missing(from *link.Link, m *wire.Missing) {
-
 	s.repeat(func(k keptPacket) bool {
 		return k.via == from && slices.Contains(m.Packets, k.sum) && !from.Driver.Doubts(k.sum) && s.bucket.Allow(s.forwarder.env.Clock.Now(), salvageRate)
 	})

@@ -1,12 +1,9 @@
 package link
 
 import (
-	"slices"
 	"time"
 
 	"meshd/internal/proto/clock"
-	"meshd/internal/proto/output"
-	"meshd/internal/wire"
 )
 
 // A Wi-Fi driver gives two accounts of the frames that it sent: the status of single frames, at once, and
@@ -43,18 +40,6 @@ const (
 	recheck = 300 * time.Millisecond
 )
 
-// Reading is a driver's counters for one station. What it does not report is zero.
-type Reading struct {
-	MAC    wire.MAC
-	Signal int // in dBm
-	// Packets counts unicast frames sent, and Failed those never acknowledged. They wrap, and may start again.
-	Packets, Failed uint32
-	// HasQueue says that Backlog, in packets, and Drops are of the station's transmit queue.
-	HasQueue bool
-	Backlog  int
-	Drops    uint32
-}
-
 // driverRecord is what an interface's driver has lately shown of itself.
 type driverRecord struct {
 	acknowledged       time.Time // a driver that cannot tell reports every frame as failed
@@ -73,61 +58,12 @@ type Driver struct {
 	failures             int       // in a row
 	failing              time.Time // when the first of those was reported
 	vouched              bool      // it has acknowledged the latest frame
-	doubts               []doubt   // oldest first
-	heard                time.Time // when the monitor last gave the signal of one of its frames
-	timer                *clock.Timer
-	asked                time.Time // when a probe last left
-	alarmed              time.Time // when the counters last showed a failure that may have been of one of them
-}
+	heard                time.Time // when the monitor last gave the signal of one of the neighbour's frames
 
-// doubt is a packet that may have been lost without the driver saying so.
-type doubt struct {
-	sum uint32
-	at  time.Time
-}
-
-// Doubt has the link's next probe ask after a packet, by its checksum, unless the counters show that nothing was lost.
-func (d *Driver) Doubt(sum uint32) {
-	if d.Reliable() {
-		return
-	}
-	d.doubts = append(d.doubts[max(0, len(d.doubts)+1-wire.MaxManifest):], doubt{sum, d.link.table.Clock.Now()})
-	if !d.counts() {
-		d.timer.Within(max(idleCheck, d.link.Medium().ProbePause))
-	}
-}
-
-// ask probes the link if packets are still in doubt, although it may be known to work.
-func (d *Driver) ask() {
-	if pause := max(idleCheck, d.link.Medium().ProbePause); len(d.doubts) > 0 && !d.link.stalled {
-		if d.link.table.Clock.Since(d.asked) >= pause {
-			d.link.Probe()
-		}
-		d.timer.Set(pause)
-	}
-}
-
-// Doubts reports whether a packet has yet to be asked after. An answer that names it is then about an earlier copy.
-func (d *Driver) Doubts(sum uint32) bool {
-	return slices.ContainsFunc(d.doubts, func(p doubt) bool { return p.sum == sum })
-}
-
-// Settle ends the doubt about a packet.
-func (d *Driver) Settle(sum uint32) {
-	d.doubts = slices.DeleteFunc(d.doubts, func(p doubt) bool { return p.sum == sum })
-}
-
-// manifest returns the records that ask after the packets in doubt, if there are any.
-func (d *Driver) manifest() []byte {
-	l, m := d.link, new(wire.Manifest)
-	// A probe may overtake the latest packets, since a radio queues each flow apart.
-	for ; len(d.doubts) > 0 && l.table.Clock.Since(d.doubts[0].at) > longQueue+l.mediumDelay(); d.doubts = d.doubts[1:] {
-		m.Packets = append(m.Packets, d.doubts[0].sum)
-	}
-	if d.asked = l.table.Clock.Now(); len(m.Packets) == 0 || l.stalled {
-		return nil
-	}
-	return wire.AppendMessage(nil, m)
+	doubts  []doubt      // oldest first
+	timer   *clock.Timer // for asking after them
+	asked   time.Time    // when a probe last left
+	alarmed time.Time    // when the counters last showed a failure that may have been of one of them
 }
 
 // Reports says whether the status of nearly every packet comes, be it true or not.
@@ -237,76 +173,5 @@ func (d *Driver) delayed(by time.Duration) {
 	ifc, now := d.link.iface, d.link.table.Clock.Now()
 	if ifc.Wireless && by > longQueue && now.Sub(ifc.driver.queueRead) > readingLife {
 		ifc.congested = now
-	}
-}
-
-// Readings takes all that an interface's driver lists of its stations.
-func (t *Table) Readings(id output.InterfaceID, readings []Reading) {
-	ifc := t.ifaceByID(id)
-	if ifc == nil {
-		return
-	}
-	own := !interfaceWide(readings, len(ifc.links))
-	for _, r := range readings {
-		if r.HasQueue {
-			ifc.driver.queueRead = t.Clock.Now()
-		}
-		if l := t.At(output.Station{Interface: id, MAC: r.MAC}); l != nil {
-			l.Driver.read(r, own)
-		}
-	}
-}
-
-// interfaceWide reports whether the readings may be the whole interface's, given again for each station.
-// The driver reads them one after another, so they need not be exactly alike.
-func interfaceWide(readings []Reading, links int) bool {
-	const drift = 4
-	differs := func(r Reading) bool {
-		first := readings[0]
-		return r.Packets-first.Packets+drift > 2*drift || r.Failed-first.Failed+drift > 2*drift || r.Signal != first.Signal
-	}
-	return max(links, len(readings)) > 1 && !slices.ContainsFunc(readings, differs)
-}
-
-// read takes a reading, which is the station's own or else the interface's.
-func (d *Driver) read(r Reading, own bool) {
-	l, old := d.link, d.reading
-	// Counters that wrap give the right difference, and ones that start again a negative one.
-	packets, failed := int(int32(r.Packets-old.Packets)), int(int32(r.Failed-old.Failed))
-	acknowledged, untold := max(0, packets-failed-d.acknowledged), max(0, failed-d.failed)
-	d.reading, d.acknowledged, d.failed = r, 0, 0
-	if own && r.Signal != 0 {
-		l.Measured(r.Signal)
-	}
-	if old.MAC != r.MAC || packets < 0 || failed < 0 {
-		return
-	}
-	if r.Backlog >= longBacklog || int32(r.Drops-old.Drops) > 0 {
-		l.iface.congested = l.table.Clock.Now()
-	}
-	if own {
-		d.count(acknowledged, untold)
-	}
-	now := l.table.Clock.Now()
-	if l.iface.driver.counted = now; failed >= provingRun && (!own || 2*failed >= packets) {
-		l.iface.driver.proved = now
-	}
-
-	if packets+failed > 0 {
-		d.vouched = failed == 0
-	}
-	switch {
-	case l.stalled:
-	case untold > 0 && (own || l.unconfirmed+len(d.doubts) > 0): // a failure on the interface may have been on any link that has carried packets
-		d.alarmed = now
-		l.check.Within(l.Medium().ProbePause - now.Sub(d.asked))
-	case len(d.doubts) > 0 && !d.doubts[0].at.After(d.alarmed): // it has yet to be asked after
-		l.check.Within(l.Medium().ProbePause - now.Sub(d.asked))
-	case failed == 0 && packets > 0 && d.Believed() && !d.Reports():
-		// The latest may still be in the queue.
-		d.doubts = slices.DeleteFunc(d.doubts, func(p doubt) bool { return now.Sub(p.at) > recheck })
-		if l.unconfirmed > 0 {
-			l.Confirmed()
-		}
 	}
 }
