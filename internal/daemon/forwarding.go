@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// forwardingPeriod is how often forwarding is tested while packets pass. Legacy iptables announces no change.
+	// forwardingPeriod is how often forwarding is tested while packets pass, on a host with legacy iptables, which announces no change.
 	forwardingPeriod = 2 * time.Second
 	// A firewall may log each probe that it drops, so while nothing changes, failed tests back off to this.
 	slowestRetest = 10 * time.Minute

@@ -4,6 +4,8 @@ import (
 	"log/slog"
 	"slices"
 
+	"meshd/internal/kernel/firewall"
+
 	"strings"
 	"time"
 )
@@ -77,5 +79,7 @@ func (d *daemon) whileBusy() {
 	d.history.sample(d.now, d.node.Neighbors(d.now))
 	d.ports.InspectQueues()
 	d.ports.PollDrivers(d.config.PowerControl)
-	d.forwarding.runIfDue()
+	if firewall.LegacyInUse() {
+		d.forwarding.runIfDue()
+	}
 }

@@ -157,12 +157,22 @@ func avoidBlackHole(t *testing.T, air *guest.Air, monitor bool) {
 
 	culprit.swallow(sink.addr)
 	id := culprit.look().Status.ID
+	// A source may leave a path before it can say who is at fault. With no other way, it must go on asking.
+	other := 1
+	if culprit == stations[1] {
+		other = 4
+	}
+	cut, swallowed := false, time.Now()
 	guest.Await(t, "the black hole to be named", func() bool {
-		delivers()
+		if delivers(); !cut && time.Since(swallowed) > 10*time.Second {
+			air.Cut(t, 0, other)
+			cut = true
+		}
 		// Receipts may move the traffic away before the watchdog has enough to convict.
 		return source.opinion(culprit).Verdict == trust.Malicious ||
 			slices.ContainsFunc(source.look().Status.BlamedLinks, func(l control.BlamedLink) bool { return l.From == id || l.To == id })
 	})
+	air.Link(t, 0, other)
 	guest.Await(t, "traffic to go the other way", func() bool {
 		if !delivers() {
 			return false

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/lab"
+	"meshd/internal/lab/labtest"
 )
 
 const markedPort = 7000
@@ -146,10 +147,13 @@ func TestOnlyAClassLeavesTheKernelPath(t *testing.T) {
 				send()
 				receive[port]()
 				checks = append(checks, func() {
-					wrapped, viaTUN := m.count(0, "wrapped_frames_sent"), tunPackets(t, source, "mesh0")
-					send()
-					receive[port]()
-					wrapped, viaTUN = m.count(0, "wrapped_frames_sent")-wrapped, tunPackets(t, source, "mesh0")-viaTUN
+					var wrapped, viaTUN uint64
+					for try := 0; try == 0 || try < 3 && frames == 0 && viaTUN > 0; try++ { // the probes of a self-test pass there too
+						wrapped, viaTUN = m.count(0, "wrapped_frames_sent"), tunPackets(t, source, "mesh0")
+						send()
+						receive[port]()
+						wrapped, viaTUN = m.count(0, "wrapped_frames_sent")-wrapped, tunPackets(t, source, "mesh0")-viaTUN
+					}
 					if wrapped < frames || port == 6000 && frames == 0 && viaTUN > 0 {
 						t.Errorf("%s: mesh0 took %d packets, and %d frames were wrapped; want %d", name, viaTUN, wrapped, frames)
 					}
@@ -234,7 +238,8 @@ func TestTwoClassesTakeTwoPathsAndOneIsRefused(t *testing.T) {
 	must(t, m.Node(1).Misbehave(lab.Conduct{Drop: 0.2}))
 	lax := m.flow(0, 2, lab.FlowOptions{Label: lab.Label{Port: 5001}, Rate: 200})
 	strict := m.flow(0, 2, lab.FlowOptions{Label: lab.Label{Port: 5000}})
-	m.await("the two paths", func() bool { return m.nextHop(2, "strict") == 3 && m.nextHop(2, "lax") == 1 })
+	// A daemon that is kept from running may have a link blamed, which must then be waited out.
+	labtest.Await(t, 3*patience, "the two paths", func() bool { return m.nextHop(2, "strict") == 3 && m.nextHop(2, "lax") == 1 })
 	must(t, m.Cut(0, 3))
 	m.await("the refusal", func() bool {
 		const prohibited = 13

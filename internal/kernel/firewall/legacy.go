@@ -73,6 +73,9 @@ func legacyDrops(ports []rtnl.Link) []Drop {
 	return drops
 }
 
+// LegacyInUse reports whether legacy iptables has a filter table. Nothing announces a change to that.
+func LegacyInUse() bool { return slices.ContainsFunc(legacyLayouts, legacyLayout.inUse) }
+
 // inUse keeps read from loading the module and creating the table, as asking for it would.
 func (l legacyLayout) inUse() bool {
 	names, err := os.ReadFile("/proc/thread-self/net/" + l.list)
