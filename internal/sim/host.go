@@ -51,7 +51,6 @@ type Host struct {
 	sampling sample.Policy
 	own      []netip.Addr
 	refused  []output.Station
-	harmed   []uint32 // checksums of the latest packets that it dropped or altered
 }
 
 // Traffic counts what a host has transmitted, with Ethernet headers.
@@ -182,11 +181,6 @@ func (h *Host) applyChanges(changed output.Change) {
 	if changed&output.Sampling != 0 {
 		h.sampling = h.Node.Sampling()
 	}
-	if changed&output.Queues != 0 && !h.radios[0].driver().Perfect {
-		for _, r := range h.radios {
-			r.pollWithin(pollDelay)
-		}
-	}
 	if changed&output.Addresses != 0 {
 		h.own = h.Node.Addresses()
 	}
@@ -206,8 +200,7 @@ func (h *Host) Radio(n int) *Radio {
 			ID: output.InterfaceID(id + 1), Name: "radio" + string(rune('0'+id)), MTU: proto.MTU,
 			MAC: wire.MAC{2, 0, 0, byte(id), byte(h.Index >> 8), byte(h.Index)},
 		}}
-		r.hear, r.Wireless, r.state.stations = r.toHost, h.world.config.Driver != nil, map[wire.MAC]*station{}
-		r.pollWithin(idlePoll)
+		r.hear = r.toHost
 		h.radios, h.world.byMAC[r.MAC] = append(h.radios, r), h
 		h.Do(func(now time.Time) { h.Node.AddInterface(now, r.Interface) })
 	}

@@ -30,12 +30,6 @@ type Blame struct {
 	Excused bool
 }
 
-// Tells reports whether the blame counts against From's reputation. With strict, no excuse covers the loss of nearly everything.
-func (b Blame) Tells(strict bool) bool {
-	const nearlyNothing = 0.1
-	return !b.Excused || strict && b.Delivery < nearlyNothing
-}
-
 type blame struct {
 	Blame
 	holdDown
@@ -134,7 +128,6 @@ func (t *Table) Blames(now time.Time) []Blame {
 	return list
 }
 
-// Blamed reports whether packets have lately vanished after a node, with no excuse.
-func (t *Table) Blamed(now time.Time, id wire.NodeID) bool {
+func (t *Table) blamed(now time.Time, id wire.NodeID) bool {
 	return slices.ContainsFunc(t.Blames(now), func(b Blame) bool { return b.From == id && !b.Excused })
 }

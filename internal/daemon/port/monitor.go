@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
-	"time"
 
 	"golang.org/x/net/bpf"
 
@@ -15,9 +14,6 @@ import (
 	"meshd/internal/proto"
 	"meshd/internal/wire/dot11"
 )
-
-// monitorRetry is how long a driver's refusal stands. It may have been a passing fault, or the lack of a free slot.
-const monitorRetry = 5 * time.Minute
 
 // monitor is the monitor interface through which a Wi-Fi port overhears its neighbours.
 type monitor struct {
@@ -31,15 +27,13 @@ func (w *wireless) keepMonitor(enabled bool) error {
 	if w.monitor != nil && (!wanted || !w.monitorWorks(w.monitor)) {
 		w.closeMonitor()
 	}
-	if !wanted || w.monitor != nil || w.env.Clock.Since(w.monitorRefused) < monitorRetry {
+	if !wanted || w.monitor != nil || w.monitorRefused {
 		return nil
 	}
 	switch err := w.openMonitor(); {
 	case errors.Is(err, wifi.ErrRefused):
-		if w.monitorRefused.IsZero() {
-			w.env.Log.Info("the driver has no monitor mode, so relays are checked by receipts alone", w.link.attr())
-		}
-		w.monitorRefused = w.env.Clock.Now()
+		w.monitorRefused = true
+		w.env.Log.Info("the driver has no monitor mode, so relays are checked by receipts alone", w.link.attr())
 	case err != nil:
 		return fmt.Errorf("%w; relays are checked by receipts alone", err)
 	default:
@@ -96,12 +90,15 @@ func (w *wireless) observeAir(c ether.Capture) {
 	switch {
 	case err != nil:
 	case frame.Own && frame.From == w.link.MAC:
+		report := w.stations.sent(frame.To, frame.Acked)
 		for envelope := range frame.Envelopes() {
-			w.env.Node.Status(w.env.Clock.Now(), w.link.id(), envelope, frame.Acked)
+			w.reported, report.Frame = envelope, &w.reported
+			break
 		}
+		w.report(frame.To, report)
 	case frame.From != w.link.MAC:
 		if frame.HasSignal {
-			w.env.Node.Signal(w.env.Clock.Now(), w.link.station(frame.From), int(frame.Signal))
+			w.report(frame.From, proto.RadioReport{Signal: int(frame.Signal)})
 		}
 		if frame.To != w.link.MAC { // frames to this node come through the port's own tap
 			for envelope := range frame.Envelopes() {

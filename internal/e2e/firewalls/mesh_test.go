@@ -62,7 +62,8 @@ func awaitCarriers(t *testing.T, node *lab.Node, want ...control.Carrier) (found
 	return found
 }
 
-// expectRelayed checks that the ends of a line of three can ping each other in both families, and that nobody is blamed.
+// expectRelayed checks that the ends of a line of three can ping each other in both families, and that nobody is convicted.
+// A path may fail before the relay has tested its host, so blame alone shows nothing.
 func expectRelayed(t *testing.T, l *lab.Lab) {
 	t.Helper()
 	first, last := l.Node(0), l.Node(2)
@@ -80,7 +81,7 @@ func expectRelayed(t *testing.T, l *lab.Lab) {
 		}
 	}
 	for _, node := range l.Nodes() {
-		if s := look(t, node); !s.Status.Relaying || len(s.Status.BlamedLinks) > 0 || s.Counters.Events["failed_paths"] > 0 {
+		if s := look(t, node); !s.Status.Relaying || s.Counters.Events["convictions"] > 0 {
 			t.Errorf("%s: %+v, %v", node.Name, s.Status, s.Counters.Events)
 		}
 	}

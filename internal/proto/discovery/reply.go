@@ -1,8 +1,6 @@
 package discovery
 
 import (
-	"slices"
-
 	"meshd/internal/proto/flood"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
@@ -10,6 +8,7 @@ import (
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
 	"meshd/internal/wire"
+	"slices"
 )
 
 // Answer completes and sends this node's reply to a request for it.

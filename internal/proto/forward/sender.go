@@ -1,9 +1,6 @@
 package forward
 
 import (
-	"slices"
-	"time"
-
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/output"
@@ -15,6 +12,8 @@ import (
 	"meshd/internal/proto/traffic"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
+	"slices"
+	"time"
 )
 
 // leastSenderLife lets a sender finish its retransmissions, however short routes live.

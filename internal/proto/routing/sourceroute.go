@@ -1,13 +1,12 @@
 package routing
 
 import (
-	"slices"
-
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
+	"slices"
 )
 
 var brokenRate = clock.Rate{PerSecond: 20, Burst: 5}

@@ -98,16 +98,13 @@ func (a *audit) sentWrapped(p Packet) {
 }
 
 func (a *audit) schedule() {
-	if a.asked != nil {
-		return
-	}
 	oldest, ok := a.judge.Oldest()
-	if !ok {
+	if a.asked != nil || !ok {
 		return
 	}
 	clock, m, calm := a.w.Clock, a.f.via.Medium(), 0
 	if m.SparseReceipts {
-		if calm++; a.w.Overhears(a.f.via) || m.SparsestReceipts && a.judge.Plain {
+		if calm++; a.w.Overhears(a.f.via) {
 			calm++
 		}
 	}

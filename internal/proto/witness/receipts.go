@@ -2,7 +2,6 @@ package witness
 
 import (
 	"cmp"
-
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
