@@ -109,6 +109,9 @@ func TestACaptureOfRealDaemonsIsDecoded(t *testing.T) {
 			}
 		}
 	}
+	// Only radios send a Manifest and its answer, and the lab has none.
+	delete(missing, "meshd.message=6")
+	delete(missing, "meshd.message=7")
 	var sample [][]byte
 	for _, frames := range story(t).byShape() {
 		for i := 0; i < len(frames); i += 1 + len(frames)/perShape {

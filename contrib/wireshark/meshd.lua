@@ -279,6 +279,8 @@ messages = records("message", {
     list("self_state.selfish", id "self_state.selfish.id"),
     flags("self_state", "enforcing"),
     optional(group("certificate", id "certificate.subject", key "certificate.authority", signature "certificate.signature")) },
+  [6] = { "Manifest", list("manifest.packets", u32 "manifest.crc") },
+  [7] = { "Missing", list("missing.packets", u32 "missing.crc") },
   [16] = { "Request", statement, path, u64 "request.beyond", list("request.doubts", doubt), list("request.next", doubt),
     optional(group("bid", u32 "bid.weight", u32 "bid.energy_cost", list("bid.powers", short_id "bid.id", u16 "bid.power"))) },
   [17] = { "Reply", x32 "reply.token", flags("reply", "renew", "fork", "taken"), u64 "reply.answers", statement, path, distance,

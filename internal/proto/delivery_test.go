@@ -150,7 +150,7 @@ func TestSamplingSaltsDifferBetweenRunsOfOneKey(t *testing.T) {
 
 // The source waits for receipts by the round trips that it has seen, which a relay can stretch before it strikes.
 func TestARelayGainsLittleByDelayingReceiptsFirst(t *testing.T) {
-	w := empty(t, 7, sim.Config{Air: sim.Air{Deaf: true, Tries: 7, Status: true}})
+	w := empty(t, 7, sim.Config{Air: sim.Air{Deaf: true, Tries: 7, Driver: sim.Ideal}})
 	relay := byzantine.New(w, 2, 1)
 	w.Link(short...)
 	w.Link(long...)

@@ -18,6 +18,9 @@ func (e linkEvents) Message(from *link.Link, m wire.Message) {
 		l.Rater.Hear(from, m)
 	case *wire.SelfState:
 		l.Service.Hear(from, m)
+
+	case *wire.Missing:
+		e.node.salvager.Missing(from, m)
 	case *wire.Request:
 		l.Floods.Receive(from, m)
 		e.heard(from, m.Origin)
@@ -71,6 +74,9 @@ func (e linkEvents) LinkUp(to *link.Link) {
 func (e linkEvents) LinkChanged(to *link.Link) {
 	e.node.prefixes.LinkChanged(to)
 	e.node.layers.Routes.ReselectVia(to)
+	if !to.Up() {
+		e.node.salvager.Lost(to)
+	}
 }
 
 func (e linkEvents) LinkDown(to *link.Link) {

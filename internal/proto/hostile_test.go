@@ -203,7 +203,7 @@ func hostileConfig(seed uint64) sim.Config {
 func newMimic(w *sim.World, seed uint64) *mimic {
 	w.Link(short...)
 	w.Link(long...)
-	if hostileConfig(seed).Status { // with the mimic, nodes 1 and 5 are then in a dense neighbourhood
+	if hostileConfig(seed).Driver != nil { // with the mimic, nodes 1 and 5 are then in a dense neighbourhood
 		w.Link(4, 1, 5, 2)
 	}
 	m := &mimic{Rogue: w.Rogue(rogueMAC, line(hostileNodes)...), world: w, random: rand.New(rand.NewPCG(seed, 1))}

@@ -1,10 +1,12 @@
 package proto
 
 import (
+	"time"
+
 	"meshd/internal/proto/forward"
+	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
-	"time"
 )
 
 // This file is the frames, packets and reports that a driver hands to a node.
@@ -77,34 +79,30 @@ func (n *Node) Congested(now time.Time, on output.InterfaceID) {
 	n.layers.Links.Congested(on)
 }
 
-// RadioReport is what a Wi-Fi driver says about a station, since it last did.
-type RadioReport struct {
-	Signal       int // in dBm; 0 if not known
-	Acknowledged int // unicast frames
-	Failed       int // after all retries
-	// Prompt says that the report is of a frame sent just now, so that an
-	// acknowledgement shows that the link is alive.
-	Prompt bool
-	// Frame is the one that a prompt report is of, if the radio hands it back.
-	Frame *wire.Envelope
+// Signal takes the strength of a frame from a station, in dBm.
+func (n *Node) Signal(now time.Time, from output.Station, dBm int) {
+	n.clock.Advance(now)
+	if l := n.layers.Links.At(from); l != nil {
+		l.Driver.Heard(dBm)
+	}
 }
 
-// Radio takes a driver's report.
-func (n *Node) Radio(now time.Time, station output.Station, r RadioReport) {
+// Status takes a Wi-Fi driver's report on a unicast frame that it has just sent. The node decides how far to believe it.
+func (n *Node) Status(now time.Time, on output.InterfaceID, frame wire.Envelope, acknowledged bool) {
 	n.clock.Advance(now)
-	l := n.layers.Links.At(station)
-	if l == nil {
-		return
+	l := n.layers.Links.At(output.Station{Interface: on, MAC: frame.To})
+	switch data := forward.IsData(&frame); {
+	case l == nil || !l.Driver.Status(acknowledged, data) || !data:
+	case acknowledged:
+		n.observer.Acknowledged(l, &frame)
+		n.salvager.Acknowledged(l, &frame)
+	default:
+		n.salvager.Failed(l, &frame)
 	}
-	if r.Signal != 0 {
-		l.Measured(r.Signal)
-	}
-	l.Transmitted(r.Acknowledged, r.Failed, r.Prompt)
-	switch {
-	case r.Frame == nil:
-	case r.Failed > 0:
-		n.salvager.Salvage(l, r.Frame)
-	case r.Acknowledged > 0:
-		n.observer.Acknowledged(l, r.Frame)
-	}
+}
+
+// Readings takes a Wi-Fi driver's counters for all its stations.
+func (n *Node) Readings(now time.Time, on output.InterfaceID, readings []link.Reading) {
+	n.clock.Advance(now)
+	n.layers.Links.Readings(on, readings)
 }

@@ -1,11 +1,11 @@
 package proto_test
 
 import (
-	"meshd/internal/proto"
-	"meshd/internal/proto/output"
-	"meshd/internal/sim"
 	"testing"
 	"time"
+
+	"meshd/internal/proto/output"
+	"meshd/internal/sim"
 )
 
 // cabledRing returns the ring on cables, with a flow across it. With a radio, node 0 is also in a dense neighbourhood on the air.
@@ -14,14 +14,15 @@ func cabledRing(t *testing.T, radio bool) (*sim.World, *sim.Flow) {
 	w := empty(t, 7+onAir, sim.Config{})
 	w.Link(short...)
 	w.Link(long...)
+	if h := w.Hosts[0]; radio {
+		h.Radio(1).Wireless = true
+		h.Do(func(now time.Time) { h.Node.AddInterface(now, h.Radio(1).Interface) })
+	}
 	for n := 7; radio && n < len(w.Hosts); n++ {
 		sim.Join(w.Hosts[0].Radio(1), w.Hosts[n].Radio(0), 0)
 	}
 	w.Run(2 * time.Second)
-	if h := w.Hosts[0]; radio {
-		station := output.Station{Interface: h.Radio(1).ID, MAC: w.Hosts[7].Radio(0).MAC}
-		h.Do(func(now time.Time) { h.Node.Radio(now, station, proto.RadioReport{Acknowledged: 1}) })
-	}
+
 	flow := w.Flow(0, 3, sim.FlowOptions{})
 	w.Run(10 * time.Second)
 	return w, flow

@@ -43,7 +43,7 @@ func (m market) build(t *testing.T, seed uint64) *sim.World {
 		for i := range 2 {
 			h, from := w.Hosts[e[i]], w.Hosts[e[1-i]].Radio(0)
 			h.Do(func(now time.Time) {
-				h.Node.Radio(now, output.Station{Interface: 1, MAC: from.MAC}, proto.RadioReport{Signal: signals[m.powers[e]]})
+				h.Node.Signal(now, output.Station{Interface: 1, MAC: from.MAC}, signals[m.powers[e]])
 			})
 		}
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 // wifi is a medium whose radios retry, and report on each frame.
-var wifi = sim.Config{Air: sim.Air{Tries: 7, Status: true, BitRate: 2_000_000}}
+var wifi = sim.Config{Air: sim.Air{Tries: 7, Driver: sim.Ideal, BitRate: 2_000_000}}
 
 func TestAPacketThatTheRadioGivesUpOnIsSentAgain(t *testing.T) {
 	w := world(t, wifi, line(3))

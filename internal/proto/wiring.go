@@ -83,7 +83,9 @@ func New(now time.Time, c Config) *Node {
 	l.Seeker = discovery.NewSeeker(*forDiscovery, s.Retries)
 	n.responder = discovery.NewResponder(*forDiscovery, l.Seeker, func(r *wire.Reply) { n.inspector.Fetched(r) })
 	l.Forwarder = forward.NewForwarder(*forForwarding)
-	n.receiver, n.observer, n.salvager = forward.NewReceiver(l.Forwarder), forward.NewObserver(*forForwarding), forward.NewSalvager(l.Forwarder)
+	n.receiver, n.salvager = forward.NewReceiver(l.Forwarder), forward.NewSalvager(l.Forwarder)
+	n.observer = forward.NewObserver(*forForwarding, n.salvager)
+	l.Links.Missing = n.observer.Missing
 	n.inspector = &inspect.Inspector{Layers: *l}
 
 	n.sweeper = n.clock.NewTimer(n.sweep)

@@ -21,9 +21,9 @@ type Air struct {
 	Reorder time.Duration
 	// BitRate, if set, is each radio's speed in bit/s. Frames then queue, up to QueueLimit.
 	BitRate int
-	// Status tells a core at once whether each of its unicast frames was acknowledged.
-	Status bool
-	// Signal, if set, gives the strength in dBm that a core is told with each meshd frame.
+	// Driver makes the stations Wi-Fi radios, and says what they report. Without one they are Ethernet ports.
+	Driver *Driver
+	// Signal, if set, gives the strength in dBm with which a driver hears a frame.
 	Signal func(from, to int) int
 }
 
@@ -43,6 +43,7 @@ type Radio struct {
 	hear      func(wire.Envelope)
 	reaches   []reach
 	busyUntil time.Time
+	state     driverState
 }
 
 // reach is one direction of a link.

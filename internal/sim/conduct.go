@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"hash/crc32"
 	"slices"
 	"time"
 
@@ -72,18 +73,18 @@ func (h *Host) harms(frame wire.Envelope) bool {
 func (h *Host) drops(frame wire.Envelope) bool {
 	drops := h.harms(frame) && h.world.rand.Float64() < h.Conduct.Drop
 	if drops {
-		h.lose(frame, Dropped)
+		h.noteHarm(frame, Dropped)
 	}
 	return drops
 }
 
 // misbehave returns what the host really transmits, if anything.
 func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
-	if h.Conduct.Mute && carriesEvidence(frame) || !h.Conduct.Denies && h.drops(frame) {
+	if h.repeatsHarm(frame) || h.Conduct.Mute && carriesEvidence(frame) || !h.Conduct.Denies && h.drops(frame) {
 		return frame, false
 	}
 	if h.harms(frame) && h.world.rand.Float64() < h.Conduct.Alter {
-		h.lose(frame, Altered)
+		h.noteHarm(frame, Altered)
 		frame.Payload = slices.Clone(frame.Payload)
 		frame.Payload[len(frame.Payload)-1]-- // a flipped bit, the next such host would flip back
 		if p, ok := ip.Parse(frame.Payload); ok && frame.Type != wire.EtherMesh {
@@ -91,6 +92,20 @@ func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
 		}
 	}
 	return frame, true
+}
+
+// repeatsHarm reports whether a plain packet is one that the host has harmed before. Its daemon
+// sends it again when the next hop misses it, but a host that drops on purpose would not.
+func (h *Host) repeatsHarm(frame wire.Envelope) bool {
+	return frame.Type != wire.EtherMesh && len(h.harmed) > 0 && slices.Contains(h.harmed, crc32.ChecksumIEEE(frame.Payload))
+}
+
+func (h *Host) noteHarm(frame wire.Envelope, how Loss) {
+	const remembered = 64
+	h.lose(frame, how)
+	if h.world.config.Driver != nil {
+		h.harmed = append(h.harmed[max(0, len(h.harmed)+1-remembered):], crc32.ChecksumIEEE(frame.Payload))
+	}
 }
 
 func carriesEvidence(frame wire.Envelope) bool {

@@ -51,6 +51,7 @@ type Host struct {
 	sampling sample.Policy
 	own      []netip.Addr
 	refused  []output.Station
+	harmed   []uint32 // checksums of the latest packets that it dropped or altered
 }
 
 // Traffic counts what a host has transmitted, with Ethernet headers.
@@ -181,6 +182,11 @@ func (h *Host) applyChanges(changed output.Change) {
 	if changed&output.Sampling != 0 {
 		h.sampling = h.Node.Sampling()
 	}
+	if changed&output.Queues != 0 && !h.radios[0].driver().Perfect {
+		for _, r := range h.radios {
+			r.pollWithin(pollDelay)
+		}
+	}
 	if changed&output.Addresses != 0 {
 		h.own = h.Node.Addresses()
 	}
@@ -200,7 +206,8 @@ func (h *Host) Radio(n int) *Radio {
 			ID: output.InterfaceID(id + 1), Name: "radio" + string(rune('0'+id)), MTU: proto.MTU,
 			MAC: wire.MAC{2, 0, 0, byte(id), byte(h.Index >> 8), byte(h.Index)},
 		}}
-		r.hear = r.toHost
+		r.hear, r.Wireless, r.state.stations = r.toHost, h.world.config.Driver != nil, map[wire.MAC]*station{}
+		r.pollWithin(idlePoll)
 		h.radios, h.world.byMAC[r.MAC] = append(h.radios, r), h
 		h.Do(func(now time.Time) { h.Node.AddInterface(now, r.Interface) })
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"meshd/internal/proto"
+	"meshd/internal/proto/forward"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
@@ -52,13 +53,16 @@ func (h *Host) forward(packet []byte, refused bool) {
 // toHost handles a frame that a radio picked up, whoever it is for.
 func (r *Radio) toHost(frame wire.Envelope) {
 	h := r.host
+	if frame.To == r.MAC || frame.To.IsGroup() {
+		r.heard(frame.From)
+	}
 	if h.Interceptor != nil && (frame.To == r.MAC || frame.To.IsGroup()) {
 		frame = h.Interceptor.Incoming(frame)
 	}
 	switch {
 	case h.Node == nil:
 	case frame.To != r.MAC && !frame.To.IsGroup():
-		if !h.Conduct.Covers {
+		if monitored := r.world.config.Driver == nil || r.driver().Monitor; monitored && !h.Conduct.Covers {
 			h.tap(r, proto.Overheard, frame)
 		}
 	case h.Conduct.Denies && h.drops(frame):
@@ -66,7 +70,9 @@ func (r *Radio) toHost(frame wire.Envelope) {
 		h.Do(func(now time.Time) {
 			h.Node.Receive(now, output.Station{Interface: r.ID, MAC: frame.From}, frame.Payload)
 		})
-		r.measure(frame.From)
+		if r.driver().Perfect || !r.world.config.Deaf && r.driver().Monitor && captures(h.sampling, frame) {
+			r.measure(frame.From)
+		}
 	default:
 		h.tap(r, proto.Incoming, frame)
 		h.forward(frame.Payload, slices.Contains(h.refused, output.Station{Interface: r.ID, MAC: frame.From}))
@@ -78,6 +84,9 @@ func (h *Host) transmit(to output.Station, etherType wire.EtherType, payload []b
 	frame := wire.Envelope{From: r.MAC, To: to.MAC, Type: etherType, Payload: payload}
 	if etherType != wire.EtherMesh {
 		h.tap(r, proto.Outgoing, frame)
+	}
+	if forward.IsData(&frame) {
+		r.pollWithin(busyPoll)
 	}
 	if h.Interceptor != nil {
 		h.Interceptor.Outgoing(frame)

@@ -42,9 +42,9 @@ func TestSurveyAgreesWithComparingEveryPair(t *testing.T) {
 func TestDriverReportsSignalAndFailuresOnlyIfAsked(t *testing.T) {
 	for _, reports := range []bool{false, true} {
 		terrain := &Terrain{Nodes: 2, Range: 250, Tracks: []Track{{{}}, {{X: 25}}}}
-		air, wantSignal := Air{Status: reports}, 0
+		air, wantSignal := Air{Driver: Silent, Signal: terrain.Signal}, 0
 		if reports {
-			air.Signal, wantSignal = terrain.Signal, -60 // a tenth of the range is 20 dB
+			air.Driver, wantSignal = Ideal, -60 // a tenth of the range is 20 dB
 		}
 		w := New(2, Config{Air: air})
 		terrain.Follow(w, []*Radio{w.Hosts[0].Radio(0), w.Hosts[1].Radio(0)})
@@ -54,7 +54,9 @@ func TestDriverReportsSignalAndFailuresOnlyIfAsked(t *testing.T) {
 		}
 		probed := false
 		w.Trace = func(h *Host, frame wire.Envelope) { probed = probed || h == w.Hosts[0] && Purpose(frame) == "probe" }
-		w.Hosts[0].Radio(0).Status(wire.Envelope{To: w.Hosts[1].Radio(0).MAC}, false)
+		for _, acknowledged := range []bool{true, false} {
+			w.Hosts[0].Radio(0).Status(wire.Envelope{To: w.Hosts[1].Radio(0).MAC}, acknowledged)
+		}
 		if w.Run(400 * time.Millisecond); probed != reports {
 			t.Errorf("reports %v: a failed frame led to a probe: %v", reports, probed)
 		}

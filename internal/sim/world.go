@@ -50,6 +50,7 @@ type World struct {
 // New returns a world of that many running nodes, with no links yet.
 func New(nodes int, config Config) *World {
 	began := time.Unix(1_800_000_000, 0)
+	config.Deaf = config.Deaf || config.Driver != nil && !config.Driver.Monitor
 	w := &World{
 		config: config, clock: clock.New(began), began: began, rand: rand.New(rand.NewPCG(config.Seed, 0)),
 		byMAC: map[wire.MAC]*Host{}, sockets: map[socketKey]*socket{},

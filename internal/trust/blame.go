@@ -30,6 +30,12 @@ type Blame struct {
 	Excused bool
 }
 
+// Tells reports whether the blame counts against From's reputation. With strict, no excuse covers the loss of nearly everything.
+func (b Blame) Tells(strict bool) bool {
+	const nearlyNothing = 0.1
+	return !b.Excused || strict && b.Delivery < nearlyNothing
+}
+
 type blame struct {
 	Blame
 	holdDown
@@ -128,6 +134,7 @@ func (t *Table) Blames(now time.Time) []Blame {
 	return list
 }
 
-func (t *Table) blamed(now time.Time, id wire.NodeID) bool {
+// Blamed reports whether packets have lately vanished after a node, with no excuse.
+func (t *Table) Blamed(now time.Time, id wire.NodeID) bool {
 	return slices.ContainsFunc(t.Blames(now), func(b Blame) bool { return b.From == id && !b.Excused })
 }

@@ -72,7 +72,7 @@ func (t *Table) Meet(now time.Time, id wire.NodeID, mac wire.MAC, founder bool) 
 		r.probation = now.Add(probation)
 	}
 	if !known && slices.ContainsFunc(t.records, func(old *record) bool {
-		return old.mac == mac && (old.running(now) || t.blamed(now, old.id))
+		return old.mac == mac && (old.running(now) || t.Blamed(now, old.id))
 	}) {
 		r.probation = now.Add(repeatProbation)
 	}

@@ -19,6 +19,8 @@ var messages = []*rapid.Generator[Message]{
 	message[Ack](),
 	message[Goodbye](),
 	message[SelfState](),
+	message[Manifest](),
+	message[Missing](),
 	message(func(r *Request) { r.Path.From = present(&r.Origin).Key.ID() }),
 	message(func(r *Reply) { leadTo(present(&r.Target), &r.Path, &r.Distance) }),
 	message[Fetch](),

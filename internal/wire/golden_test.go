@@ -162,6 +162,8 @@ func linkExamples() []example {
 			Serial: 3, Friends: []wire.NodeID{relay.ID()}, Foes: []wire.NodeID{target.ID(), {4}},
 			Relieved: []wire.NodeID{{4}}, Selfish: []wire.NodeID{target.ID()}, Enforcing: true, Certificate: &certificate,
 		}),
+		unicast("manifest", &wire.Manifest{Packets: []uint32{0xcbf43926, 7}}),
+		unicast("missing", &wire.Missing{Packets: []uint32{7}}),
 	}
 }
 

@@ -19,6 +19,8 @@ const (
 	typeAck       RecordType = 3
 	typeGoodbye   RecordType = 4
 	typeSelfState RecordType = 5
+	typeManifest  RecordType = 6
+	typeMissing   RecordType = 7
 	typeRequest   RecordType = 16
 	typeReply     RecordType = 17
 	typeFetch     RecordType = 18
@@ -50,6 +52,10 @@ func newMessage(t RecordType) Message {
 		return new(Goodbye)
 	case typeSelfState:
 		return new(SelfState)
+	case typeManifest:
+		return new(Manifest)
+	case typeMissing:
+		return new(Missing)
 	case typeRequest:
 		return new(Request)
 	case typeReply:

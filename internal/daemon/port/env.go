@@ -24,7 +24,9 @@ type Node interface {
 	RemoveInterface(now time.Time, id output.InterfaceID)
 	Receive(now time.Time, from output.Station, payload []byte)
 	Observe(now time.Time, on output.InterfaceID, direction proto.Direction, frame wire.Envelope)
-	Radio(now time.Time, station output.Station, r proto.RadioReport)
+	Signal(now time.Time, from output.Station, dBm int)
+	Status(now time.Time, on output.InterfaceID, frame wire.Envelope, acknowledged bool)
+	Readings(now time.Time, on output.InterfaceID, readings []link.Reading)
 	Congested(now time.Time, on output.InterfaceID)
 	CaptureLost(now time.Time)
 	Neighbors(now time.Time) []proto.Neighbor

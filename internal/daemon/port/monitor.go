@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"time"
 
 	"golang.org/x/net/bpf"
 
@@ -14,6 +15,9 @@ import (
 	"meshd/internal/proto"
 	"meshd/internal/wire/dot11"
 )
+
+// monitorRetry is how long a driver's refusal stands. It may have been a passing fault, or the lack of a free slot.
+const monitorRetry = 5 * time.Minute
 
 // monitor is the monitor interface through which a Wi-Fi port overhears its neighbours.
 type monitor struct {
@@ -27,13 +31,15 @@ func (w *wireless) keepMonitor(enabled bool) error {
 	if w.monitor != nil && (!wanted || !w.monitorWorks(w.monitor)) {
 		w.closeMonitor()
 	}
-	if !wanted || w.monitor != nil || w.monitorRefused {
+	if !wanted || w.monitor != nil || w.env.Clock.Since(w.monitorRefused) < monitorRetry {
 		return nil
 	}
 	switch err := w.openMonitor(); {
 	case errors.Is(err, wifi.ErrRefused):
-		w.monitorRefused = true
-		w.env.Log.Info("the driver has no monitor mode, so relays are checked by receipts alone", w.link.attr())
+		if w.monitorRefused.IsZero() {
+			w.env.Log.Info("the driver has no monitor mode, so relays are checked by receipts alone", w.link.attr())
+		}
+		w.monitorRefused = w.env.Clock.Now()
 	case err != nil:
 		return fmt.Errorf("%w; relays are checked by receipts alone", err)
 	default:
@@ -90,15 +96,12 @@ func (w *wireless) observeAir(c ether.Capture) {
 	switch {
 	case err != nil:
 	case frame.Own && frame.From == w.link.MAC:
-		report := w.stations.sent(frame.To, frame.Acked)
 		for envelope := range frame.Envelopes() {
-			w.reported, report.Frame = envelope, &w.reported
-			break
+			w.env.Node.Status(w.env.Clock.Now(), w.link.id(), envelope, frame.Acked)
 		}
-		w.report(frame.To, report)
 	case frame.From != w.link.MAC:
 		if frame.HasSignal {
-			w.report(frame.From, proto.RadioReport{Signal: int(frame.Signal)})
+			w.env.Node.Signal(w.env.Clock.Now(), w.link.station(frame.From), int(frame.Signal))
 		}
 		if frame.To != w.link.MAC { // frames to this node come through the port's own tap
 			for envelope := range frame.Envelopes() {

@@ -56,18 +56,14 @@ func TestAnAggregateIsCapturedWhole(t *testing.T) {
 type observer struct {
 	Node
 	seen map[proto.Direction]int
-	sent int // reports that came with their frame
+	sent int // reports of the node's own frames
 }
 
 func (o *observer) Observe(_ time.Time, _ output.InterfaceID, d proto.Direction, _ wire.Envelope) {
 	o.seen[d]++
 }
 
-func (o *observer) Radio(_ time.Time, _ output.Station, r proto.RadioReport) {
-	if r.Frame != nil {
-		o.sent++
-	}
-}
+func (o *observer) Status(time.Time, output.InterfaceID, wire.Envelope, bool) { o.sent++ }
 
 func TestCapturesReachTheNodeWithoutAllocating(t *testing.T) {
 	node := &observer{seen: map[proto.Direction]int{}}

@@ -88,7 +88,8 @@ func (p *Port) start() {
 	p.policerTimer = env.Clock.NewTimer(p.reviewPolicer)
 	described := link.Interface{ID: l.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU}
 	if p.wireless != nil {
-		described.Emission = p.wireless.emission()
+		described.Wireless, described.Emission = true, p.wireless.emission()
+		p.wireless.stations.start(env, l.id(), func() ([]wifi.Station, error) { return env.WiFi.Stations(p.wireless.ifi) })
 	}
 	env.Node.AddInterface(env.Clock.Now(), described)
 	env.Log.Info("using an interface", l.attr(), slog.String("mode", p.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))

@@ -16,7 +16,11 @@ type queue struct {
 }
 
 // inspectQueue tells the node if the queue is long, or has dropped since the last reading.
+// A radio may have no qdisc, and keep a queue for each station instead.
 func (p *Port) inspectQueue() {
+	if p.wireless != nil {
+		p.wireless.stations.poll()
+	}
 	if now := p.env.Clock.Now(); now.Sub(p.queue.at) >= queuePause && p.readQueue() {
 		p.env.Node.Congested(now, p.link.id())
 	}

@@ -156,7 +156,7 @@ func (s *Set) InspectQueues() {
 func (s *Set) PollDrivers(powerControl bool) {
 	for _, p := range s.ports {
 		if p.wireless != nil {
-			p.wireless.pollStations()
+			p.wireless.stations.poll()
 			p.wireless.controlPower(powerControl)
 		}
 	}

@@ -1,55 +1,73 @@
 package port
 
 import (
+	"time"
+
 	"meshd/internal/kernel/wifi"
-	"meshd/internal/proto"
-	"meshd/internal/wire"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
 )
 
-// stations merges a driver's two accounts of the frames that it sent. Its
-// counters have them all, but late. Its monitor shows a sample, at once.
+const (
+	// idlePoll keeps the neighbours' signal fresh while no packets pass.
+	idlePoll = 4 * time.Second
+	// pollPause is the least time between two polls, since other nodes' frames can ask for one.
+	pollPause = 50 * time.Millisecond
+	// A driver that fails is asked ever more rarely, down to slowestPoll. Its refusal may be a passing fault.
+	slowestPoll = time.Minute
+)
+
+// stations reads a driver's counters for the node. That takes a worker, since the driver may have to ask its firmware.
 type stations struct {
-	busy bool // a worker is reading the counters, or the driver has none
-	// acknowledges says that the monitor has shown an acknowledged frame. A
-	// driver that cannot tell shows every frame as failed.
-	acknowledges bool
-	byMAC        map[wire.MAC]*station
+	env   *Env
+	id    output.InterfaceID
+	read  func() ([]wifi.Station, error)
+	timer *clock.Timer // nil unless started
+
+	busy  bool
+	next  time.Time // no poll begins before
+	pause time.Duration
 }
 
-type station struct {
-	counters             wifi.Station
-	acknowledged, failed int // shown by the monitor since the counters were read
+func (s *stations) start(env *Env, id output.InterfaceID, read func() ([]wifi.Station, error)) {
+	s.env, s.id, s.read, s.timer = env, id, read, env.Clock.After(idlePoll, s.poll)
 }
 
-// sent returns the report on a frame that the monitor showed.
-func (s *stations) sent(to wire.MAC, acknowledged bool) proto.RadioReport {
-	report := proto.RadioReport{Prompt: true}
-	if acknowledged {
-		s.acknowledges, report.Acknowledged = true, 1
-	} else if s.acknowledges {
-		report.Failed = 1
+func (s *stations) stop() {
+	if s.timer != nil {
+		s.timer.Stop()
+		s.timer = nil
 	}
-	if known := s.byMAC[to]; known != nil {
-		known.acknowledged += report.Acknowledged
-		known.failed += report.Failed
-	}
-	return report
 }
 
-// update reports, for each station, what the counters add to the monitor's account.
-func (s *stations) update(list []wifi.Station, report func(wire.MAC, proto.RadioReport)) {
-	before := s.byMAC
-	s.byMAC = make(map[wire.MAC]*station, len(list))
-	for _, now := range list {
-		s.byMAC[now.MAC] = &station{counters: now}
-		r := proto.RadioReport{Signal: int(now.Signal)}
-		if old := before[now.MAC]; old != nil {
-			// Counters that wrap give the right difference, and ones that start again a negative one.
-			packets, failed := int(int32(now.Packets-old.counters.Packets)), int(int32(now.Failed-old.counters.Failed))
-			if packets >= 0 && failed >= 0 {
-				r.Acknowledged, r.Failed = max(0, packets-failed-old.acknowledged), max(0, failed-old.failed)
-			}
+func (s *stations) poll() {
+	if s.timer == nil {
+		return
+	}
+	if s.timer.Set(idlePoll); s.busy || s.env.Clock.Now().Before(s.next) {
+		return
+	}
+	s.busy = true
+	s.env.Workers.Offload(func() func() {
+		list, err := s.read()
+		return func() { s.finish(list, err) }
+	})
+}
+
+func (s *stations) finish(list []wifi.Station, err error) {
+	if s.pause = min(2*max(s.pause, pollPause), slowestPoll); err == nil {
+		s.pause = pollPause
+	}
+	if s.busy, s.next = false, s.env.Clock.Now().Add(s.pause); err != nil || s.timer == nil {
+		return
+	}
+	readings := make([]link.Reading, len(list))
+	for i, station := range list {
+		readings[i] = link.Reading{
+			MAC: station.MAC, Signal: int(station.Signal), Packets: station.Packets, Failed: station.Failed,
+			HasQueue: station.HasQueue, Backlog: int(station.Backlog), Drops: station.Drops,
 		}
-		report(now.MAC, r)
 	}
+	s.env.Node.Readings(s.env.Clock.Now(), s.id, readings)
 }

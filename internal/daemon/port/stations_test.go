@@ -1,35 +1,54 @@
 package port
 
 import (
-	"math"
+	"io"
+	"log/slog"
 	"testing"
+	"time"
 
+	"meshd/internal/daemon/eventlog"
+	"meshd/internal/daemon/worker"
 	"meshd/internal/kernel/wifi"
-	"meshd/internal/proto"
-	"meshd/internal/wire"
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/link"
+	"meshd/internal/proto/output"
 )
 
-func TestEachFrameIsReportedOnce(t *testing.T) {
+// reader keeps the readings that a port gives the node.
+type reader struct {
+	Node
+	readings []link.Reading
+}
+
+func (r *reader) Readings(_ time.Time, _ output.InterfaceID, list []link.Reading) {
+	r.readings = append(r.readings, list...)
+}
+
+func TestADriverThatRefusesIsAskedAgain(t *testing.T) {
+	node, log, mailbox := new(reader), eventlog.New(io.Discard, slog.LevelInfo), worker.NewMailbox(func() {})
+	t.Cleanup(func() { _ = log.Close() })
+	env := &Env{Node: node, Clock: clock.New(time.Unix(1, 0)), Workers: worker.NewGroup(mailbox, log)}
 	var s stations
-	expect := func(what string, packets, failed uint32, want proto.RadioReport) {
-		t.Helper()
-		var got []proto.RadioReport
-		s.update([]wifi.Station{{MAC: friend, Signal: -60, Packets: packets, Failed: failed}}, func(_ wire.MAC, r proto.RadioReport) {
-			got = append(got, r)
-		})
-		if want.Signal = -60; len(got) != 1 || got[0] != want {
-			t.Errorf("%s: got %+v, want %+v", what, got, want)
+	polls, err := 0, wifi.ErrRefused
+	s.start(env, 1, func() ([]wifi.Station, error) {
+		polls++
+		return []wifi.Station{{MAC: friend, Signal: -60, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}}, err
+	})
+	pass := func(period time.Duration) {
+		for range period / time.Second {
+			env.Clock.Advance(env.Clock.Now().Add(time.Second))
+			env.Clock.Fire()
+			env.Workers.Wait()
+			mailbox.Deliver()
 		}
 	}
-	expect("the first reading", math.MaxUint32-4, 7, proto.RadioReport{})
-	expect("across a wrap", 5, 9, proto.RadioReport{Acknowledged: 8, Failed: 2})
-
-	if r := s.sent(friend, false); r.Failed != 0 {
-		t.Error("a failure was believed of a monitor that has shown no success")
+	if pass(10 * time.Minute); polls > 20 || len(node.readings) > 0 {
+		t.Errorf("%d polls of a driver that refuses gave %v", polls, node.readings)
 	}
-	if acked, failed := s.sent(friend, true), s.sent(friend, false); acked != (proto.RadioReport{Acknowledged: 1, Prompt: true}) || failed.Failed != 1 {
-		t.Errorf("the monitor's frames gave %+v and %+v", acked, failed)
+	err = nil
+	pass(slowestPoll + 3*idlePoll)
+	want := link.Reading{MAC: friend, Signal: -60, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}
+	if len(node.readings) < 3 || node.readings[0] != want {
+		t.Errorf("once it answers again, the node has %+v", node.readings)
 	}
-	expect("after the monitor showed two", 15, 12, proto.RadioReport{Acknowledged: 6, Failed: 2})
-	expect("after the driver forgot the station", 3, 0, proto.RadioReport{})
 }

@@ -1,12 +1,10 @@
 package port
 
 import (
-	"errors"
 	"fmt"
+	"time"
 
 	"meshd/internal/kernel/wifi"
-	"meshd/internal/proto"
-	"meshd/internal/wire"
 )
 
 // wireless is the Wi-Fi side of a port: all that is asked of the driver, or changed in it.
@@ -16,12 +14,10 @@ type wireless struct {
 	ifi  wifi.Interface
 
 	monitor        *monitor // nil while there is none
-	monitorRefused bool
+	monitorRefused time.Time
 	meshUndo       wifi.Undo
 	stations       stations
 	power          powerControl
-	// reported is what a RadioReport's Frame points to, so that a report allocates nothing.
-	reported wire.Envelope
 }
 
 func (w *wireless) changedMode() bool {
@@ -59,30 +55,10 @@ func (w *wireless) keepSingleHop() error {
 	return nil
 }
 
-// pollStations reads the driver's counters in a worker, since the driver may have to ask its firmware.
-func (w *wireless) pollStations() {
-	if w.stations.busy {
-		return
-	}
-	w.stations.busy = true
-	w.env.Workers.Offload(func() func() {
-		list, err := w.env.WiFi.Stations(w.ifi)
-		return func() {
-			w.stations.busy = errors.Is(err, wifi.ErrRefused) // a driver that refuses is never asked again
-			if err == nil {
-				w.stations.update(list, w.report)
-			}
-		}
-	})
-}
-
-func (w *wireless) report(mac wire.MAC, report proto.RadioReport) {
-	w.env.Node.Radio(w.env.Clock.Now(), w.link.station(mac), report)
-}
-
 // restore undoes all that was done to the driver.
 func (w *wireless) restore() {
 	w.closeMonitor()
+	w.stations.stop()
 	if w.meshUndo != nil {
 		w.env.Log.Failure("cannot restore the settings of 802.11s", w.meshUndo(), w.link.attr())
 	}

@@ -1,6 +1,7 @@
 package wifi
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -25,6 +26,10 @@ type Station struct {
 	// retransmissions, and Failed those never acknowledged. All three wrap, and
 	// start again when the driver forgets the station.
 	Packets, Retries, Failed uint32
+	// HasQueue says that the driver uses mac80211's transmit queues, which take the place of a qdisc.
+	// Backlog is the packets in the station's, and Drops those that they have dropped or marked as congested.
+	HasQueue       bool
+	Backlog, Drops uint32
 }
 
 // Stations returns the neighbours that the driver knows on ifi. The error wraps
@@ -50,7 +55,28 @@ func (c *Client) Stations(ifi Interface) ([]Station, error) {
 			Failed:  uint32(info.TransmitFailed),
 		}
 		copy(station.MAC[:], info.HardwareAddr)
+		station.addQueues(answer.Data)
 		stations = append(stations, station)
 	}
 	return stations, nil
+}
+
+// addQueues sums the queues of all traffic classes.
+func (s *Station) addQueues(answer []byte) {
+	const classes = 17 // the 16 traffic identifiers, and frames without one; numbered from 1
+	for class := uint16(1); class <= classes; class++ {
+		queue, ok := nl80211.Find(answer, unix.NL80211_ATTR_STA_INFO, unix.NL80211_STA_INFO_TID_STATS, class, unix.NL80211_TID_STATS_TXQ_STATS)
+		if !ok {
+			continue
+		}
+		number := func(attribute uint16) uint32 {
+			if value, _ := nl80211.Find(queue, attribute); len(value) == 4 {
+				return binary.NativeEndian.Uint32(value)
+			}
+			return 0
+		}
+		s.HasQueue = true
+		s.Backlog += number(unix.NL80211_TXQ_STATS_BACKLOG_PACKETS)
+		s.Drops += number(unix.NL80211_TXQ_STATS_DROPS) + number(unix.NL80211_TXQ_STATS_ECN_MARKS) + number(unix.NL80211_TXQ_STATS_OVERLIMIT)
+	}
 }

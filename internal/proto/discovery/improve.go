@@ -1,21 +1,23 @@
 package discovery
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
 	"meshd/internal/proto/traffic"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 // A source floods again when its best path is not trusted enough, and now and then in case a better
 // path has appeared. The medium gives the first pauses, and they grow up to these.
 const (
-	slowestRescue  = 30 * time.Second
-	slowestImprove = 2 * time.Minute
+	slowestRescue   = 30 * time.Second
+	slowestImprove  = 2 * time.Minute
+	longestDeferral = time.Minute
 )
 
 // Among moving nodes, a source floods on account of failed paths only after churnRescues of them,
@@ -26,6 +28,8 @@ const churnRescues = 3
 type improvement struct {
 	rescue, improve clock.Backoff
 	sourcing        time.Time // when the traffic began that improve is counted for
+	troubled        time.Time // when the path in use was last in doubt
+	yielding        time.Time // since when the floods of others have put off its own
 	failures        int       // of routes, when rescue was last started afresh
 	rescues         int       // floods since then
 	loss            wire.Cost // of the path that improve was started afresh for
@@ -60,12 +64,31 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	}
 	troubled := slices.ContainsFunc(best.Hops[:len(best.Hops)-1], func(h wire.Hop) bool { return h.Out.Busy }) ||
 		slices.ContainsFunc(demands, func(m Demand) bool { return routing.Shunned(m.Class.Ranking(policy), m.Path) })
+	if troubled {
+		state.troubled = k.env.Clock.Now()
+	}
+	if repairable := !slices.ContainsFunc(demands, func(m Demand) bool { return !m.Class.Plain() }); repairable && k.yieldsToOthers(d, state) {
+		return
+	}
 	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {
 		for _, m := range demands {
 			k.rediscover(d, m.Class, failed && state.rescues > 0 && (!churning || state.rescues > churnRescues))
 		}
-		state.rescues++
+		state.rescues, state.yielding = state.rescues+1, time.Time{}
 	}
+}
+
+// yieldsToOthers reports whether a flood must wait for the medium to be free of them. Others can put it off only so long.
+func (k *Seeker) yieldsToOthers(d *routing.Destination, state *improvement) bool {
+	now := k.env.Clock.Now()
+	if !k.below.Routes.Medium(d).YieldFloods || k.below.Floods.Quiet() {
+		state.yielding = time.Time{}
+		return false
+	}
+	if state.yielding.IsZero() {
+		state.yielding = now
+	}
+	return now.Sub(state.yielding) < longestDeferral
 }
 
 // rescueDue lets local repair go first, and leaves a busy medium alone unless the path is as bad as can be.
@@ -82,7 +105,10 @@ func (k *Seeker) rescueDue(d *routing.Destination, best *route.Path, state *impr
 }
 
 func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []Demand, state *improvement) bool {
-	state.rescue = clock.Backoff{}
+	// Among moving nodes, a route that has only just left one bad relay has often found the next.
+	if !k.below.Routes.Medium(d).YieldFloods || k.env.Clock.Since(state.troubled) > slowestRescue {
+		state.rescue = clock.Backoff{}
+	}
 	unbeatable := k.below.Routes.Policy(d).Score(best.Path) <= 2*wire.OneHop &&
 		!slices.ContainsFunc(demands, func(m Demand) bool { return m.Class.BeyondShortest() })
 	if unbeatable {

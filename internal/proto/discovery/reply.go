@@ -1,6 +1,8 @@
 package discovery
 
 import (
+	"slices"
+
 	"meshd/internal/proto/flood"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
@@ -8,7 +10,6 @@ import (
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
 	"meshd/internal/wire"
-	"slices"
 )
 
 // Answer completes and sends this node's reply to a request for it.

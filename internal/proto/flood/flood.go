@@ -4,6 +4,9 @@
 package flood
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
@@ -14,8 +17,6 @@ import (
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 const (
@@ -180,6 +181,11 @@ func (r *Flooder) Load() (floods int, busy bool) {
 	first, _ := slices.BinarySearchFunc(r.recent, since, func(f *Flood, t time.Time) int { return f.began.Compare(t) })
 	floods = len(r.recent) - first
 	return floods, floods >= manyFloods
+}
+
+// Quiet reports whether no flood has passed in the last few seconds.
+func (r *Flooder) Quiet() bool {
+	return len(r.recent) == 0 || r.env.Clock.Since(r.recent[len(r.recent)-1].began) > lifetime
 }
 
 // BusyWithOthers reports whether the medium is busy with floods, and not only with this node's own.

@@ -22,10 +22,16 @@ const (
 )
 
 // Observer takes the frames that the taps capture. They are the node's only sight of the packets that the kernel forwards.
-type Observer struct{ below Layers }
+type Observer struct {
+	below    Layers
+	salvager *Salvager
+	arrivals arrivals
+}
 
 // NewObserver returns an observer.
-func NewObserver(below Layers) *Observer { return &Observer{below} }
+func NewObserver(below Layers, salvager *Salvager) *Observer {
+	return &Observer{below: below, salvager: salvager}
+}
 
 // Captured handles a frame from a tap.
 func (o *Observer) Captured(on output.InterfaceID, direction Direction, frame wire.Envelope) {
@@ -51,6 +57,9 @@ func (o *Observer) Captured(on output.InterfaceID, direction Direction, frame wi
 	case Overheard:
 		o.below.Witness.Overheard(witness.Packet{IP: &p}, l)
 	case Incoming:
+		if l.Medium().LinkRetries {
+			o.arrivals.add(p.Raw)
+		}
 		o.received(l, &p, frame.Vouched)
 	case Outgoing:
 		o.sent(l, &p)
@@ -82,6 +91,7 @@ func (o *Observer) sent(via *link.Link, p *ip.Packet) {
 	if d == nil {
 		return
 	}
+	o.salvager.Sent(via, p)
 	own := o.below.Self.Holds(p.Src)
 	o.below.Routes.UsePlain(d, own)
 	if d.Active == nil || d.Active.Via != via {

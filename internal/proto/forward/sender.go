@@ -1,6 +1,9 @@
 package forward
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/output"
@@ -12,8 +15,6 @@ import (
 	"meshd/internal/proto/traffic"
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
-	"slices"
-	"time"
 )
 
 // leastSenderLife lets a sender finish its retransmissions, however short routes live.

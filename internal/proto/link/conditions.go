@@ -1,8 +1,9 @@
 package link
 
 import (
-	"meshd/internal/proto/output"
 	"time"
+
+	"meshd/internal/proto/output"
 )
 
 // This file is the conditions on an interface that come and go.
@@ -41,7 +42,7 @@ func (ifc *Neighborhood) noteChange(now time.Time) {
 // Churning reports whether the interface is a radio whose neighbours have lately changed. Nodes are then on the move: some
 // loss on any path is normal, relays are repairing their routes, and the airtime for floods is in demand.
 func (ifc *Neighborhood) Churning(now time.Time) bool {
-	return ifc.Medium().Mobile && now.Sub(ifc.changed) < churnMemory
+	return ifc.Wireless && now.Sub(ifc.changed) < churnMemory
 }
 
 // Loaded reports whether the interface is congested among neighbours that stay put. A frame

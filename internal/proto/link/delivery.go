@@ -22,8 +22,8 @@ const (
 	// falseStall is the accepted chance that loss alone makes a link look dead.
 	falseStall = 1e-4
 	// radioSuffices is the delivery from which a radio's own retries are relied on.
-	radioSuffices  = 0.8
-	radioTries     = 5
+	radioSuffices = 0.8
+
 	mostTries      = 40
 	congestedTries = 20
 	// stallLimit is how long a stalled link is given to recover.
@@ -39,10 +39,9 @@ type delivery struct {
 	retry   *clock.Timer
 
 	rtt, rttSpread time.Duration
-	misses         int       // timeouts since the last acknowledgement
-	failures       int       // frames in a row that the radio gave up on
-	failing        time.Time // when the first of those failures was reported
-	awaitingDaemon bool      // link-layer acknowledgements do not reset misses until the daemon is heard
+	misses         int // timeouts since the last acknowledgement
+	shortestRTT    time.Duration
+	awaitingDaemon bool // link-layer acknowledgements do not reset misses until the daemon is heard
 	stalled        bool
 	stalledAt      time.Time
 
@@ -93,7 +92,7 @@ func (l *Link) Offer(m wire.Message) {
 // Probe checks that the neighbour answers, unless that is being done already.
 func (l *Link) Probe() {
 	if len(l.waiting) == 0 {
-		l.deliver(wire.KindUnicast, nil, nil)
+		l.deliver(wire.KindUnicast, l.Driver.manifest(), nil)
 	}
 }
 
@@ -145,7 +144,7 @@ func (l *Link) tries() int {
 		return congestedTries
 	}
 	if l.Medium().LinkRetries { // the radio has already tried each frame many times
-		return radioTries
+		return l.Medium().ProbeTries
 	}
 	loss := max(1-l.Quality(), 0.1, 4/(l.unicastsIn.sent+8))
 	return int(min(math.Ceil(math.Log(falseStall)/math.Log(min(loss, 0.99))-1e-9), mostTries))
@@ -163,6 +162,7 @@ func (l *Link) retransmit() {
 		l.misses++
 	}
 	if l.misses >= tries {
+		l.Driver.unanswered()
 		l.stall()
 		return
 	}
@@ -209,7 +209,7 @@ func (l *Link) revive() {
 	l.abandon(func(*unacknowledged) bool { return true })
 	// On a radio, each unanswered probe blocks the channel through all its retries. So none
 	// is sent if the neighbour has probably moved out of range, or the link stalled with no timeout.
-	notWorthProbing := l.edgeCost() > 0 || l.misses == 0
+	notWorthProbing := l.edgeCost() > 0 || l.misses == 0 || l.Signal == 0 && l.Medium().ProbePause > 0
 	if l.Medium().LinkRetries && notWorthProbing {
 		l.retry.Set(stallLimit - stalled)
 		return
@@ -227,7 +227,7 @@ func (l *Link) onAck(a *wire.Ack) {
 	m := slot.message
 	slot.message = nil
 	l.sampleRTT(t.Clock.Since(slot.at))
-	l.reported, l.misses, l.failures = a.Heard, 0, 0
+	l.reported, l.misses, l.Driver.failures = a.Heard, 0, 0
 	l.Confirmed()
 	if l.waiting = slices.DeleteFunc(l.waiting, func(other *unacknowledged) bool { return other == m }); len(l.waiting) == 0 {
 		l.retry.Stop()
@@ -247,6 +247,10 @@ func (l *Link) onAck(a *wire.Ack) {
 // sampleRTT smooths the round-trip time as TCP does (RFC 6298), except that the
 // spread shrinks slowly: on a radio, long delays are rare but they recur.
 func (l *Link) sampleRTT(sample time.Duration) {
+	if l.shortestRTT == 0 || sample < l.shortestRTT {
+		l.shortestRTT = sample
+	}
+	l.Driver.delayed(sample - l.shortestRTT)
 	sample = min(sample, longestTimeout)
 	if sample >= l.mediumDelay() {
 		l.iface.delay, l.iface.delayAt = sample, l.table.Clock.Now()

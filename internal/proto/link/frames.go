@@ -55,14 +55,7 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 		t.Out.Drop(output.Unreadable(err))
 		return
 	}
-	fresh := true
-	for _, m := range messages {
-		if wanted, ok := m.(*wire.AckWanted); ok && kind != wire.KindBroadcast {
-			l.Send(&wire.Ack{Counter: uint16(control.Counter), Heard: l.inbound()})
-			fresh = l.serialsIn.Accept(uint64(wanted.Serial))
-			break
-		}
-	}
+	fresh := kind == wire.KindBroadcast || l.acknowledge(control.Counter, messages)
 	for _, m := range messages {
 		if fresh && !l.closed {
 			l.dispatch(m)
@@ -75,6 +68,27 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 	}
 }
 
+// acknowledge answers a frame that asks for that, and reports whether its messages are new. The answer
+// to a Manifest shares the Ack's frame, so that it is asked for again if it is lost.
+func (l *Link) acknowledge(counter uint64, messages []wire.Message) (fresh bool) {
+	t := l.table
+	var missing *wire.Missing
+	for _, m := range messages {
+		switch m := m.(type) {
+		case *wire.Manifest:
+			missing = t.Missing(l, m)
+		case *wire.AckWanted:
+			if t.records = t.records[:0]; missing != nil {
+				t.records = wire.AppendMessage(t.records, missing)
+			}
+			t.records = wire.AppendMessage(t.records, &wire.Ack{Counter: uint16(counter), Heard: l.inbound()})
+			l.sendRecords(wire.KindUnicast, t.records)
+			return l.serialsIn.Accept(uint64(m.Serial))
+		}
+	}
+	return true
+}
+
 func (l *Link) dispatch(m wire.Message) {
 	switch m := m.(type) {
 	case *wire.Hello:
@@ -84,7 +98,7 @@ func (l *Link) dispatch(m wire.Message) {
 		l.onAck(m)
 	case *wire.Goodbye:
 		l.table.remove(l)
-	case *wire.AckWanted:
+	case *wire.AckWanted, *wire.Manifest:
 	default:
 		l.table.handler.Message(l, m)
 	}

@@ -24,6 +24,7 @@ type Link struct {
 	OtherPrefix bool
 	// UpSince is when the link came up, or last recovered from a stall.
 	UpSince time.Time
+	Driver  Driver
 
 	table *Table
 	iface *Neighborhood
@@ -47,9 +48,9 @@ type Link struct {
 
 func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.PublicKey) *Link {
 	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, iface: ifc, born: t.Clock.Now(), interval: slowestHello}
-	l.answered, l.UpSince = l.born, l.born
+	l.answered, l.UpSince, l.Driver.link = l.born, l.born, l
 	l.retry = t.Clock.NewTimer(l.retransmit)
-	l.check = t.Clock.NewTimer(l.Probe)
+	l.check, l.Driver.timer = t.Clock.NewTimer(l.Probe), t.Clock.NewTimer(l.Driver.ask)
 	l.sizing = t.Clock.NewTimer(l.trySize)
 	l.silence = t.Clock.After(2*slowestHello, l.silent)
 	l.survey = t.Clock.After(surveyAtBirth, l.measure)
@@ -58,7 +59,7 @@ func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.Publ
 
 func (l *Link) close() {
 	l.closed, l.stalled = true, true
-	for _, timer := range [...]*clock.Timer{l.retry, l.check, l.sizing, l.silence, l.survey} {
+	for _, timer := range [...]*clock.Timer{l.retry, l.check, l.sizing, l.silence, l.survey, l.Driver.timer} {
 		timer.Stop()
 	}
 }
@@ -90,23 +91,31 @@ const (
 // Carried tells the link that data was sent over it.
 func (l *Link) Carried(packets int) {
 	l.Use()
-	if l.unheard += packets; l.iface.prompt && !l.stalled && l.daemonSilent() {
+	l.Driver.expect()
+	if l.unheard += packets; l.Driver.Believed() && !l.stalled && l.daemonSilent() {
 		l.ProbeDaemon()
 	}
-	before := l.unconfirmed
+	before, m := l.unconfirmed, l.Medium()
 	l.unconfirmed += packets
-	if before >= packetsPerCheck {
+	since := l.table.Clock.Since(l.answered)
+	enough := packetsPerCheck
+	if m.ProbePause > 0 {
+		enough = m.SilentPackets
+	}
+	if before >= enough {
 		return
 	}
-	switch since := l.table.Clock.Since(l.answered); {
-	case l.iface.prompt: // a late report means a queue, which a probe would only lengthen
+	switch {
+	case l.Driver.Reliable(): // a late report means a queue, which a probe would only lengthen
 		l.check.Within(idleCheck)
-	case l.unconfirmed >= packetsPerCheck:
+	case l.unconfirmed >= enough:
 		l.check.Within(busyCheck - since)
+	case m.ProbePause > 0 && l.Driver.counts():
+		l.check.Within(m.ProbePause + recheck) // a reading comes first
 	default:
-		l.check.Within(max(idleCheck-since, busyCheck))
+		l.check.Within(max(max(idleCheck, m.ProbePause)-since, busyCheck))
 	}
-	if !l.Medium().LinkRetries { // a radio's MTU is believed, and is measured only after a loss
+	if !m.LinkRetries { // a radio's MTU is believed, and is measured only after a loss
 		l.verifySize()
 	}
 }
@@ -124,54 +133,12 @@ func (l *Link) Confirmed() {
 	l.check.Stop()
 }
 
-// How many frames in a row a radio must give up on for the link to stall. It has
-// tried each many times. At the edge of its range the neighbour has probably
-// gone; with a good signal, and more so if it is still heard, they are collisions.
-const (
-	failuresAtEdge  = 2
-	failuresInRange = 4
-	failuresIfHeard = 8
-
-	recheck = 300 * time.Millisecond
-)
-
-// Transmitted reports the radio's own count of unicast frames to the neighbour
-// that were acknowledged, and that failed after all retries. prompt says that
-// they were sent just now.
-func (l *Link) Transmitted(acknowledged, failed int, prompt bool) {
-	l.iface.reports = l.iface.reports || acknowledged+failed > 0
-	l.iface.prompt = l.iface.prompt || prompt && acknowledged+failed > 0
-	if !l.stalled {
-		l.driver.add(acknowledged, failed, unicastMemory)
+// crossed notes that the radio has got a frame to the neighbour's.
+func (l *Link) crossed() {
+	if !l.awaitingDaemon {
+		l.misses = 0
 	}
-	if prompt && acknowledged > 0 {
-		if l.failures = 0; !l.awaitingDaemon {
-			l.misses = 0
-		}
-		l.Confirmed()
-	}
-	if failed == 0 || l.stalled {
-		return
-	}
-	if !prompt {
-		l.Probe()
-		return
-	}
-	if l.failures == 0 {
-		l.failing = l.table.Clock.Now()
-	}
-	limit := failuresInRange
-	switch {
-	case l.measured.After(l.failing):
-		limit = failuresIfHeard
-	case l.edgeCost() > 0:
-		limit = failuresAtEdge
-	}
-	if l.failures += failed; l.failures >= limit {
-		l.stall()
-	} else {
-		l.check.Within(recheck) // probe soon, unless an acknowledged frame confirms the link first
-	}
+	l.Confirmed()
 }
 
 // Hears returns the share of another node's broadcasts that the neighbour last said it hears.
@@ -219,6 +186,9 @@ func (l *Link) ProbeDaemon() {
 // heard notes an authentic frame from the neighbour.
 func (l *Link) heard() {
 	l.awaitingDaemon, l.spoke, l.unheard = false, l.table.Clock.Now(), 0
+	if l.spoke.Sub(l.measured) > readingLife { // the driver no longer says
+		l.Signal = 0
+	}
 	if l.stalled && (len(l.waiting) == 0 || l.table.Clock.Since(l.waiting[0].last) >= l.timeout()) {
 		l.waiting = nil
 		l.Probe()
@@ -228,5 +198,10 @@ func (l *Link) heard() {
 	l.silence.Set(time.Duration(missed)*l.interval + l.interval/2 + idleCheck)
 }
 
-// Reported reports whether the radio says of each frame whether it crossed.
-func (l *Link) Reported() bool { return l.iface.prompt }
+// SignOfLife returns when the neighbour was last known to be in range.
+func (l *Link) SignOfLife() time.Time {
+	if l.spoke.After(l.answered) {
+		return l.spoke
+	}
+	return l.answered
+}

@@ -41,11 +41,11 @@ func (l *Link) verifySize() {
 }
 
 // RemeasureMTU measures the link's MTU again, because packets were lost on it.
-// It does nothing on a radio that reports on each frame, since that would have
+// It does nothing on a radio whose reports are reliable, since that would have
 // reported the large frames as failed.
 func (l *Link) RemeasureMTU() {
 	underWayOrRecent := l.sizing.Pending() || l.table.Clock.Since(l.sized) < remeasurePause
-	if l.closed || l.iface.prompt || underWayOrRecent {
+	if l.closed || l.Driver.Reliable() || underWayOrRecent {
 		return
 	}
 	l.sized, l.passes, l.fails = l.table.Clock.Now(), wire.MinMTU, l.ceiling+1

@@ -35,11 +35,14 @@ func (e *estimate) count(counter, next uint64, memory float64) {
 	case e.sent == 0: // earlier frames may have left before both ends had the link
 		e.add(1, 0, memory)
 	case counter < next: // it was late, not lost
-		e.arrived = min(e.arrived+1, e.sent)
+		e.recover()
 	default:
 		e.add(1, int(min(counter-next, longestGap)), memory)
 	}
 }
+
+// recover notes the arrival of a frame that was counted as lost.
+func (e *estimate) recover() { e.arrived = min(e.arrived+1, e.sent) }
 
 // share returns the estimate, pulled towards a guess that is worth that many frames.
 func (e *estimate) share(guess, weight float64) float64 {
@@ -55,7 +58,7 @@ func (e *estimate) share(guess, weight float64) float64 {
 type quality struct {
 	broadcastsIn, unicastsIn estimate
 	reported                 wire.Heard // the neighbour's figures for our frames
-	driver                   estimate   // of our unicasts, data included, where the radio tells
+	counted                  estimate   // of our unicasts, data included, where the radio tells
 	retried                  bool       // the radio is known to try many times
 	costOut, costIn          wire.Cost
 }
@@ -74,7 +77,7 @@ func (q *quality) inbound() wire.Heard {
 // Delivery returns the share of our unicast frames that reach the neighbour.
 func (q *quality) Delivery() float64 {
 	// Small control frames are lost less often than data, so the radio's own count wins when it is worse.
-	return max(min(q.reported.Unicast.Float(), q.driver.share(1, 8)), 0.01)
+	return max(min(q.reported.Unicast.Float(), q.counted.share(1, 8)), 0.01)
 }
 
 // Quality returns the chance that a unicast frame and its answer both arrive.

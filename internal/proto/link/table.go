@@ -60,6 +60,8 @@ type Interface struct {
 	Name string
 	MAC  wire.MAC
 	MTU  int
+	// Wireless says that it is a radio, whose link layer repeats a unicast frame until it is acknowledged.
+	Wireless bool
 	// Emission is its transmit power; zero if that is not known.
 	Emission wire.Power
 }
@@ -67,15 +69,13 @@ type Interface struct {
 // Neighborhood is an Interface with its links, and what has been learnt of its medium.
 type Neighborhood struct {
 	Interface
+	clock      *clock.Clock
 	links      []*Link
 	boot       uint32
 	broadcasts uint64 // the counter of the next broadcast frame
 	hello      *clock.Timer
 	interval   time.Duration
-	// reports is set once the driver has reported on a unicast frame, which only a radio's does.
-	reports bool
-	// prompt is set if it reports on each frame as soon as that is sent.
-	prompt bool
+	driver     driverRecord
 	// delay is the longest that an acknowledgement has lately taken on any link:
 	// all of them wait for the same medium.
 	delay                              time.Duration
@@ -87,7 +87,9 @@ type Neighborhood struct {
 }
 
 // Medium returns the settings for the interface's kind of link.
-func (ifc *Neighborhood) Medium() *medium.Profile { return medium.Of(ifc.reports, len(ifc.links)) }
+func (ifc *Neighborhood) Medium() *medium.Profile {
+	return medium.Of(ifc.Wireless, len(ifc.links), ifc.Churning(ifc.clock.Now()))
+}
 
 // Links returns the interface's links, oldest first. The caller must not change the slice.
 func (ifc *Neighborhood) Links() []*Link { return ifc.links }
@@ -97,6 +99,9 @@ type Table struct {
 	Env
 	// Prefixes are what this node's greetings say.
 	Prefixes wire.MeshPrefixes
+
+	// Missing says which of the packets that a neighbour asks after did not come. It may return nil.
+	Missing func(*Link, *wire.Manifest) *wire.Missing
 
 	handler Handler
 	leaf    bool
@@ -113,7 +118,7 @@ type Table struct {
 // NewTable returns a table with no interfaces.
 func NewTable(env Env, handler Handler) *Table {
 	return &Table{
-		Env: env, handler: handler,
+		Env: env, handler: handler, Missing: func(*Link, *wire.Manifest) *wire.Missing { return nil },
 		byStation: map[output.Station]*Link{}, byID: map[wire.NodeID][]*Link{},
 	}
 }
@@ -122,7 +127,7 @@ func NewTable(env Env, handler Handler) *Table {
 func (t *Table) AddInterface(i Interface) {
 	t.RemoveInterface(i.ID)
 	i.MTU = min(i.MTU, 0xffff)
-	ifc := &Neighborhood{Interface: i, boot: t.Rand.Uint32()}
+	ifc := &Neighborhood{Interface: i, clock: t.Clock, boot: t.Rand.Uint32()}
 	ifc.hello = t.Clock.After(0, func() { t.sayHello(ifc) })
 	t.ifaces = append(t.ifaces, ifc)
 }
@@ -163,13 +168,16 @@ func (t *Table) Neighborhoods() []*Neighborhood { return t.ifaces }
 // ScarcestMedium returns the settings of the interface on which airtime is dearest. They
 // are for decisions that concern every interface, or are taken before one is known.
 func (t *Table) ScarcestMedium() *medium.Profile {
-	radio, neighbors := false, 0
+	var scarcest *Neighborhood
 	for _, ifc := range t.ifaces {
-		if ifc.reports && !radio || ifc.reports == radio && len(ifc.links) > neighbors {
-			radio, neighbors = ifc.reports, len(ifc.links)
+		if scarcest == nil || ifc.Wireless && !scarcest.Wireless || ifc.Wireless == scarcest.Wireless && len(ifc.links) > len(scarcest.links) {
+			scarcest = ifc
 		}
 	}
-	return medium.Of(radio, neighbors)
+	if scarcest == nil {
+		return medium.Wired
+	}
+	return scarcest.Medium()
 }
 
 // All returns the links, oldest first. The caller must not change the slice.

@@ -22,6 +22,11 @@ type Profile struct {
 	LossyHello time.Duration
 	// SilentPackets is how many packets a neighbour may be sent without a word from its daemon, before it is probed.
 	SilentPackets int
+	// ProbeTries is how many probes must go unanswered for a link to stall, if the link layer retries.
+	ProbeTries int
+	// ProbePause, if set, spaces out the probes that a slow flow causes. The link then
+	// waits for the driver's counters, or to hear the neighbour, where a probe would tell sooner.
+	ProbePause time.Duration
 	// LeastLoss is the share of packets that even a good path is expected to lose, to collisions.
 	LeastLoss float64
 
@@ -40,11 +45,15 @@ type Profile struct {
 	MostReplies int
 	// ForkReplies lets a relay send a reply back along a second path, to give the source a spare.
 	ForkReplies bool
+	// YieldFloods puts off a flood for a better path while any other has just passed.
+	YieldFloods bool
 
 	// Routes.
 
 	// LocalRepair replaces a broken or distrusted path by one guessed from hellos, before anything is flooded.
 	LocalRepair bool
+	// Its fetches are ever further apart. They start from FirstEscape while the route is shunned, and from FirstShortcut while it works.
+	FirstEscape, FirstShortcut time.Duration
 	// RefreshSpares keeps the spare paths of plain traffic checked. Where it is off, local repair takes less airtime.
 	RefreshSpares bool
 	// ProbationPenalty is what a relay costs extra while it is a stranger.
@@ -70,11 +79,16 @@ type Profile struct {
 	QueryTries int
 	// SparseReceipts asks for receipts less often, since airtime is dear and each relay watches the next.
 	SparseReceipts bool
+	// SparsestReceipts asks about plain packets, which relays reroute by themselves, as rarely as if the next hop could be overheard.
+	SparsestReceipts bool
 	// PatchyOverhearing says that many forwards go unheard, so that an inquiry is the quicker way to know.
 	PatchyOverhearing bool
 	// LeaveUntried leaves a relay on suspicion if it has yet to be seen to
 	// forward. That is cheaper than losing the packets that would convict it.
 	LeaveUntried bool
+	// BlameRelays rates a neighbour down while packets vanish right after it, though it earns no verdict.
+	// Its next hop keeps changing, so to avoid only the blamed link would be to try it again and again.
+	BlameRelays bool
 
 	// End-to-end acknowledgements.
 
@@ -88,7 +102,7 @@ type Profile struct {
 
 // The rows. Each starts from the one that it is most like.
 var (
-	// Wired is Ethernet, and any link whose driver says nothing of single frames.
+	// Wired is Ethernet, and any other link that does not repeat a lost frame.
 	Wired = &Profile{
 		LeastAckTimeout: 25 * time.Millisecond, LossyHello: time.Second, SilentPackets: 8,
 		WaitPerCost: time.Millisecond, LongestWait: 120 * time.Millisecond, RelayMargin: wire.OneHop / 2,
@@ -102,10 +116,12 @@ var (
 	// DenseWired is a switch with many nodes on it.
 	DenseWired = Wired.with(func(p *Profile) { p.SuppressFloods = true })
 
-	// Radio is a link layer that retries and reports. Airtime is shared, and nodes move.
+	// Radio is a link layer that retries. Airtime is shared, and nodes move.
 	Radio = Wired.with(func(p *Profile) {
 		p.LinkRetries, p.LeastAckTimeout, p.LossyHello, p.LeastLoss = true, 100*time.Millisecond, 2*time.Second, 0.03
+		p.ProbeTries = 5
 		p.LocalRepair, p.ProbationPenalty = true, wire.OneHop/2
+		p.FirstEscape, p.FirstShortcut = 300*time.Millisecond, 2*time.Second
 		p.Rescue, p.ImproveLossy = 2*time.Second, 20*time.Second
 		p.Mobile, p.Plenty, p.LateAnswers, p.PatchyOverhearing = true, sparse, true, true
 		p.CalmAudit, p.QueryTries = 2*time.Second, 3
@@ -121,6 +137,14 @@ var (
 		p.HopPatience, p.SparseReceipts, p.LeaveUntried = 180*time.Millisecond, true, true
 		p.InOrderAckDelay, p.LeastRetransmitTimeout = 300*time.Millisecond, 700*time.Millisecond
 	})
+
+	// MovingRadio is a DenseRadio whose neighbours come and go. Repairs alone bring such a channel close to
+	// collapse, and each further control frame loses more packets to collisions than it saves.
+	MovingRadio = DenseRadio.with(func(p *Profile) {
+		p.LeastAckTimeout, p.ProbeTries, p.ProbePause = 400*time.Millisecond, 3, 2*time.Second
+		p.YieldFloods, p.FirstEscape, p.FirstShortcut = true, 900*time.Millisecond, 6*time.Second
+		p.SparsestReceipts, p.BlameRelays = true, true
+	})
 )
 
 func (p Profile) with(change func(*Profile)) *Profile {
@@ -131,9 +155,11 @@ func (p Profile) with(change func(*Profile)) *Profile {
 // sparse is the most neighbours that do not make a dense neighbourhood.
 const sparse = 4
 
-// Of returns the row for a radio or a cable with that many neighbours on it.
-func Of(radio bool, neighbors int) *Profile {
+// Of returns the row for a radio or a cable with that many neighbours on it, which have lately changed or not.
+func Of(radio bool, neighbors int, changing bool) *Profile {
 	switch dense := neighbors > sparse; {
+	case radio && dense && changing:
+		return MovingRadio
 	case radio && dense:
 		return DenseRadio
 	case radio:

@@ -8,14 +8,18 @@ import (
 )
 
 func TestFifthNeighbourMakesANeighbourhoodDense(t *testing.T) {
-	pt.Equal(t, "four on a cable", medium.Of(false, 4), medium.Wired)
-	pt.Equal(t, "five on a cable", medium.Of(false, 5), medium.DenseWired)
-	pt.Equal(t, "four on a radio", medium.Of(true, 4), medium.Radio)
-	pt.Equal(t, "five on a radio", medium.Of(true, 5), medium.DenseRadio)
+	pt.Equal(t, "four on a cable", medium.Of(false, 4, false), medium.Wired)
+	pt.Equal(t, "five on a cable", medium.Of(false, 5, false), medium.DenseWired)
+	pt.Equal(t, "four on a radio", medium.Of(true, 4, false), medium.Radio)
+	pt.Equal(t, "five on a radio", medium.Of(true, 5, false), medium.DenseRadio)
+	pt.Equal(t, "five that come and go", medium.Of(true, 5, true), medium.MovingRadio)
+	pt.Equal(t, "four that come and go", medium.Of(true, 4, true), medium.Radio)
 }
 
 func TestEveryRowCanKeepARouteAlive(t *testing.T) {
-	rows := map[string]*medium.Profile{"wired": medium.Wired, "dense wired": medium.DenseWired, "radio": medium.Radio, "dense radio": medium.DenseRadio}
+	rows := map[string]*medium.Profile{
+		"wired": medium.Wired, "dense wired": medium.DenseWired, "radio": medium.Radio, "dense radio": medium.DenseRadio, "moving radio": medium.MovingRadio,
+	}
 	for name, p := range rows {
 		pt.Equal(t, name+" has spares or local repair", p.RefreshSpares || p.LocalRepair, true)
 		pt.Equal(t, name+" answers requests", p.MostReplies > 0, true)

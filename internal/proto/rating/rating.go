@@ -61,15 +61,19 @@ func (r *Rater) LinkUp(l *link.Link) {
 	r.trust.Meet(r.clock.Now(), l.ID, l.MAC, r.clock.Since(r.firstLink) < foundingPeriod)
 }
 
-// Rate returns this node's own, first-hand opinion of a neighbour as a next hop.
+// Rate returns this node's own opinion of a neighbour as a next hop.
 func (r *Rater) Rate(l *link.Link) wire.Rating {
 	now := r.clock.Now()
 	standing := r.trust.Standing(now, l.ID)
 	busy, refuses := r.treatment(l.ID)
+	rated := standing.Trust.Percent()
+	if l.Medium().BlameRelays {
+		rated = r.Reputation(l)
+	}
 	return wire.Rating{
 		Quality: wire.ShareOf(l.Delivery()), Refuses: refuses,
 		Busy: busy || l.OtherPrefix, OtherPrefix: l.OtherPrefix, // an older node understands only Busy, and goes round if it can
-		Cost: l.Cost(), Trust: standing.Trust.Percent(), Probation: standing.Probation, Rumoured: r.Rumoured(l.ID),
+		Cost: l.Cost(), Trust: rated, Probation: standing.Probation, Rumoured: r.Rumoured(l.ID),
 		Factor: r.trust.Factor(now, l.ID, l.Factor),
 	}
 }
@@ -123,9 +127,9 @@ func (r *Rater) Renew() route.Policy {
 	return r.policy
 }
 
-// Hear listens to the ratings in a neighbour's hello, unless the neighbour is distrusted itself.
+// Hear listens to the ratings in a neighbour's hello, unless the neighbour is distrusted or rumoured itself.
 func (r *Rater) Hear(from *link.Link, h *wire.Hello) {
-	if from.Medium().Mobile && r.trust.Standing(r.clock.Now(), from.ID).Trust >= r.Required {
+	if from.Medium().Mobile && r.trust.Standing(r.clock.Now(), from.ID).Trust >= r.Required && !r.Rumoured(from.ID) {
 		r.noteRumours(h)
 	}
 }
@@ -144,11 +148,12 @@ func (r *Rater) noteRumours(h *wire.Hello) {
 	}
 }
 
-// Reputation is what hellos say of a neighbour: its trust, or less if packets vanish right before or after it.
+// Reputation is what hellos say of a neighbour: its trust, or less if packets vanish right after it. What vanishes
+// between this node and the neighbour is left out, since a relay that drops would say that of every next hop.
 func (r *Rater) Reputation(l *link.Link) wire.Percent {
 	value := r.trust.Standing(r.clock.Now(), l.ID).Trust
 	for _, b := range r.trust.Blames(r.clock.Now()) {
-		if adjacent := b.From == l.ID || b.From == r.links.Keys.ID() && b.To == l.ID; adjacent && !b.Excused {
+		if b.From == l.ID && b.Tells(l.Medium().BlameRelays) {
 			value = min(value, b.Delivery)
 		}
 	}

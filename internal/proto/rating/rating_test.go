@@ -55,7 +55,7 @@ func TestRumoursAreHeardOnlyOnARadio(t *testing.T) {
 	a.Rater.Hear(l, hello)
 	pt.Equal(t, "rumoured on a cable", a.Rater.Rumoured(accused), false)
 
-	l.Transmitted(1, 0, true) // only a radio's driver reports on frames
+	l.Neighborhood().Wireless = true
 	a.Rater.Hear(l, hello)
 	pt.Equal(t, "rumoured on a radio", a.Rater.Rumoured(accused), true)
 }

@@ -4,11 +4,12 @@ import (
 	"cmp"
 	"math"
 	"math/rand/v2"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 const (

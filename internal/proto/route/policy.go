@@ -172,8 +172,11 @@ func (p Policy) Better(other, current wire.Path) bool {
 	if p.Loaded && p.Trusted(current) && !p.Doubts(current) {
 		return false
 	}
-	measured := now%untrustedPenalty - wire.OneHop*wire.Cost(len(current.Hops))
-	return p.Score(other) < now-wire.OneHop/2-measured/4
+	then := p.Score(other)
+	// Noise in a penalty that both paths bear favours neither.
+	shared := max(0, min(now%untrustedPenalty-Cost(current), then%untrustedPenalty-Cost(other)))
+	measured := now%untrustedPenalty - shared - wire.OneHop*wire.Cost(len(current.Hops))
+	return then < now-wire.OneHop/2-measured/4
 }
 
 func hasStranger(path wire.Path) bool {

@@ -1,12 +1,13 @@
 package routing
 
 import (
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/wire"
-	"time"
 )
 
 // A fetch is a request sent along one known path instead of to everyone. Its

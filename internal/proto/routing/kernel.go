@@ -1,11 +1,12 @@
 package routing
 
 import (
+	"net/netip"
+	"slices"
+
 	"meshd/internal/proto/address"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
-	"net/netip"
-	"slices"
 )
 
 // Install gives one of d's addresses a kernel route, if it has none.

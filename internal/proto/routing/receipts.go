@@ -3,13 +3,14 @@ package routing
 import (
 	"cmp"
 	"log/slog"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 // This file acts on what receipts show: a path keeps this node's own traffic only while they prove that it arrives.

@@ -1,12 +1,13 @@
 package routing
 
 import (
+	"slices"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 // This file is local repair. On a radio a flood costs everybody's airtime, and
@@ -25,10 +26,7 @@ const (
 	guessMemory = 6 * time.Second
 	mostGuesses = 4
 
-	// Fetches are ever further apart, up to slowestRepair. They start from
-	// firstEscape while the route is shunned, and from firstShortcut while it works.
-	firstEscape   = 300 * time.Millisecond
-	firstShortcut = 2 * time.Second
+	// Fetches are ever further apart, from what the medium gives up to this.
 	slowestRepair = 16 * time.Second
 	// shortcutPause bounds the work of looking for a shortcut.
 	shortcutPause = time.Second
@@ -57,9 +55,9 @@ func firstHops(path wire.Path) [2]wire.NodeID {
 // repair fetches one path at a time, the most promising of the candidates and the guesses.
 func (t *Table) repair(d *Destination) {
 	now, policy, r := t.env.Clock.Now(), t.Policy(d), &d.repair
-	troubled, pause := d.Active == nil || Shunned(policy, d.Active), firstShortcut
+	troubled, pause := d.Active == nil || Shunned(policy, d.Active), t.Medium(d).FirstShortcut
 	if troubled {
-		pause = firstEscape
+		pause = t.Medium(d).FirstEscape
 	}
 	if troubled != r.troubled {
 		if r.troubled, r.attempts = troubled, (clock.Backoff{}); !troubled {

@@ -1,12 +1,13 @@
 package routing
 
 import (
+	"slices"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
-	"slices"
 )
 
 var brokenRate = clock.Rate{PerSecond: 20, Burst: 5}

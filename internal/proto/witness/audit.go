@@ -98,13 +98,16 @@ func (a *audit) sentWrapped(p Packet) {
 }
 
 func (a *audit) schedule() {
+	if a.asked != nil {
+		return
+	}
 	oldest, ok := a.judge.Oldest()
-	if a.asked != nil || !ok {
+	if !ok {
 		return
 	}
 	clock, m, calm := a.w.Clock, a.f.via.Medium(), 0
 	if m.SparseReceipts {
-		if calm++; a.w.Overhears(a.f.via) {
+		if calm++; a.w.Overhears(a.f.via) || m.SparsestReceipts && a.judge.Plain {
 			calm++
 		}
 	}

@@ -60,6 +60,14 @@ func (c *findings) counted(t wire.HopReport) float64 {
 	return min(1, max(named, float64(t.Count)/float64(max(c.sent, 1))))
 }
 
+// intact is counted, unless the packets were altered: a count takes those in, though none of them can be named.
+func (c *findings) intact(t wire.HopReport) float64 {
+	if altered := t.Level == 0 && t.Seen == 0 && int(t.Count) >= len(c.items); altered && c.grain == 0 {
+		return max(0, 1-float64(len(c.items))/float64(max(c.sent, 1)))
+	}
+	return c.counted(t)
+}
+
 // coarse reports whether the fall after a position rests on too few samples.
 // A relay that thinned its sample for a bulk flow sees nothing of the trickle that follows a loss.
 func (c *findings) coarse(at int) bool {
@@ -222,11 +230,13 @@ func (w *Witness) blame(f *flow, c *findings) (trust.Blame, bool) {
 	late := at == len(c.chain) && c.via.Medium().LateAnswers || w.gapAt.After(c.items[0].at)
 	// Packets that this node's own queue lost would meet that queue on any route. It does not lose nearly all.
 	ownQueue := at == 0 && c.congested && delivery > 0.2
-	if strayed || ownQueue || !c.complete && late || c.doubtful(at, delivery) || c.coarse(at) {
+	// So would those that collided, which only a reliable driver tells from the neighbour's doing. The source has its receipts.
+	collided := at == 0 && f.audit == nil && c.via.Medium().BlameRelays && !c.via.Driver.Reliable()
+	if strayed || ownQueue || collided || !c.complete && late || c.doubtful(at, delivery) || c.coarse(at) {
 		return trust.Blame{}, false
 	}
 	if c.complete { // the items were picked for being lost, so they overstate the loss
-		share, sent := c.counted(c.chain[len(c.chain)-1]), float64(c.sent)
+		share, sent := c.intact(c.chain[len(c.chain)-1]), float64(c.sent)
 		if share >= 0.5 { // and so does a short window, which begins with a run of bad luck
 			const benefit = 12
 			share = (share*sent + benefit) / (sent + benefit)
@@ -255,7 +265,7 @@ func (w *Witness) record(via *link.Link, b trust.Blame, upstream []wire.NodeID) 
 			output.Node("from", b.From), output.Node("to", b.To),
 			slog.Int("delivered_percent", int(b.Delivery.Percent())), slog.Bool("excused", b.Excused))
 	}
-	if !b.Excused && via.Medium().Mobile && b.From != w.Keys.ID() {
+	if b.Tells(via.Medium().BlameRelays) && via.Medium().Mobile && b.From != w.Keys.ID() {
 		w.trust.Rumour(now, b.From.Short())
 	}
 	if w.trust.Blame(now, b, upstream...); b.From != w.Keys.ID() && w.trust.ConvictByLinks(now, b.From) {

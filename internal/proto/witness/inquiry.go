@@ -20,6 +20,8 @@ const (
 	maxPendingInquiries = 256
 	// inquiryPause is the least time between two inquiries into one flow.
 	inquiryPause = 200 * time.Millisecond
+	// It doubles with each inquiry that tells nothing new, up to mostRepeats times.
+	mostRepeats = 5
 	// longestChain is as many hop reports as fit into the smallest frame.
 	longestChain = 23
 
@@ -131,7 +133,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 func (f *flow) auditedBy(asker wire.PublicKey) bool { return f != nil && f.auditor == asker }
 
 func (f *flow) mayInquire(now time.Time) bool {
-	return !f.asking && now.Sub(f.askedAt) >= inquiryPause<<min(f.repeats, 5)
+	return !f.asking && now.Sub(f.askedAt) >= inquiryPause<<min(f.repeats, mostRepeats)
 }
 
 // inquire asks where a flow's lost items went, and blames the link. If also is
@@ -162,6 +164,8 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		}
 		blame, blamed := w.blame(f, c)
 		switch {
+		case !blamed && c.via.Medium().BlameRelays && len(c.chain) > 0 && c.chain[0].Seen == 0: // nothing crossed this node's own link
+			f.repeats = mostRepeats
 		case blamed || w.untried(c.via): // asking again will probably tell no more
 			f.repeats++
 		case c.via.Medium().PatchyOverhearing:

@@ -2,6 +2,7 @@ package witness
 
 import (
 	"cmp"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"

@@ -1,9 +1,10 @@
 package witness
 
 import (
-	"meshd/internal/wire/sample"
 	"slices"
 	"time"
+
+	"meshd/internal/wire/sample"
 )
 
 // adaptiveRule is a sampling rule that adjusts to its load.

@@ -28,6 +28,8 @@ const (
 	untriedChance  float64        = 0.2
 	// alteredChance is how likely an honest relay is to seem to have altered a packet. No collision does that.
 	alteredChance = 0.02
+	// mostlyDeaf is the share of forwards, unheard although they happen, from which overhearing is of little use.
+	mostlyDeaf = 0.5
 )
 
 // watch listens for the next hop of one flow to forward it (AOTDV, 3.2 and 4.2).
@@ -60,7 +62,7 @@ func (w *Witness) expect(f *flow, i item) {
 	if d.gap, d.last = i.at.Sub(d.last), i.at; len(d.expected) == maxExpected {
 		return
 	}
-	if i.lost = !w.forwarded(f, f.via, i); !f.via.Reported() {
+	if i.lost = !w.forwarded(f, f.via, i); !f.via.Driver.Reports() {
 		i.crossed = i.at
 	}
 	d.expected = append(d.expected, i)
@@ -127,7 +129,7 @@ func (d *watch) innocence(i item) float64 {
 // slowly, and an inquiry is the quicker way to know, most of all about a relay that is untried.
 func (d *watch) enough() trust.Evidence {
 	switch {
-	case !d.f.via.Medium().PatchyOverhearing || d.deafness >= 0.5:
+	case !d.f.via.Medium().PatchyOverhearing || d.deafness >= mostlyDeaf:
 		return trust.Suspicion
 	case d.w.untried(d.f.via):
 		return firstSuspicion
@@ -156,6 +158,9 @@ func (d *watch) settle() {
 		}
 		if known++; i.lost && unsent {
 			continue // the loss is this node's own
+		}
+		if i.lost && d.deafness >= mostlyDeaf {
+			w.unheard(d.f.via)
 		}
 		d.detector.Add(i.lost, d.innocence(i))
 		d.trail = append(d.trail, i)
@@ -189,6 +194,9 @@ func (d *watch) settle() {
 func (d *watch) suspicious() bool {
 	if d.w.Overhears(d.f.via) {
 		return d.detector.Evidence() >= d.enough()
+	}
+	if d.f.via.Medium().BlameRelays && d.w.trust.Blamed(d.w.Clock.Now(), d.f.via.ID) {
+		return false // it is used for want of a better, and the answer is known
 	}
 	return d.w.untried(d.f.via) && len(d.trail) >= max(2, 3*d.w.trust.Tally(d.w.Clock.Now(), d.f.via.ID, trust.Data).Forwarded)
 }

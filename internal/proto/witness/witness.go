@@ -8,6 +8,7 @@
 package witness
 
 import (
+	"slices"
 	"time"
 
 	"meshd/internal/proto/clock"
@@ -244,6 +245,14 @@ func (w *Witness) hearOf(l *link.Link) {
 	}
 }
 
+// unheard notes that a neighbour forwards without being heard. If it has not been heard at all for a while, overhearing no longer works.
+func (w *Witness) unheard(l *link.Link) {
+	const while = 5 * time.Second
+	if at, ok := w.audible[l]; ok && w.Clock.Since(at) > while {
+		delete(w.audible, l)
+	}
+}
+
 // Overhears reports whether the neighbour's frames to other nodes are heard here.
 func (w *Witness) Overhears(l *link.Link) bool {
 	at, ok := w.audible[l]
@@ -260,6 +269,13 @@ func (w *Witness) Gap() {
 			f.watch.void()
 		}
 	}
+}
+
+// SawAll reports whether the taps have captured every packet for that long.
+func (w *Witness) SawAll(period time.Duration) bool {
+	start := w.Clock.Now().Add(-period)
+	thinned := func(f *flow) bool { return f.thinnest(start) > 0 }
+	return !w.gapWithin(wire.Question{Window: period}) && w.sampler.fallback.thinnest(start) == 0 && !slices.ContainsFunc(w.sampler.order, thinned)
 }
 
 // gapWithin reports whether the capture lost frames within a question's window.

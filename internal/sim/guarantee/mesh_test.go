@@ -31,8 +31,8 @@ type medium struct {
 var media = []medium{
 	{"wired-overhearing", sim.Air{}},
 	{"wired-deaf", sim.Air{Deaf: true}},
-	{"wifi-overhearing", sim.Air{Tries: 7, Status: true, BitRate: 2_000_000}},
-	{"wifi-deaf", sim.Air{Tries: 7, Status: true, BitRate: 2_000_000, Deaf: true}},
+	{"wifi-overhearing", sim.Air{Tries: 7, Driver: sim.Ideal, BitRate: 2_000_000}},
+	{"wifi-deaf", sim.Air{Tries: 7, Driver: sim.Ideal, BitRate: 2_000_000, Deaf: true}},
 }
 
 const (

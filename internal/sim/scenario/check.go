@@ -4,12 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"meshd/internal/proto/strategies"
 	"net/netip"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+
+	"meshd/internal/proto/strategies"
 )
 
 // These limits bound the memory of one run.

@@ -54,6 +54,7 @@ func (d *draft) keys() map[string]setter {
 		"topology.loss":     number(&d.Topology.Loss, 0, 0.99),
 
 		"radio.model":    oneOf(&d.Radio.Model, Builtin, NS3),
+		"radio.driver":   oneOf(&d.Radio.Driver, Ideal, Pi, Silent, RTW88, MT76),
 		"radio.overhear": boolean(&d.Radio.Overhear),
 		"radio.status":   boolean(&d.Radio.Status),
 		"radio.tries":    whole(&d.Radio.Tries, 1, 16),

@@ -83,11 +83,25 @@ const (
 	NS3     Model = "ns3"
 )
 
+// Driver is a Wi-Fi driver that the simulator has a model of.
+type Driver string
+
+// The drivers.
+const (
+	Ideal  Driver = "ideal"
+	Pi     Driver = "pi"
+	Silent Driver = "none"
+	RTW88  Driver = "rtw88"
+	MT76   Driver = "mt76"
+)
+
 // Radio describes every node's radio.
 type Radio struct {
-	Model    Model
+	Model  Model
+	Driver Driver
+	// Overhear and Status, if false, take that from the driver.
 	Overhear bool
-	Status   bool // the driver reports acknowledgements and signal
+	Status   bool // its reports of acknowledgements and signal
 	Tries    int
 	BitRate  float64 // Mbit/s
 }
@@ -120,7 +134,7 @@ func defaults() Setup {
 	return Setup{
 		Duration: time.Minute, Protocol: Meshd, Watch: true,
 		Topology:  Topology{Nodes: 50, Side: 1000, Range: 250, Movement: Waypoint},
-		Radio:     Radio{Model: Builtin, Overhear: true, Status: true, Tries: 7, BitRate: 2},
+		Radio:     Radio{Model: Builtin, Driver: Ideal, Overhear: true, Status: true, Tries: 7, BitRate: 2},
 		Traffic:   Traffic{Pairs: 20, Rate: 4, Size: 512, Start: 5 * time.Second, Spread: 5 * time.Second},
 		Attackers: Attackers{Black: 0.3, Gray: 0.4, Modify: 0.3, GrayForwards: 0.3},
 	}

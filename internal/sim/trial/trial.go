@@ -93,11 +93,22 @@ func liveHeap() float64 {
 	return float64(memory.HeapAlloc)
 }
 
+var drivers = map[scenario.Driver]*sim.Driver{
+	scenario.Ideal: sim.Ideal, scenario.Pi: sim.Pi, scenario.Silent: sim.Silent, scenario.RTW88: sim.RTW88, scenario.MT76: sim.MT76,
+}
+
+func airOf(radio scenario.Radio) sim.Air {
+	driver := drivers[radio.Driver]
+	air := sim.Air{Deaf: !radio.Overhear || !driver.Monitor, Tries: radio.Tries, BitRate: int(radio.BitRate * 1e6), Driver: driver}
+	if !radio.Status {
+		air.Driver = &sim.Driver{Monitor: driver.Monitor, NoStatus: true}
+	}
+	return air
+}
+
 func (r *run) start(ctx context.Context) (err error) {
 	// Nodes that all start at one instant would stay in step, as no real ones do.
-	world := sim.Config{Seed: r.Seed, Stagger: time.Second, Air: sim.Air{
-		Deaf: !r.Radio.Overhear, Tries: r.Radio.Tries, BitRate: int(r.Radio.BitRate * 1e6), Status: r.Radio.Status,
-	}}
+	world := sim.Config{Seed: r.Seed, Stagger: time.Second, Air: airOf(r.Radio)}
 	if r.Radio.Status {
 		world.Signal = r.terrain.Signal
 	}
