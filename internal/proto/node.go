@@ -81,6 +81,12 @@ func (n *Node) AddInterface(now time.Time, i link.Interface) {
 	n.layers.Links.AddInterface(i)
 }
 
+// SetSpeed takes a change of an interface's speed. See link.Interface.
+func (n *Node) SetSpeed(now time.Time, id output.InterfaceID, speed wire.Speed, fixed bool) {
+	n.clock.Advance(now)
+	n.layers.Links.SetSpeed(id, speed, fixed)
+}
+
 // RemoveInterface stops using an interface.
 func (n *Node) RemoveInterface(now time.Time, id output.InterfaceID) {
 	n.clock.Advance(now)

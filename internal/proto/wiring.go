@@ -85,7 +85,7 @@ func New(now time.Time, c Config) *Node {
 	l.Forwarder = forward.NewForwarder(*forForwarding)
 	n.receiver, n.salvager = forward.NewReceiver(l.Forwarder), forward.NewSalvager(l.Forwarder)
 	n.observer = forward.NewObserver(*forForwarding, n.salvager)
-	l.Links.Missing = n.observer.Missing
+	l.Links.Missing, l.Links.Unseen = n.observer.Missing, l.Witness.Missed
 	n.inspector = &inspect.Inspector{Layers: *l}
 
 	n.sweeper = n.clock.NewTimer(n.sweep)

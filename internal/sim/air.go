@@ -27,6 +27,8 @@ type Air struct {
 	Signal func(from, to int) int
 }
 
+const usualDelay = 200 * time.Microsecond
+
 // QueueLimit is the longest that a frame waits for its radio. Later ones are dropped.
 const QueueLimit = 100 * time.Millisecond
 
@@ -51,6 +53,59 @@ type reach struct {
 	to    *Radio
 	loss  float64
 	limit int // frames with a larger payload are lost; 0 for none
+	Shape
+	busyUntil time.Time
+}
+
+// Shape is a link's own speed and delay.
+type Shape struct {
+	// BitRate, if set, is in bit/s. On a radio it is the rate to that station. On a cable
+	// it is that of a modem or a bridge on the way, which the port knows nothing of.
+	BitRate int
+	// Queue is the longest that a frame waits in that modem; 0 means QueueLimit. Later ones are dropped.
+	Queue time.Duration
+	// Delay is what every frame takes, one way, on top of the medium's.
+	Delay time.Duration
+}
+
+// Shape gives the link from this radio to another a speed and a delay.
+func (r *Radio) Shape(to *Radio, s Shape) {
+	for i := range r.reaches {
+		if r.reaches[i].to == to {
+			r.reaches[i].Shape = s
+		}
+	}
+}
+
+// SetShape gives both directions of the link between two nodes' first radios a speed and a delay.
+func (w *World) SetShape(a, b int, s Shape) {
+	w.Hosts[a].Radio(0).Shape(w.Hosts[b].Radio(0), s)
+	w.Hosts[b].Radio(0).Shape(w.Hosts[a].Radio(0), s)
+}
+
+// bitRate returns the rate at which the radio sends to a station, or 0 if that takes no time.
+func (r *Radio) bitRate(to wire.MAC) int {
+	i := slices.IndexFunc(r.reaches, func(link reach) bool { return link.to.MAC == to })
+	if i >= 0 && r.Wireless && r.reaches[i].BitRate > 0 {
+		return r.reaches[i].BitRate
+	}
+	return r.world.config.BitRate
+}
+
+func airtime(frame wire.Envelope, bitRate int) time.Duration {
+	return time.Duration(8*(ethernetHeader+len(frame.Payload))) * time.Second / time.Duration(bitRate)
+}
+
+// pass takes a frame that enters the link at a moment, and returns how long it takes from there, unless the link's queue drops it.
+func (r *reach) pass(at time.Time, frame wire.Envelope) (takes time.Duration, ok bool) {
+	if r.BitRate > 0 && !r.to.Wireless {
+		if takes = max(0, r.busyUntil.Sub(at)); takes > cmp.Or(r.Queue, QueueLimit) {
+			return 0, false
+		}
+		takes += airtime(frame, r.BitRate)
+		r.busyUntil = at.Add(takes)
+	}
+	return takes + r.Delay, true
 }
 
 // Station adds a radio with no host, for a test to send and hear frames itself.
@@ -147,23 +202,33 @@ func (e *ether) Transmit(from *Radio, frame wire.Envelope) {
 		return
 	}
 	tries := e.tries(from, frame)
-	if air.BitRate > 0 {
-		airtime := time.Duration(tries.made*8*(ethernetHeader+len(frame.Payload))) * time.Second / time.Duration(air.BitRate)
-		wait, e.Usage.Airtime = wait+airtime, e.Usage.Airtime+airtime
+	if rate := from.bitRate(frame.To); rate > 0 {
+		busy := time.Duration(tries.made) * airtime(frame, rate)
+		wait, e.Usage.Airtime = wait+busy, e.Usage.Airtime+busy
 		from.busyUntil = now.Add(wait)
 	}
 	if e.Usage.Retries += tries.made; tries.arrived || frame.To.IsGroup() {
 		e.Usage.Retries--
 	}
 	var hearers []*Radio
-	for _, r := range from.reaches {
+	for i := range from.reaches {
+		r := &from.reaches[i]
 		addressed := frame.To == r.to.MAC
 		audible := frame.To.IsGroup() || !air.Deaf // to a station that the frame does not name
-		if addressed && tries.arrived || !addressed && audible && e.crosses(r, frame) {
+		switch heard := addressed && tries.arrived || !addressed && audible && e.crosses(*r, frame); {
+		case !heard:
+		case r.Shape == Shape{} || !addressed && !frame.To.IsGroup():
 			hearers = append(hearers, r.to)
+		default:
+			if takes, ok := r.pass(now.Add(wait), frame); ok {
+				to := r.to
+				e.After(wait+takes+cmp.Or(air.Delay, usualDelay), func() { to.Hear(frame) })
+			} else if addressed && from.host != nil {
+				from.host.lose(frame, Overflowed)
+			}
 		}
 	}
-	wait += cmp.Or(air.Delay, 200*time.Microsecond)
+	wait += cmp.Or(air.Delay, usualDelay)
 	if air.Reorder > 0 {
 		wait += time.Duration(e.rand.Int64N(int64(air.Reorder)))
 	}

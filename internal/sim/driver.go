@@ -164,6 +164,7 @@ func (r *Radio) readings() (list []link.Reading) {
 	maps.DeleteFunc(r.state.stations, func(_ wire.MAC, s *station) bool { return now.Sub(s.heard) > stationLife })
 	for mac, s := range r.state.stations {
 		reading := s.Reading
+		reading.Speed = wire.SpeedOf(float64(r.bitRate(mac)))
 		if d.Shared {
 			reading = r.state.whole
 		}

@@ -207,6 +207,9 @@ func (h *Host) Radio(n int) *Radio {
 			MAC: wire.MAC{2, 0, 0, byte(id), byte(h.Index >> 8), byte(h.Index)},
 		}}
 		r.hear, r.Wireless, r.state.stations = r.toHost, h.world.config.Driver != nil, map[wire.MAC]*station{}
+		if !r.Wireless {
+			r.Speed = wire.SpeedOf(float64(h.world.config.BitRate))
+		}
 		r.pollWithin(idlePoll)
 		h.radios, h.world.byMAC[r.MAC] = append(h.radios, r), h
 		h.Do(func(now time.Time) { h.Node.AddInterface(now, r.Interface) })

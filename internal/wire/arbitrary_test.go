@@ -116,6 +116,12 @@ func (f *filler) fill(v reflect.Value) {
 	case *Hop:
 		f.fillByKind(v)
 		p.MTU = max(p.MTU, MinMTU)
+	case *Signal:
+		f.fillByKind(v)
+		withoutPerformance(p.Path)
+	case *PathChange:
+		f.fillByKind(v)
+		withoutPerformance(p.Taken)
 	case *Hello:
 		f.fillByKind(v)
 		if len(p.Opinions) > 0 {
@@ -141,6 +147,13 @@ func (f *filler) fill(v reflect.Value) {
 		p.Encode()
 	default:
 		f.fillByKind(v)
+	}
+}
+
+// withoutPerformance is for the paths of messages that do not carry it.
+func withoutPerformance(p Path) {
+	for i := range p.Hops {
+		p.Hops[i].Performance = Performance{}
 	}
 }
 

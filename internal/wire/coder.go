@@ -39,6 +39,14 @@ func (c *coder) fixed(field []byte) {
 	}
 }
 
+// trailing reports whether to code a field that older nodes leave out: if it is there to read, or has a value to write.
+func (c *coder) trailing(set bool) bool {
+	if c.reading {
+		return len(c.buf) > 0
+	}
+	return set
+}
+
 type unsigned interface {
 	~uint8 | ~uint16 | ~uint32 | ~uint64
 }

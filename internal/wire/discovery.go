@@ -40,6 +40,7 @@ func (r *Request) code(c *coder) {
 	list(c, &r.Degraded, MaxNeighbors)
 	list(c, &r.Next, MaxNeighbors)
 	optional(c, &r.Bid)
+	r.Path.codePerformance(c)
 	c.require(r.Origin != nil && r.Origin.Key.ID() == r.Path.From)
 }
 
@@ -91,6 +92,7 @@ func (r *Reply) code(c *coder) {
 	r.Distance.code(c)
 	list(c, &r.Quotes, MaxPricedHops)
 	optional(c, &r.Manager)
+	r.Path.codePerformance(c)
 	c.require(r.Target != nil && r.Target.Key.ID() == r.Path.End() && r.Distance.Seq <= r.Target.Seq)
 }
 
@@ -116,6 +118,7 @@ func (f *Fetch) code(c *coder) {
 	u64(c, &f.Beyond)
 	c.statement(&f.Known)
 	c.flags(&f.Follow)
+	f.Path.codePerformance(c)
 }
 
 // Update tells a neighbour that sends traffic through the sender where that
@@ -135,6 +138,7 @@ func (u *Update) code(c *coder) {
 	if u.Target != nil {
 		u.Path.code(c)
 		u.Distance.code(c)
+		u.Path.codePerformance(c)
 		c.require(u.Target.Key.ID() == u.Path.End() && u.Distance.Seq <= u.Target.Seq)
 	}
 }

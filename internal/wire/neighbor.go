@@ -98,6 +98,8 @@ type Hello struct {
 	Neighbors  []HeardFrom
 	// Opinions has one for each of Neighbors, or none. Only a radio has a use for them.
 	Opinions []Opinion
+	// Speed is that of the sender's interface, if it has one for all its links.
+	Speed Speed
 }
 
 // HeardFrom is one neighbour's entry in a Hello.
@@ -133,6 +135,9 @@ func (h *Hello) code(c *coder) {
 	u16(c, &h.Emission)
 	list(c, &h.Neighbors, MaxNeighbors)
 	list(c, &h.Opinions, MaxNeighbors)
+	if c.trailing(h.Speed != 0) {
+		u8(c, &h.Speed)
+	}
 	c.require(len(h.Opinions) == 0 || len(h.Opinions) == len(h.Neighbors))
 }
 

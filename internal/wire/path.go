@@ -67,6 +67,8 @@ type Hop struct {
 	Out  Rating // of To, by the node before it
 	Back Rating // of the node before it, by To
 	MTU  uint16
+	// Performance is coded apart, and only in the messages of discovery.
+	Performance
 }
 
 func (h *Hop) code(c *coder) {
@@ -148,7 +150,8 @@ func (p Path) Valid() bool { return len(p.Hops) <= MaxHops && !p.Route().Loops()
 func (p Path) Reversed() Path {
 	back := Path{From: p.End(), Hops: make([]Hop, len(p.Hops))}
 	for i, hop := range p.Hops {
-		back.Hops[len(p.Hops)-1-i] = Hop{To: p.Node(i), Out: hop.Back, Back: hop.Out, MTU: hop.MTU}
+		hop.To, hop.Out, hop.Back, hop.Speed, hop.SpeedBack = p.Node(i), hop.Back, hop.Out, hop.SpeedBack, hop.Speed
+		back.Hops[len(p.Hops)-1-i] = hop
 	}
 	return back
 }

@@ -54,7 +54,8 @@ func TestReversedPathHasTheSameLinks(t *testing.T) {
 		wantSame(t, back.Route(), path.Route().Reversed())
 		wantSame(t, back.Reversed(), path)
 		for i, hop := range path.Hops {
-			wantSame(t, back.Hops[back.Index(hop.To)], Hop{To: path.Node(i), Out: hop.Back, Back: hop.Out, MTU: hop.MTU})
+			turned := Performance{Speed: hop.SpeedBack, SpeedBack: hop.Speed, Delay: hop.Delay}
+			wantSame(t, back.Hops[back.Index(hop.To)], Hop{To: path.Node(i), Out: hop.Back, Back: hop.Out, MTU: hop.MTU, Performance: turned})
 		}
 	})
 }

@@ -178,6 +178,8 @@ func (r *Receipt) code(c *coder) {
 type Inquiry struct {
 	ProbeHeader
 	Question
+	// Allowance is how long the way there and back is known to take, which each witness waits on top of its usual time.
+	Allowance time.Duration
 }
 
 func (*Inquiry) recordType() RecordType { return typeInquiry }
@@ -185,6 +187,9 @@ func (*Inquiry) recordType() RecordType { return typeInquiry }
 func (i *Inquiry) code(c *coder) {
 	i.ProbeHeader.code(c)
 	i.Question.code(c)
+	if c.trailing(i.Allowance > 0) {
+		c.millis(&i.Allowance)
+	}
 }
 
 // HopReport is one node's answer to an Inquiry.

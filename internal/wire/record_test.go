@@ -63,12 +63,39 @@ func TestMessagesKeepTheirOrder(t *testing.T) {
 	})
 }
 
+// dropTrailing clears the fields that the first release lacks, and returns how many bytes they take when they are there.
+func dropTrailing(m Message) int {
+	var path Path
+	switch m := m.(type) {
+	case *Hello:
+		m.Speed = 0
+		return 1
+	case *Inquiry:
+		m.Allowance = 0
+		return 2
+	case *Request:
+		path = m.Path
+	case *Reply:
+		path = m.Path
+	case *Fetch:
+		path = m.Path
+	case *Update:
+		path = m.Path
+	}
+	withoutPerformance(path)
+	return 3 * len(path.Hops)
+}
+
 func TestTruncatedMessageIsRefused(t *testing.T) {
 	forEachMessage(t, func(t *rapid.T, m Message) {
 		record := encode(m)
+		dropTrailing(m)
+		older := len(encode(m))
 		for size := 1; size < len(record); size++ {
 			wantRefused(t, record[:size], ErrMalformed)
-			if size >= recordHead {
+			if size == older {
+				wantMessages(t, rawRecord(m.recordType(), record[recordHead:size]...), m)
+			} else if size >= recordHead {
 				// The length is true now, and the next record must not make up for what is missing.
 				wantRefused(t, AppendPadding(rawRecord(m.recordType(), record[recordHead:size]...), 100), ErrMalformed)
 			}
@@ -78,7 +105,8 @@ func TestTruncatedMessageIsRefused(t *testing.T) {
 
 func TestFieldsOfALaterVersionAreIgnored(t *testing.T) {
 	forEachMessage(t, func(t *rapid.T, m Message) {
-		longer := rawRecord(m.recordType(), append(encode(m)[recordHead:], someBytes.Draw(t, "fields")...)...)
+		zeros := make([]byte, dropTrailing(m))
+		longer := rawRecord(m.recordType(), slices.Concat(encode(m)[recordHead:], zeros, someBytes.Draw(t, "fields"))...)
 		wantMessages(t, AppendMessage(longer, &Goodbye{}), m, &Goodbye{})
 	})
 }

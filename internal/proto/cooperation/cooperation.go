@@ -4,13 +4,14 @@ package cooperation
 
 import (
 	"log/slog"
+	"time"
+
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"time"
 )
 
 const (

@@ -2,11 +2,12 @@ package cooperation
 
 import (
 	"bytes"
+	"slices"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/output"
 	"meshd/internal/wire"
-	"slices"
 )
 
 // publish makes a SELFSTATE known if it differs from the last. Who is a

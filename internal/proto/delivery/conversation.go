@@ -9,11 +9,12 @@ package delivery
 
 import (
 	"cmp"
+	"slices"
+	"time"
+
 	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 	"meshd/internal/wire/sample"
-	"slices"
-	"time"
 )
 
 const (

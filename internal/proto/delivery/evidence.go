@@ -2,10 +2,11 @@ package delivery
 
 import (
 	"math"
-	"meshd/internal/trust"
-	"meshd/internal/wire"
 	"slices"
 	"time"
+
+	"meshd/internal/trust"
+	"meshd/internal/wire"
 )
 
 const (

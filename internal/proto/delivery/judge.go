@@ -1,10 +1,11 @@
 package delivery
 
 import (
-	"meshd/internal/trust"
-	"meshd/internal/wire"
 	"slices"
 	"time"
+
+	"meshd/internal/trust"
+	"meshd/internal/wire"
 )
 
 const (

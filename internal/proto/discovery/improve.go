@@ -33,6 +33,7 @@ type improvement struct {
 	failures        int       // of routes, when rescue was last started afresh
 	rescues         int       // floods since then
 	loss            wire.Cost // of the path that improve was started afresh for
+	slowness        wire.Cost // of the best path, at its least since the last flood
 }
 
 // Demand is a class that has traffic for a destination, and the path that it takes.
@@ -49,7 +50,7 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 		k.improving[d.Peer] = state
 	}
 	if since := d.SourcingSince(); !since.Equal(state.sourcing) {
-		state.sourcing, state.improve = since, clock.Backoff{}
+		state.sourcing, state.improve, state.slowness = since, clock.Backoff{}, route.Unusable
 	}
 	// Each failure has taught something, so the next flood will find another path. Among moving
 	// nodes many sources fail at once, and if they all flooded at once they would fail for that.
@@ -109,6 +110,9 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 	if !k.below.Routes.Medium(d).YieldFloods || k.env.Clock.Since(state.troubled) > slowestRescue {
 		state.rescue = clock.Backoff{}
 	}
+	if k.slowed(d, best, state) {
+		return true
+	}
 	unbeatable := k.below.Routes.Policy(d).Score(best.Path) <= 2*wire.OneHop &&
 		!slices.ContainsFunc(demands, func(m Demand) bool { return m.Class.BeyondShortest() })
 	if unbeatable {
@@ -135,6 +139,20 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 	}
 	_, busy := k.below.Floods.Load()
 	return !busy && state.improve.Try(k.env.Clock.Now(), pause, slowestImprove)
+}
+
+// slowed reports whether the best path has turned out much slower than it was thought, once for each time that it does.
+func (k *Seeker) slowed(d *routing.Destination, best *route.Path, state *improvement) bool {
+	slowness := k.below.Routes.Policy(d).Slowness(best.Path)
+	_, busy := k.below.Floods.Load()
+	if state.slowness = min(state.slowness, slowness); slowness < state.slowness+route.MuchFaster {
+		return false
+	}
+	if busy || k.below.Routes.Churning(d) || !best.Via.Capacity.Busy() { // a light flow can wait for the usual search
+		return false
+	}
+	state.slowness = slowness
+	return true
 }
 
 // Rediscover floods for more paths to a known node.

@@ -2,6 +2,7 @@ package flood
 
 import (
 	"bytes"
+
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/link"

@@ -1,9 +1,10 @@
 package flood
 
 import (
+	"slices"
+
 	"meshd/internal/proto/link"
 	"meshd/internal/wire"
-	"slices"
 )
 
 // A flood must get across a weak link, and must not choke a dense neighbourhood.

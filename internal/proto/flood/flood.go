@@ -116,7 +116,7 @@ func (r *Flooder) Find(origin wire.NodeID, seq wire.SeqNo) *Flood { return r.byK
 func (r *Flooder) open(s *wire.Statement, on *medium.Profile) *Flood {
 	r.Expire()
 	f := &Flood{Flood: strategy.Flood{Origin: s.Key.ID(), Statement: s}, began: r.env.Clock.Now()}
-	f.Policy.Blacklist, f.Policy.Medium = r.rater.Policy().Blacklist, on
+	f.Policy.Blacklist, f.Policy.Medium, f.Policy.Fastest = r.rater.Policy().Blacklist, on, r.links.Fastest()
 	if s.Ask != nil {
 		f.Policy.Required, f.Policy.Avoid = s.Ask.Required, s.Ask.Avoid
 	}

@@ -2,12 +2,13 @@ package flood
 
 import (
 	"cmp"
+	"slices"
+	"time"
+
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/medium"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
-	"slices"
-	"time"
 )
 
 const (

@@ -52,9 +52,11 @@ type Neighbor struct {
 	Quality                 float64 // the chance that a frame and its answer both arrive
 	DeliveryOut, DeliveryIn float64
 	RTT                     time.Duration
-	MTU                     int
-	Signal                  int // in dBm; 0 if not known
-	Relaying                bool
+	wire.Performance
+	SpeedMeasured bool // traffic has shown Speed, which is otherwise the driver's or the operator's word
+	MTU           int
+	Signal        int // in dBm; 0 if not known
+	Relaying      bool
 
 	trust.Standing
 	Control, Data trust.Tally
@@ -81,7 +83,8 @@ func (n *Inspector) Neighbors() []Neighbor {
 	for _, l := range n.Links.All() {
 		v := Neighbor{
 			ID: l.ID, Station: l.Station, Interface: l.InterfaceName(),
-			Up: l.Up(), RTT: l.RTT(), MTU: l.MTU(), Signal: l.Signal, Relaying: !l.Leaf,
+			Up: l.Up(), RTT: l.RoundTrip.Smoothed(), Performance: l.Performance(), SpeedMeasured: l.Capacity.Measured(),
+			MTU: l.MTU(), Signal: l.Signal, Relaying: !l.Leaf,
 			Standing: n.Trust.Standing(now, l.ID), Overhearing: n.Witness.Overhears(l), Factor: n.Rater.Rate(l).Factor, Power: l.PowerOut(),
 			Membership: n.Service.Membership(l.ID), Rumoured: n.Trust.Rumoured(now, l.ID),
 			Control: n.Trust.Tally(now, l.ID, trust.Control), Data: n.Trust.Tally(now, l.ID, trust.Data),

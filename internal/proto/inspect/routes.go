@@ -2,6 +2,9 @@ package inspect
 
 import (
 	"cmp"
+	"net/netip"
+	"slices"
+
 	"meshd/internal/proto/forward"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
@@ -9,8 +12,6 @@ import (
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/traffic"
 	"meshd/internal/wire"
-	"net/netip"
-	"slices"
 )
 
 // Route describes the paths to an address or a prefix, for one class.

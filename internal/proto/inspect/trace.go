@@ -42,8 +42,9 @@ type TraceHop struct {
 	ID      wire.NodeID
 	Trust   trust.Trust
 	Quality float64
-	Blamed  bool          // this node blames the link
-	RTT     time.Duration // from this node; zero if the hop did not answer
+	wire.Performance
+	Blamed bool          // this node blames the link
+	RTT    time.Duration // from this node; zero if the hop did not answer
 }
 
 // Find returns the addresses of the known nodes that have that name, or whose id starts with the text.
@@ -164,6 +165,7 @@ func (n *Inspector) Fetched(r *wire.Reply) {
 				link := wire.Path{From: r.Path.Node(i), Hops: []wire.Hop{hop}}
 				t.Hops = append(t.Hops, TraceHop{
 					ID: hop.To, Trust: trust.FromPercent(hop.Out.Trust), Quality: hop.Out.Quality.Float(), Blamed: n.Rater.Policy().Trust(link) < wire.FullTrust,
+					Performance: hop.Performance,
 				})
 			}
 		default:

@@ -17,7 +17,10 @@ const (
 	mostRepeated  = 4
 	ackWantedSize = 7
 
-	longestTimeout = 500 * time.Millisecond
+	// longestBackoff is the most that a timeout grows to, unless the round trip itself is longer.
+	longestBackoff = 500 * time.Millisecond
+	// longestLateness is how long a neighbour that sends data may leave all probes unanswered.
+	longestLateness = 6 * time.Second
 
 	// falseStall is the accepted chance that loss alone makes a link look dead.
 	falseStall = 1e-4
@@ -38,10 +41,11 @@ type delivery struct {
 	sent    [32]transmission // indexed by frame counter, modulo the length
 	retry   *clock.Timer
 
-	rtt, rttSpread time.Duration
-	misses         int // timeouts since the last acknowledgement
-	shortestRTT    time.Duration
-	awaitingDaemon bool // link-layer acknowledgements do not reset misses until the daemon is heard
+	misses         int       // timeouts since the last acknowledgement
+	timedOut       time.Time // the latest of them
+	late           time.Time // the first, even if data has come since
+	lastData       time.Time // from the neighbour
+	awaitingDaemon bool      // link-layer acknowledgements do not reset misses until the daemon is heard
 	stalled        bool
 	stalledAt      time.Time
 
@@ -108,7 +112,7 @@ func (l *Link) deliver(kind wire.Kind, records []byte, done func()) {
 	l.waiting = append(l.waiting, m)
 	l.try(m)
 	if !l.stalled {
-		l.retry.Within(l.timeout())
+		l.retry.Within(l.RoundTrip.timeout())
 	}
 }
 
@@ -121,21 +125,6 @@ func (l *Link) try(m *unacknowledged) {
 	m.tries, m.last = m.tries+1, l.table.Clock.Now()
 	l.sent[l.counter%uint64(len(l.sent))] = transmission{uint16(l.counter), m.last, m}
 	l.sendRecords(m.kind, m.records)
-}
-
-// RTT returns the smoothed time that an acknowledgement takes.
-func (l *Link) RTT() time.Duration { return l.rtt }
-
-func (l *Link) timeout() time.Duration {
-	timeout := max(l.rtt+4*l.rttSpread, 2*l.mediumDelay(), l.Medium().LeastAckTimeout)
-	// Beyond what a clean link needs, each further try waits longer.
-	return min(timeout+timeout*time.Duration(max(0, l.misses-4))/4, longestTimeout)
-}
-
-// mediumDelay returns the longest recent acknowledgement delay on the link's
-// interface, halved for every second since it was measured.
-func (l *Link) mediumDelay() time.Duration {
-	return l.iface.delay >> min(l.table.Clock.Since(l.iface.delayAt)/time.Second, 32)
 }
 
 // tries returns how many unanswered frames in a row chance does not explain.
@@ -156,10 +145,11 @@ func (l *Link) retransmit() {
 		l.revive()
 		return
 	}
-	timeout, tries := l.timeout(), l.tries()
+	timeout, tries := l.RoundTrip.timeout(), l.tries()
 	overdue := func(m *unacknowledged) bool { return t.Clock.Since(m.last) >= timeout/2 }
-	if slices.ContainsFunc(l.waiting, overdue) {
-		l.misses++
+	var backoff time.Duration
+	if slices.ContainsFunc(l.waiting, overdue) && !l.miss() { // the answer is probably in a queue, which repeats would lengthen
+		backoff = min(t.Clock.Since(l.late)/2, longestBackoff)
 	}
 	if l.misses >= tries {
 		l.Driver.unanswered()
@@ -174,12 +164,28 @@ func (l *Link) retransmit() {
 			l.try(m)
 		}
 	}
-	if l.misses > 0 {
+	if l.misses > 0 || backoff > 0 {
 		l.Probe()
 	}
 	if len(l.waiting) > 0 {
-		l.retry.Set(l.timeout())
+		l.retry.Set(max(l.RoundTrip.timeout(), backoff))
 	}
+}
+
+// miss notes a timeout, and reports whether it counts against the link. It does not
+// while the neighbour keeps sending data, which it would stop if it did not hear this node.
+func (l *Link) miss() bool {
+	now := l.table.Clock.Now()
+	if l.late.Before(l.answered) || l.late.IsZero() {
+		l.late, l.timedOut = now, l.waiting[0].last
+	}
+	alive := l.lastData.After(l.timedOut) && now.Sub(l.late) < longestLateness
+	if l.timedOut = now; alive {
+		l.misses = 0
+	} else {
+		l.misses++
+	}
+	return !alive
 }
 
 func (l *Link) abandon(spent func(*unacknowledged) bool) {
@@ -194,7 +200,7 @@ func (l *Link) abandon(spent func(*unacknowledged) bool) {
 func (l *Link) stall() {
 	l.abandon(func(*unacknowledged) bool { return true })
 	l.stalled, l.stalledAt = true, l.table.Clock.Now()
-	l.retry.Set(l.timeout())
+	l.retry.Set(l.RoundTrip.timeout())
 	l.table.Out.Count(output.LinkFailures)
 	l.table.handler.LinkChanged(l)
 }
@@ -215,7 +221,7 @@ func (l *Link) revive() {
 		return
 	}
 	l.Probe()
-	l.retry.Set(min(max(stalled, l.timeout()), stallLimit-stalled))
+	l.retry.Set(min(max(stalled, l.RoundTrip.timeout()), stallLimit-stalled))
 }
 
 func (l *Link) onAck(a *wire.Ack) {
@@ -226,7 +232,7 @@ func (l *Link) onAck(a *wire.Ack) {
 	}
 	m := slot.message
 	slot.message = nil
-	l.sampleRTT(t.Clock.Since(slot.at))
+	changed := l.RoundTrip.sample(t.Clock.Since(slot.at))
 	l.reported, l.misses, l.Driver.failures = a.Heard, 0, 0
 	l.Confirmed()
 	if l.waiting = slices.DeleteFunc(l.waiting, func(other *unacknowledged) bool { return other == m }); len(l.waiting) == 0 {
@@ -238,31 +244,11 @@ func (l *Link) onAck(a *wire.Ack) {
 	}
 	if l.stalled {
 		l.stalled, l.UpSince = false, t.Clock.Now()
-		l.retry.Within(l.timeout())
+		l.retry.Within(l.RoundTrip.timeout())
 		l.rate()
+		changed = true
+	}
+	if changed && !l.closed {
 		t.handler.LinkChanged(l)
 	}
-}
-
-// sampleRTT smooths the round-trip time as TCP does (RFC 6298), except that the
-// spread shrinks slowly: on a radio, long delays are rare but they recur.
-func (l *Link) sampleRTT(sample time.Duration) {
-	if l.shortestRTT == 0 || sample < l.shortestRTT {
-		l.shortestRTT = sample
-	}
-	l.Driver.delayed(sample - l.shortestRTT)
-	sample = min(sample, longestTimeout)
-	if sample >= l.mediumDelay() {
-		l.iface.delay, l.iface.delayAt = sample, l.table.Clock.Now()
-	}
-	if l.rtt == 0 {
-		l.rtt, l.rttSpread = sample, sample/2
-		return
-	}
-	if deviation := (sample - l.rtt).Abs(); deviation > l.rttSpread {
-		l.rttSpread += (deviation - l.rttSpread) / 4
-	} else {
-		l.rttSpread -= (l.rttSpread - deviation) / 16
-	}
-	l.rtt += (sample - l.rtt) / 8
 }

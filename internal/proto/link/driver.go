@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"meshd/internal/proto/clock"
+	"meshd/internal/wire"
 )
 
 // A Wi-Fi driver gives two accounts of the frames that it sent: the status of single frames, at once, and
@@ -23,8 +24,7 @@ const (
 
 	// longBacklog, in packets, delays a forward on a slow radio for longer than a neighbour's watchdog waits.
 	longBacklog = 32
-	// longQueue is the same as a delay, beyond a link's shortest round trip.
-	longQueue = 60 * time.Millisecond
+
 	// readingLife is well above the time between two readings of an idle radio.
 	readingLife = 15 * time.Second
 )
@@ -46,6 +46,7 @@ type driverRecord struct {
 	proved             time.Time // that its acknowledgements are real
 	counted, queueRead time.Time // when it last gave its counters, and its queues
 	coverage           estimate
+	fastest            wire.Speed // of the speeds that it has given for its stations
 }
 
 // Driver is the driver's account of one link.
@@ -168,10 +169,10 @@ func (d *Driver) unanswered() {
 	}
 }
 
-// delayed takes how much longer than it must a round trip took. Where the driver does not show its queue, that stands for it.
-func (d *Driver) delayed(by time.Duration) {
+// delayed notes a round trip that met a long queue. Where the driver does not show its queue, that stands for it.
+func (d *Driver) delayed() {
 	ifc, now := d.link.iface, d.link.table.Clock.Now()
-	if ifc.Wireless && by > longQueue && now.Sub(ifc.driver.queueRead) > readingLife {
+	if ifc.Wireless && now.Sub(ifc.driver.queueRead) > readingLife {
 		ifc.congested = now
 	}
 }

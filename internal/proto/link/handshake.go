@@ -42,13 +42,13 @@ type session struct {
 
 // offer is a nonce that a station has yet to echo.
 type offer struct {
-	station output.Station
-	nonce   wire.Nonce
-	last    []byte // the greeting to repeat
-	sent    time.Time
-	retries int // how many more times the greeting may be repeated
-	timer   *clock.Timer
-	leftOut bool // it was made from a full interface, to a stranger with hardly any links
+	station     output.Station
+	nonce       wire.Nonce
+	last        []byte // the greeting to repeat
+	first, sent time.Time
+	retries     int // how many more times the greeting may be repeated
+	timer       *clock.Timer
+	leftOut     bool // it was made from a full interface, to a stranger with hardly any links
 }
 
 type greeter struct {
@@ -116,7 +116,7 @@ func (t *Table) offerTo(s output.Station) *offer {
 	if len(t.offers) == maxOffers {
 		t.withdraw(t.offers[0])
 	}
-	o := &offer{station: s}
+	o := &offer{station: s, first: t.Clock.Now()}
 	t.Fill(o.nonce[:])
 	o.timer = t.Clock.After(offerLifetime, func() {
 		if o.retries == 0 || t.ifaceByID(s.Interface) == nil || !t.mayGreet(s) {
@@ -192,7 +192,7 @@ func (t *Table) onGreeting(ifc *Neighborhood, s output.Station, frame []byte) {
 		if !g.Done {
 			t.transmit(s, t.greeting(ifc, &next, true))
 		}
-		t.establish(ifc, s, g, &next, guest)
+		t.establish(ifc, s, g, &next, guest, t.Clock.Since(o.first))
 	}
 }
 
@@ -222,7 +222,7 @@ func (t *Table) admit(s output.Station, key wire.PublicKey) bool {
 	return false
 }
 
-func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, next *session, guest bool) {
+func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, next *session, guest bool, took time.Duration) {
 	old := t.byStation[s]
 	if old != nil {
 		t.remove(old)
@@ -230,6 +230,7 @@ func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, 
 	l := t.newLink(ifc, s, g.Key)
 	l.session, l.ceiling = *next, min(ifc.MTU, int(g.MTU))
 	l.Prefixes = g.Prefixes
+	l.RoundTrip.begin(took)
 	l.mtu, l.reported, l.guest = l.ceiling, l.inbound(), guest
 	if old != nil && old.Key == g.Key {
 		l.quality, l.used, l.guest = old.quality, old.used, old.guest

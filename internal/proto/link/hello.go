@@ -24,7 +24,7 @@ func (t *Table) sayHello(ifc *Neighborhood) {
 		limit = ifc.Medium().LossyHello
 	}
 	ifc.interval = min(max(ifc.interval*5/4, quickestHello, time.Duration(len(ifc.links))*helloPerLink), limit)
-	hello := &wire.Hello{Interval: ifc.interval, Multihomed: len(t.ifaces) > 1, Leaf: t.leaf, Emission: cmp.Or(ifc.Emission, DefaultEmission)}
+	hello := &wire.Hello{Interval: ifc.interval, Multihomed: len(t.ifaces) > 1, Leaf: t.leaf, Emission: cmp.Or(ifc.Emission, DefaultEmission), Speed: ifc.Speed}
 	for _, l := range ifc.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
 		if ifc.Medium().Mobile {
@@ -62,8 +62,8 @@ func (l *Link) onHello(h *wire.Hello) {
 			l.reported, l.needed = entry.Heard, entry.Power
 		}
 	}
-	if l.Leaf != h.Leaf {
-		l.Leaf = h.Leaf
+	if l.Leaf != h.Leaf || l.Capacity.farPort != h.Speed {
+		l.Leaf, l.Capacity.farPort = h.Leaf, h.Speed
 		l.table.handler.LinkChanged(l)
 	}
 }

@@ -23,8 +23,10 @@ type Link struct {
 	Prefixes    wire.MeshPrefixes
 	OtherPrefix bool
 	// UpSince is when the link came up, or last recovered from a stall.
-	UpSince time.Time
-	Driver  Driver
+	UpSince   time.Time
+	Driver    Driver
+	RoundTrip RoundTrip
+	Capacity  Capacity
 
 	table *Table
 	iface *Neighborhood
@@ -48,7 +50,8 @@ type Link struct {
 
 func (t *Table) newLink(ifc *Neighborhood, station output.Station, key wire.PublicKey) *Link {
 	l := &Link{Station: station, Key: key, ID: key.ID(), table: t, iface: ifc, born: t.Clock.Now(), interval: slowestHello}
-	l.answered, l.UpSince, l.Driver.link = l.born, l.born, l
+	l.answered, l.UpSince = l.born, l.born
+	l.Driver.link, l.RoundTrip.link, l.Capacity.link = l, l, l
 	l.retry = t.Clock.NewTimer(l.retransmit)
 	l.check, l.Driver.timer = t.Clock.NewTimer(l.Probe), t.Clock.NewTimer(l.Driver.ask)
 	l.sizing = t.Clock.NewTimer(l.trySize)
@@ -189,7 +192,7 @@ func (l *Link) heard() {
 	if l.spoke.Sub(l.measured) > readingLife { // the driver no longer says
 		l.Signal = 0
 	}
-	if l.stalled && (len(l.waiting) == 0 || l.table.Clock.Since(l.waiting[0].last) >= l.timeout()) {
+	if l.stalled && (len(l.waiting) == 0 || l.table.Clock.Since(l.waiting[0].last) >= l.RoundTrip.timeout()) {
 		l.waiting = nil
 		l.Probe()
 	}

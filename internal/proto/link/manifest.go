@@ -50,7 +50,7 @@ func (d *Driver) Settle(sum uint32) {
 func (d *Driver) manifest() []byte {
 	l, m := d.link, new(wire.Manifest)
 	// A probe may overtake the latest packets, since a radio queues each flow apart.
-	for ; len(d.doubts) > 0 && l.table.Clock.Since(d.doubts[0].at) > longQueue+l.mediumDelay(); d.doubts = d.doubts[1:] {
+	for ; len(d.doubts) > 0 && l.table.Clock.Since(d.doubts[0].at) > longQueue+l.RoundTrip.mediumDelay(); d.doubts = d.doubts[1:] {
 		m.Packets = append(m.Packets, d.doubts[0].sum)
 	}
 	if d.asked = l.table.Clock.Now(); len(m.Packets) == 0 || l.stalled {

@@ -73,7 +73,7 @@ func (l *Link) trySize() {
 			l.Probe()
 		}
 		l.try(l.attempt)
-		l.sizing.Set(l.timeout())
+		l.sizing.Set(l.RoundTrip.timeout())
 	default:
 		l.fails = l.trying
 		l.narrow()

@@ -13,6 +13,8 @@ import (
 type Reading struct {
 	MAC    wire.MAC
 	Signal int // in dBm
+	// Speed is the throughput that the driver expects, with 802.11's overhead taken off.
+	Speed wire.Speed
 	// Packets counts unicast frames sent, and Failed those never acknowledged. They wrap, and may start again.
 	Packets, Failed uint32
 	// HasQueue says that Backlog, in packets, and Drops are of the station's transmit queue.
@@ -67,6 +69,7 @@ func (d *Driver) read(r Reading, own bool) {
 	}
 	if own {
 		d.count(acknowledged, untold)
+		l.Capacity.report(r.Speed, packets)
 	}
 	now := l.table.Clock.Now()
 	if l.iface.driver.counted = now; failed >= provingRun && (!own || 2*failed >= packets) {

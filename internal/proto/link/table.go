@@ -41,7 +41,7 @@ func (e Env) Jitter(limit time.Duration) time.Duration {
 // Handler is told what happens on the links.
 type Handler interface {
 	LinkUp(*Link)
-	// LinkChanged says that the link stalled or recovered, or that its MTU or the neighbour's role changed.
+	// LinkChanged says that the link stalled or recovered, or that its MTU, its speed, its delay or the neighbour's role changed.
 	LinkChanged(*Link)
 	LinkDown(*Link)
 	// Message is called once for each authentic message that is not only about the link itself.
@@ -64,6 +64,9 @@ type Interface struct {
 	Wireless bool
 	// Emission is its transmit power; zero if that is not known.
 	Emission wire.Power
+	// Speed is that of a cable's port, or 0. FixedSpeed says that the operator has set it, which a radio's may be too.
+	Speed      wire.Speed
+	FixedSpeed bool
 }
 
 // Neighborhood is an Interface with its links, and what has been learnt of its medium.
@@ -76,7 +79,7 @@ type Neighborhood struct {
 	hello      *clock.Timer
 	interval   time.Duration
 	driver     driverRecord
-	// delay is the longest that an acknowledgement has lately taken on any link:
+	// delay is the longest that an acknowledgement has lately been queued on any link:
 	// all of them wait for the same medium.
 	delay                              time.Duration
 	delayAt                            time.Time
@@ -103,6 +106,9 @@ type Table struct {
 	// Missing says which of the packets that a neighbour asks after did not come. It may return nil.
 	Missing func(*Link, *wire.Manifest) *wire.Missing
 
+	// Unseen reports whether some of the traffic of the latest period may not have been counted.
+	Unseen func(time.Duration) bool
+
 	handler Handler
 	leaf    bool
 
@@ -119,6 +125,7 @@ type Table struct {
 func NewTable(env Env, handler Handler) *Table {
 	return &Table{
 		Env: env, handler: handler, Missing: func(*Link, *wire.Manifest) *wire.Missing { return nil },
+		Unseen:    func(time.Duration) bool { return false },
 		byStation: map[output.Station]*Link{}, byID: map[wire.NodeID][]*Link{},
 	}
 }
@@ -186,11 +193,11 @@ func (t *Table) All() []*Link { return t.links }
 // At returns the link to a station, or nil.
 func (t *Table) At(s output.Station) *Link { return t.byStation[s] }
 
-// To returns the cheapest link to a neighbour, or nil. The link may be stalled.
+// To returns the best link to a neighbour, or nil. The link may be stalled.
 func (t *Table) To(id wire.NodeID) *Link {
 	var best *Link
 	for _, l := range t.byID[id] {
-		if best == nil || l.Cost() < best.Cost() {
+		if best == nil || l.beats(best) {
 			best = l
 		}
 	}

@@ -16,8 +16,10 @@ type Profile struct {
 	// LinkRetries says that the link layer repeats and acknowledges unicast
 	// frames itself, so that meshd need neither repeat messages nor survey the link.
 	LinkRetries bool
-	// LeastAckTimeout is the shortest wait for a neighbour's acknowledgement.
-	LeastAckTimeout time.Duration
+	// The wait for a neighbour's acknowledgement follows the round trip, between these two.
+	LeastAckTimeout, LongestAckTimeout time.Duration
+	// DelaySamples is how many round trips must be timed before the shortest is taken for the link's delay.
+	DelaySamples int
 	// LossyHello is the slowest that hellos get while a young link is lossy.
 	LossyHello time.Duration
 	// SilentPackets is how many packets a neighbour may be sent without a word from its daemon, before it is probed.
@@ -104,7 +106,8 @@ type Profile struct {
 var (
 	// Wired is Ethernet, and any other link that does not repeat a lost frame.
 	Wired = &Profile{
-		LeastAckTimeout: 25 * time.Millisecond, LossyHello: time.Second, SilentPackets: 8,
+		LeastAckTimeout: 25 * time.Millisecond, LongestAckTimeout: 5 * time.Second, DelaySamples: 3,
+		LossyHello: time.Second, SilentPackets: 8,
 		WaitPerCost: time.Millisecond, LongestWait: 120 * time.Millisecond, RelayMargin: wire.OneHop / 2,
 		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true,
 		RefreshSpares: true, ProbationPenalty: 3 * wire.OneHop / 2,
@@ -119,7 +122,7 @@ var (
 	// Radio is a link layer that retries. Airtime is shared, and nodes move.
 	Radio = Wired.with(func(p *Profile) {
 		p.LinkRetries, p.LeastAckTimeout, p.LossyHello, p.LeastLoss = true, 100*time.Millisecond, 2*time.Second, 0.03
-		p.ProbeTries = 5
+		p.ProbeTries, p.DelaySamples = 5, 16
 		p.LocalRepair, p.ProbationPenalty = true, wire.OneHop/2
 		p.FirstEscape, p.FirstShortcut = 300*time.Millisecond, 2*time.Second
 		p.Rescue, p.ImproveLossy = 2*time.Second, 20*time.Second
@@ -141,7 +144,8 @@ var (
 	// MovingRadio is a DenseRadio whose neighbours come and go. Repairs alone bring such a channel close to
 	// collapse, and each further control frame loses more packets to collisions than it saves.
 	MovingRadio = DenseRadio.with(func(p *Profile) {
-		p.LeastAckTimeout, p.ProbeTries, p.ProbePause = 400*time.Millisecond, 3, 2*time.Second
+		p.LeastAckTimeout, p.LongestAckTimeout = 400*time.Millisecond, 500*time.Millisecond
+		p.ProbeTries, p.ProbePause = 3, 2*time.Second
 		p.YieldFloods, p.FirstEscape, p.FirstShortcut = true, 900*time.Millisecond, 6*time.Second
 		p.SparsestReceipts, p.BlameRelays = true, true
 	})

@@ -5,6 +5,7 @@ package priced
 
 import (
 	"math"
+
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/wire"

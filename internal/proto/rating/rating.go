@@ -84,7 +84,7 @@ func (r *Rater) Rumoured(id wire.NodeID) bool { return r.trust.Rumoured(r.clock.
 // HopTo returns the hop from this node to a neighbour. back is the neighbour's last known opinion of this node.
 func (r *Rater) HopTo(l *link.Link, back wire.Rating) wire.Hop {
 	back.Cost = l.CostBack()
-	return wire.Hop{To: l.ID, Out: r.Rate(l), Back: back, MTU: uint16(l.MTU())}
+	return wire.Hop{To: l.ID, Out: r.Rate(l), Back: back, MTU: uint16(l.MTU()), Performance: l.Performance()}
 }
 
 // HopFrom returns the hop from a neighbour to this node. degraded is the neighbour's list of those that it rates less than fully.
@@ -96,7 +96,9 @@ func (r *Rater) HopFrom(l *link.Link, degraded []wire.NeighborRating) wire.Hop {
 			out = entry.Rating
 		}
 	}
-	return wire.Hop{To: self, Out: out, Back: r.Rate(l), MTU: uint16(l.MTU())}
+	p := l.Performance()
+	p.Speed, p.SpeedBack = p.SpeedBack, p.Speed
+	return wire.Hop{To: self, Out: out, Back: r.Rate(l), MTU: uint16(l.MTU()), Performance: p}
 }
 
 // Degraded lists the neighbours whose rating a receiver could not work out from the link alone.
@@ -117,11 +119,11 @@ func (r *Rater) Policy() route.Policy { return r.policy }
 
 // Renew takes the trust table's present view into the policy, and returns that.
 func (r *Rater) Renew() route.Policy {
-
 	r.policy = route.Policy{
 		Required:  r.Required.Percent(),
 		Blacklist: r.trust.Settings.Threshold.Percent(),
 		Medium:    r.links.ScarcestMedium(),
+		Fastest:   r.links.Fastest(),
 		Avoid:     r.trust.Avoid(r.clock.Now()),
 	}
 	return r.policy

@@ -20,6 +20,9 @@ const (
 	// distrustWeight is how much more a lack of trust counts than as much loss, among untrusted paths.
 	distrustWeight = 16
 
+	// MuchFaster is a difference in Slowness that load does not explain: twice the speed.
+	MuchFaster = 2 * wire.OneHop
+
 	// Unusable is the score of a path with a link that is down.
 	Unusable wire.Cost = math.MaxInt32
 
@@ -28,7 +31,7 @@ const (
 	spill = 16
 )
 
-// Policy ranks paths: the shortest of those that are trusted enough comes
+// Policy ranks paths: the shortest and fastest of those that are trusted enough comes
 // first, and failing that, the most trusted. Blame on a link counts as loss does.
 type Policy struct {
 	Required  wire.Percent
@@ -42,6 +45,8 @@ type Policy struct {
 	Loaded bool
 	// Medium is that of the link on which the paths leave or reach this node; nil stands for a cable.
 	Medium *medium.Profile
+	// Fastest is the speed of this node's fastest link. A path is charged only for being slower than that.
+	Fastest wire.Speed
 }
 
 // Score returns a path's cost plus its penalties. Lower is better.
@@ -51,7 +56,7 @@ func (p Policy) Score(path wire.Path) wire.Cost { return p.score(path, len(path.
 func (p Policy) ScoreSoFar(path wire.Path) wire.Cost { return p.score(path, len(path.Hops)) }
 
 func (p Policy) score(path wire.Path, relays int) wire.Cost {
-	var score wire.Cost
+	score := p.Slowness(path)
 	lowest := wire.FullTrust
 	for i, hop := range path.Hops {
 		if hop.Out.Cost >= wire.Down || i < relays && hop.Out.Refuses {
@@ -78,6 +83,12 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 		score += blacklistPenalty
 	}
 	return score + p.historyOf(path).penalty(path)
+}
+
+// Slowness is the part of a path's score that is for its speed and its delay. The speed is that of its slowest link.
+// So a mesh whose links are all alike goes by hops, and a link whose speed is not known is neither sought nor shunned.
+func (p Policy) Slowness(path wire.Path) wire.Cost {
+	return max(0, link.SpeedCost(path.Bottleneck())-link.SpeedCost(p.Fastest)) + link.DelayCost(path)
 }
 
 // historyOf returns the history that counts against a path, or nil.
@@ -169,7 +180,8 @@ func (p Policy) Better(other, current wire.Path) bool {
 	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) && !p.Doubts(current) {
 		return false
 	}
-	if p.Loaded && p.Trusted(current) && !p.Doubts(current) {
+	faster := p.Slowness(other) <= p.Slowness(current)-MuchFaster
+	if p.Loaded && !faster && p.Trusted(current) && !p.Doubts(current) {
 		return false
 	}
 	then := p.Score(other)

@@ -65,7 +65,7 @@ func (t *Table) fetchOffer(d *Destination, via *link.Link, path wire.Path, wait 
 func (t *Table) fetchBetter(d *Destination) {
 	now := t.env.Clock.Now()
 	for _, p := range d.Paths {
-		if wait := fetchWait * time.Duration(1+len(p.Hops)); t.promising(d, p) && p.Fetch.Try(now, 2*wait, slowestFetch) {
+		if wait := fetchWait*time.Duration(1+len(p.Hops)) + p.RoundTrip(); t.promising(d, p) && p.Fetch.Try(now, 2*wait, slowestFetch) {
 			t.fetchOffer(d, p.Via, p.Path, wait)
 		}
 	}

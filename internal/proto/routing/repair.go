@@ -112,6 +112,9 @@ func (t *Table) guess(d *Destination) (best wire.Path, via *link.Link) {
 			continue
 		}
 		start := wire.Path{From: t.below.Self.ID()}.Then(rater.HopTo(l, rater.HopFrom(l, nil).Out))
+		if d.Active != nil { // hellos give no speeds, so a guess is not supposed to be faster
+			start.Hops[0].Speed = start.Hops[0].Speed.Slower(d.Active.Bottleneck())
+		}
 		for _, tail := range tails {
 			if path, ok := t.join(start, l, tail); ok && worthTrying(path) && policy.Score(path) < lowest {
 				best, via, lowest = path, l, policy.Score(path)

@@ -15,10 +15,11 @@ func (t *Table) ReselectBusy() {
 	}
 }
 
-// ReselectVia chooses again for every destination that has a path over a link.
+// ReselectVia chooses again for every destination that has a path over a link, or over another to the same neighbour.
 func (t *Table) ReselectVia(l *link.Link) {
+	t.below.Rater.Renew()
 	for _, p := range t.below.Peers.All() {
-		if d := t.To(p); slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.Via == l }) {
+		if d := t.To(p); slices.ContainsFunc(d.Paths, func(p *route.Path) bool { return p.Via.ID == l.ID }) {
 			t.Reselect(d)
 		}
 	}
@@ -41,6 +42,7 @@ func (t *Table) Reselect(d *Destination) {
 		d.Active.Used = d.plain
 	}
 	d.Remove(func(p *route.Path) bool { return p.Via.Closed() })
+	t.shareOffer(d)
 	for _, p := range d.Paths {
 		p.Hops[0] = t.below.Rater.HopTo(p.Via, p.Hops[0].Back)
 	}
@@ -70,6 +72,16 @@ func (t *Table) Reselect(d *Destination) {
 	}
 	t.syncKernel(d)
 	t.updateUpstreams(d)
+}
+
+// shareOffer makes the active path's offer count on the best link to its next hop too, since a route is the neighbour's and not the link's.
+func (t *Table) shareOffer(d *Destination) {
+	if d.Active == nil || !d.Active.Offered || d.Active.Broken {
+		return
+	}
+	if best := t.below.Links.To(d.Active.Via.ID); best != nil && best.Up() && !d.Routes(best) && best != d.Active.Via {
+		d.Offer(d.Learn(d.Active.Learnt, best, d.Active.After(0)), d.Active.Distance, true)
+	}
 }
 
 // evades reports whether this node's own packets should be wrapped to take the best path, rather than follow the active one.

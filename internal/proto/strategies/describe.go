@@ -1,6 +1,8 @@
 package strategies
 
 import (
+	"slices"
+
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/priced"
 	"meshd/internal/proto/reliable"
@@ -10,7 +12,6 @@ import (
 	"meshd/internal/proto/trusted"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"slices"
 )
 
 // Description is what an operator is shown of one class's paths to a peer.

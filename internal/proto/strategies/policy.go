@@ -1,6 +1,8 @@
 package strategies
 
 import (
+	"time"
+
 	"meshd/internal/proto/priced"
 	"meshd/internal/proto/reliable"
 	"meshd/internal/proto/route"
@@ -8,7 +10,6 @@ import (
 	"meshd/internal/proto/strategy"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
-	"time"
 )
 
 // The strategies' names in the config.

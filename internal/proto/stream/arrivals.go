@@ -1,10 +1,11 @@
 package stream
 
 import (
-	"meshd/internal/wire"
-	"meshd/internal/wire/sample"
 	"slices"
 	"time"
+
+	"meshd/internal/wire"
+	"meshd/internal/wire/sample"
 )
 
 const (

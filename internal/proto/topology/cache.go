@@ -4,8 +4,9 @@ package topology
 import (
 	"iter"
 	"maps"
-	"meshd/internal/wire"
 	"time"
+
+	"meshd/internal/wire"
 )
 
 const (

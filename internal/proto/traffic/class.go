@@ -2,10 +2,11 @@
 package traffic
 
 import (
-	"meshd/internal/proto/strategies"
-	"meshd/internal/wire/ip"
 	"net/netip"
 	"slices"
+
+	"meshd/internal/proto/strategies"
+	"meshd/internal/wire/ip"
 )
 
 // DefaultName is the name of the class of all traffic that no other matches.

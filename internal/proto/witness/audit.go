@@ -42,7 +42,8 @@ type audit struct {
 	urgency clock.Bucket
 	hurried bool // the next query has been brought forward
 	rtt     time.Duration
-	failed  time.Time // when it last reported a failure
+	slowest time.Duration // the round trip, but quick to rise, as a queue is to fill
+	failed  time.Time     // when it last reported a failure
 	trouble symptoms
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
@@ -156,11 +157,11 @@ func (a *audit) tick() {
 	q.Sealed = querySecret(a.secret, q.Asker).AEAD().Seal(nil, q.Token[:], a.question().Encode(), nil)
 	a.queried, a.queries, w.queries[q.Token] = now, append(a.queries, query{q.Token, now, f.route}), a
 	f.via.Offer(q)
-	wait := patience(f.via, len(f.route)-1) + 2*a.rtt
+	wait := patience(f.via, len(f.route)-1) + max(2*a.rtt, f.allowance(now))
 	if f.via.Neighborhood().Churning(now) { // silence is then mostly congestion, which more queries would feed
 		wait *= time.Duration(len(a.queries))
 	}
-	a.timer.Set(min(wait, longestSilence))
+	a.timer.Set(max(min(wait, longestSilence), f.allowance(now)))
 }
 
 // question names the packets that are asked about. A retransmission looks just like its original, which may
@@ -170,6 +171,8 @@ func (a *audit) question() wire.SealedQuestion {
 	q := wire.SealedQuestion{Question: a.f.question(a.w.Clock.Now(), itemsOf(a.asked))}
 	if slack := leastSlack + 2*a.rtt; a.asked[0].Timeout && slack < delivery.TimeoutGap {
 		q.Slack = slack
+	} else if allowance := a.f.allowance(a.w.Clock.Now()); allowance > 0 { // a queue may grow between the packets and the question
+		q.Slack = patience(a.f.via, len(a.f.route)) + allowance
 	}
 	return q
 }
@@ -198,7 +201,8 @@ func (a *audit) silentRoutes() (routes []wire.Route) {
 func (a *audit) conclude(r *wire.Receipt) {
 	w, f, asked := a.w, a.f, a.asked
 	answered := a.queries[slices.IndexFunc(a.queries, func(q query) bool { return q.token == r.Token })]
-	a.rtt += (w.Clock.Since(answered.at) - a.rtt) / 4
+	took := w.Clock.Since(answered.at)
+	a.rtt, a.slowest = a.rtt+(took-a.rtt)/4, max(took, a.slowest-a.slowest/8)
 	a.close()
 	if answered.at.Sub(asked[0].At) > questionReach { // the destination no longer knows
 		a.schedule()
@@ -294,7 +298,7 @@ func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
 	var failures []route.Failure
 	for _, r := range routes {
 		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Blatant: a.judge.Blatant(), Sent: sent, Plain: a.judge.Plain,
-			Congested: a.f.via.Neighborhood().Congested(a.w.Clock.Now())})
+			Congested: a.f.via.RoundTrip.Congested(a.w.Clock.Now())})
 	}
 	a.close()
 	a.judge.Reset()

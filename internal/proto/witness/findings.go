@@ -34,6 +34,7 @@ type findings struct {
 	route      wire.Route // as the asker expected it
 	target     wire.NodeID
 	congested  bool // the asker's own queue was
+	hasty      bool // the answer came sooner than the whole way can give one, so some witness did not wait
 	byReceipts bool // the target has said that the lost items did not arrive
 
 	chain    []wire.HopReport // verified, the nearest witness first
@@ -227,7 +228,8 @@ func (w *Witness) blame(f *flow, c *findings) (trust.Blame, bool) {
 	}
 	strayed := !f.split && c.strayed(at+1) // routes changed under the packets
 	// An answer that is missing may be merely late, or may have fallen into a gap of this node's own.
-	late := at == len(c.chain) && c.via.Medium().LateAnswers || w.gapAt.After(c.items[0].at)
+	queued := at > 0 && c.chain[at-1].Congested || at == 0 && c.congested
+	late := at == len(c.chain) && (c.via.Medium().LateAnswers || c.hasty || queued) || w.gapAt.After(c.items[0].at)
 	// Packets that this node's own queue lost would meet that queue on any route. It does not lose nearly all.
 	ownQueue := at == 0 && c.congested && delivery > 0.2
 	// So would those that collided, which only a reliable driver tells from the neighbour's doing. The source has its receipts.

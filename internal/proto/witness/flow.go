@@ -36,8 +36,9 @@ type flow struct {
 	target wire.NodeID
 	pinned bool // it is source-routed
 
-	split    bool    // its relays may reroute it, so route is only a guess
-	loss     float64 // what the links of the route may lose
+	split    bool          // its relays may reroute it, so route is only a guess
+	loss     float64       // what the links of the route may lose
+	delay    time.Duration // their round trip, with nothing queued
 	rerouted time.Time
 	watch    *watch
 	audit    *audit
@@ -101,7 +102,10 @@ func (w *Witness) follow(f *flow, p Packet, course Course) {
 	}
 	f.via = course.Via
 	if !same {
-		f.rerouted, f.repeats = w.Clock.Now(), 0
+		f.rerouted, f.repeats, f.delay = w.Clock.Now(), 0, 0
+		if course.Path != nil {
+			f.delay = course.Path.RoundTrip()
+		}
 		f.route = make(wire.Route, hops+1)
 		for i := range f.route {
 			f.route[i] = node(start + i)
@@ -207,4 +211,17 @@ func (w *Witness) trail(from *link.Link, c *wire.ProbeHeader) leg {
 // patience is how long a question may take to come back from that many hops away.
 func patience(via *link.Link, hops int) time.Duration {
 	return time.Duration(1+2*hops) * via.Medium().HopPatience
+}
+
+// allowance is the time that the flow's questions get beyond patience: twice the round trip, as far as that is known.
+// Patience covers a short one already, and among moving nodes a long one is over by the time that it is seen.
+func (f *flow) allowance(now time.Time) time.Duration {
+	rtt := max(f.delay, f.via.RoundTrip.Smoothed())
+	if f.audit != nil {
+		rtt = max(rtt, f.audit.slowest)
+	}
+	if rtt < f.via.Medium().HopPatience || f.via.Neighborhood().Churning(now) {
+		return 0
+	}
+	return min(2*rtt, longestAllowance)
 }

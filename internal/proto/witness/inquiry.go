@@ -22,6 +22,8 @@ const (
 	inquiryPause = 200 * time.Millisecond
 	// It doubles with each inquiry that tells nothing new, up to mostRepeats times.
 	mostRepeats = 5
+	// longestAllowance covers a full queue of 2 s, twice.
+	longestAllowance = 4 * time.Second
 	// longestChain is as many hop reports as fit into the smallest frame.
 	longestChain = 23
 
@@ -51,7 +53,7 @@ func (w *Witness) await(inquiry *wire.Inquiry, next *link.Link, hops int, then f
 		}
 		then(report)
 	}
-	h.timer = w.Clock.After(patience(next, hops), func() { h.close(nil) })
+	h.timer = w.Clock.After(patience(next, hops)+inquiry.Allowance, func() { h.close(nil) })
 	if next.Medium().LinkRetries { // its radio acknowledges the inquiry even if its daemon is dead
 		w.Clock.After(patience(next, min(hops, 2))-time.Millisecond, func() {
 			if w.pendingInquiries[key] == h && next.Up() {
@@ -86,15 +88,17 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 	}
 	w.Needed()
 	q := inquiry.Question
+	allowance := min(inquiry.Allowance, longestAllowance)
+	inquiry.Allowance = max(0, allowance-from.RoundTrip.Smoothed()) // so that each witness gives up before the one that waits for it
 	var onward uint32
 	if r := inquiry.Route; inquiry.Pinned {
 		onward = hashRoute(slices.Index(r, w.Keys.ID()), len(r)-1, func(i int) wire.NodeID { return r[i] })
 	}
 	destination := l.arrived && w.sampler.flows[q.Flow].auditedBy(inquiry.Asker)
 	own := wire.HopReport{
-		Witness: w.Keys.Public(), ReceiptBitmap: w.sampler.bitmap(q, patience(from, len(inquiry.Route)+l.hops), destination, onward),
+		Witness: w.Keys.Public(), ReceiptBitmap: w.sampler.bitmap(q, patience(from, len(inquiry.Route)+l.hops)+allowance, destination, onward),
 		Count: w.sampler.log.count(w.Clock.Now().Add(-q.Window), q.Flow, received), Grain: w.sampler.grain(q),
-		Onward: uint8(wire.Down), Unsure: w.gapWithin(q),
+		Onward: uint8(wire.Down), Unsure: w.Missed(q.Window),
 	}
 
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
@@ -116,7 +120,7 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		}
 		if l.next != nil {
 			own.Onward, own.Aside = uint8(l.next.Cost()), l.next.Interface != from.Interface
-			own.Congested = l.next.Neighborhood().Congested(w.Clock.Now().Add(-q.Window))
+			own.Congested = l.next.RoundTrip.Congested(w.Clock.Now().Add(-q.Window))
 		}
 		report.Chain = append([]wire.HopReport{own}, report.Chain...)
 		report.Chain[0].Tag = answerTagger(secret, forHopReport, inquiry.Asker).Tag(identity.Hash(report.Covered(q, 0)))
@@ -145,12 +149,13 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	w.Needed()
 	w.Out.Count(output.Inquiries)
 	w.Out.Changed |= output.Queues
-	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: f.question(w.Clock.Now(), items)}
+	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: f.question(w.Clock.Now(), items), Allowance: f.allowance(w.Clock.Now())}
 	c := &findings{
 		items: items, via: f.via, route: f.route, target: f.target, byReceipts: also == nil,
 		sent: w.sampler.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.sampler.grain(inquiry.Question),
 	}
 	f.asking = true
+	began := w.Clock.Now()
 
 	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {
 		f.asking, f.askedAt = false, w.Clock.Now()
@@ -158,8 +163,9 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 			return
 		}
 		w.verify(c, inquiry.Question, report)
-		c.congested = c.via.Neighborhood().Congested(w.Clock.Now().Add(-inquiry.Window))
-		if also != nil && !w.gapWithin(inquiry.Question) {
+		c.hasty = w.Clock.Since(began) < f.allowance(w.Clock.Now())/2
+		c.congested = c.via.RoundTrip.Congested(w.Clock.Now().Add(-inquiry.Window))
+		if also != nil && !w.Missed(inquiry.Window) {
 			also(c)
 		}
 		blame, blamed := w.blame(f, c)

@@ -98,7 +98,7 @@ func (w *Witness) receipt(sealed wire.SealedQuestion, from *link.Link, probe *wi
 	}
 	r := w.sampler.bitmap(q, cmp.Or(sealed.Slack, patience(from, len(probe.Route))), true, 0)
 	switch f := w.sampler.flows[q.Flow]; {
-	case w.gapWithin(q):
+	case w.Missed(q.Window):
 		r.Level = wire.Blind
 	case r.Level != 0 && r.Level != wire.Blind && len(q.Digests) <= wire.WholeShift:
 		r.Seen |= uint32(f.wholeSince(w.Clock.Now().Add(-q.Window-lateness))) << wire.WholeShift

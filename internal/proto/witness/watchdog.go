@@ -77,7 +77,9 @@ func (w *Witness) forwarded(f *flow, by *link.Link, i item) (heard bool) {
 	return heard
 }
 
-func (d *watch) wait() time.Duration { return min(leastWait+4*d.f.via.RTT()+2*d.delay, longestWait) }
+func (d *watch) wait() time.Duration {
+	return min(leastWait+4*d.f.via.RoundTrip.Smoothed()+2*d.delay, longestWait)
+}
 
 func (d *watch) crossed(sent wire.PacketDigest) {
 	for i := range d.expected {

@@ -95,6 +95,17 @@ func (p Packet) level(rule sample.Rule) uint8 {
 	return rule.Level
 }
 
+// volume returns how many bytes a packet stands for, given its samples. Every wrapped packet is seen.
+func (p Packet) volume(rule sample.Rule, samples []sample.Sample) int {
+	switch {
+	case p.Data != nil:
+		return len(p.Data.Content) + p.Data.Overhead(p.Data.Hops())
+	case len(samples) == 0:
+		return 0
+	}
+	return rule.Volume(p.IP)
+}
+
 // onward stands for the rest of a packet's source route after a node, or is zero. A packet whose route
 // was rewritten on the way is not the packet that was sent, and the nodes after that must not answer for it.
 func (p Packet) onward(after wire.NodeID) uint32 {
@@ -144,6 +155,7 @@ type Course struct {
 func (w *Witness) Sent(p Packet, course Course) {
 	f, samples, rule := w.sampler.take(p, sent, course.Via, course.Key != nil)
 	packets := min(len(samples), 1) << p.level(rule) // that this one stands for
+	course.Via.Capacity.Sent(p.volume(rule, samples))
 	if p.Data != nil {
 		w.account(f, course, 1)
 	} else if packets > 0 {
@@ -215,7 +227,8 @@ func (w *Witness) Crossed(p Packet, to *link.Link) {
 
 // Received notes a packet that a neighbour sent to this node.
 func (w *Witness) Received(p Packet, from *link.Link) {
-	if f, _, _ := w.sampler.take(p, received, from, false); f != nil {
+	f, samples, rule := w.sampler.take(p, received, from, false)
+	if from.Capacity.Received(p.volume(rule, samples)); f != nil {
 		f.arrived = from
 	}
 }
@@ -275,12 +288,12 @@ func (w *Witness) Gap() {
 func (w *Witness) SawAll(period time.Duration) bool {
 	start := w.Clock.Now().Add(-period)
 	thinned := func(f *flow) bool { return f.thinnest(start) > 0 }
-	return !w.gapWithin(wire.Question{Window: period}) && w.sampler.fallback.thinnest(start) == 0 && !slices.ContainsFunc(w.sampler.order, thinned)
+	return !w.Missed(period) && w.sampler.fallback.thinnest(start) == 0 && !slices.ContainsFunc(w.sampler.order, thinned)
 }
 
-// gapWithin reports whether the capture lost frames within a question's window.
-func (w *Witness) gapWithin(q wire.Question) bool {
-	return w.TapsPaused() || w.Clock.Since(w.gapAt) <= q.Window
+// Missed reports whether the capture lost frames, or was paused, within the latest period.
+func (w *Witness) Missed(period time.Duration) bool {
+	return w.TapsPaused() || w.Clock.Since(w.gapAt) <= period
 }
 
 // LinkDown forgets a link.

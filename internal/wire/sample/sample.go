@@ -186,7 +186,7 @@ func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
 	ports, seq, size := word(t, 0), word(t, 4), uint32(p.Length-header)
 	first, keyed := len(samples), mix(r.Key, ports)
 
-	phase, spacing := mix(keyed, r.Key)<<markBits, uint32(markSpacing)<<r.Level
+	phase, spacing := r.marks(ports)
 	for at := (phase - seq) & (spacing - 1); at < size; at += spacing {
 		rank := uint8(bits.TrailingZeros32(seq+at-phase) - markBits)
 		samples = append(samples, Sample{wire.PacketDigest{ID: mix(mix(0, ports), seq+at)}, rank})
@@ -204,6 +204,26 @@ func (r Rule) tcp(samples []Sample, p *ip.Packet) []Sample {
 		}
 	}
 	return samples
+}
+
+// marks returns the position of one of a connection's picked marks, and the distance between them.
+func (r Rule) marks(ports uint32) (phase, spacing uint32) {
+	return mix(mix(r.Key, ports), r.Key) << markBits, uint32(markSpacing) << r.Level
+}
+
+// Volume returns how many bytes of its flow a picked packet stands for.
+func (r Rule) Volume(p *ip.Packet) int {
+	size := len(p.Raw) - len(p.Transport) + p.Length
+	if r = r.For(p); r.Level == 0 || p.Protocol != ip.TCP {
+		return size << min(r.Level, 14)
+	}
+	seq, payload := p.Sequence()
+	phase, spacing := r.marks(word(p.Transport, 0))
+	first := (phase - seq) & (spacing - 1)
+	if first >= payload {
+		return 0
+	}
+	return int((1 + (payload-first-1)/spacing) * spacing)
 }
 
 func hashParts(parts ...[]byte) uint32 {
