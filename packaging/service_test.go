@@ -37,6 +37,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 		{"is left alone by network managers", i.managers},
 		{"reloads", i.reload},
 		{"comes back", i.kill},
+		{"links over UDP", i.udp},
 		{"upgrades", i.upgrade},
 		{"stops without a trace", i.stop},
 		{"keeps its key when purged", i.purge},
@@ -122,6 +123,18 @@ func (i *installation) reload(t *testing.T) {
 	i.sh(t, "sed -i /^monitr/d /etc/meshd/meshd.toml")
 	i.expect(t, mainPID, pid)
 	i.await(t, pingPeer)
+}
+
+// udp has the service dial itself by name, which takes both its sockets, the resolver and the TAP.
+func (i *installation) udp(t *testing.T) {
+	i.sh(t, `cp /etc/meshd/meshd.toml /root/meshd.toml
+		echo '127.0.0.1 itself.test' >>/etc/hosts
+		sed -i 's/^#listen = .*/listen = ":7447"/; s/^#peers = .*/peers = ["itself.test:7447"]/' /etc/meshd/meshd.toml; systemctl reload meshd`)
+	i.await(t, "meshd status | grep 'itself.test:7447 is this node'")
+	i.await(t, "nmcli -g GENERAL.STATE device show meshd-udp | grep unmanaged")
+	mentions(t, i.sh(t, "meshd status --json"), `"warnings": []`, `"name": "meshd-udp"`)
+	i.sh(t, "cat /root/meshd.toml >/etc/meshd/meshd.toml; systemctl reload meshd")
+	i.await(t, "! ip link show meshd-udp")
 }
 
 // SIGABRT is what the watchdog sends, and ends a Go program as a panic does.

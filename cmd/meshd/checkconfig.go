@@ -15,7 +15,8 @@ func checkConfigCommand() *cobra.Command {
 		Short: "Check a config file",
 		Long: `Check a config file, and list each mistake with its line. It changes nothing,
 and needs no privilege beyond reading the file and any mesh key that it names.
-A weak mesh key draws a warning, which does not change the exit status.`,
+A weak mesh key, or listen without one, draws a warning, which does not change
+the exit status.`,
 		Example: "  meshd check-config " + config.DefaultFile,
 		Args:    takes("FILE"),
 		RunE: func(command *cobra.Command, args []string) error {
@@ -29,8 +30,11 @@ A weak mesh key draws a warning, which does not change the exit status.`,
 			if settings.HasWeakMeshKey() {
 				command.PrintErrf("warning: %s; %s\n", config.WeakMeshKey, config.WeakMeshKeyFix)
 			}
+			if settings.ListensToAnyone() {
+				command.PrintErrf("warning: %s\n", config.OpenListener)
+			}
 			verdict := "is valid"
-			if len(settings.Interfaces) == 0 {
+			if !settings.HasLinks() {
 				verdict += `; it names no interface, so "meshd run" must`
 			}
 			_, err = fmt.Fprintln(command.OutOrStdout(), args[0], verdict)

@@ -23,7 +23,8 @@ const DefaultFile = "/etc/meshd/meshd.toml"
 // Config is everything that an operator can set.
 type Config struct {
 	Interfaces   []string // names, or patterns for path.Match
-	Monitor      bool     // overhear on Wi-Fi, through a monitor interface
+	UDP          UDP
+	Monitor      bool // overhear on Wi-Fi, through a monitor interface
 	WiFi         WiFi
 	Metrics      string // the address to listen on; empty for none
 	LogLevel     slog.Level
@@ -40,15 +41,18 @@ func Default() Config {
 	return Config{Monitor: true, WiFi: defaultWiFi, Metrics: defaultMetrics, LogLevel: slog.LevelInfo, Node: proto.DefaultSettings()}
 }
 
+// HasLinks reports whether the settings give the node any way to reach another.
+func (c Config) HasLinks() bool { return len(c.Interfaces) > 0 || c.UDP.Used() }
+
 var configSchema = schema[Config]{
 	keys: slices.Concat(
-		daemonKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, classKeys,
+		daemonKeys, udpKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, classKeys,
 	),
 	checks: append([]check[Config]{readMeshKey}, crossChecks...),
 }
 
 // crossChecks are the checks that open no file.
-var crossChecks = []check[Config]{checkAddresses, checkAnnounce, checkUplink, checkTrust, completeClasses, checkDefaultClass, checkClasses}
+var crossChecks = []check[Config]{checkAddresses, checkAnnounce, checkUplink, checkUDP, checkTrust, completeClasses, checkDefaultClass, checkClasses}
 
 // Source says where settings come from. Each field overrides those before it.
 type Source struct {

@@ -3,6 +3,7 @@ package control
 import (
 	"meshd/internal/ledger"
 	"meshd/internal/proto/output"
+	"meshd/internal/udplink"
 )
 
 // Counters are totals since the daemon started.
@@ -16,7 +17,7 @@ type Counters struct {
 }
 
 // Reason is why a frame or a packet was dropped: the name of an output.Reason,
-// or one of the constants here. docs/metrics.md explains each.
+// a udplink.Reason, or one of the constants here. docs/metrics.md explains each.
 type Reason string
 
 // The reasons for which the daemon and the kernel drop, before or after the core.
@@ -38,6 +39,9 @@ func Reasons() []Reason {
 	var all []Reason
 	for r := range output.Reasons {
 		all = append(all, Reason(r.String()))
+	}
+	for _, r := range udplink.Reasons() {
+		all = append(all, Reason(r))
 	}
 	return append(all, Flood, SocketFull, Truncated, LinkDown, QueueFull, FrameTooBig, SendFailed, TunFull, TunRefused, Outsider)
 }

@@ -37,6 +37,7 @@ type Status struct {
 	UptimeSeconds int64          `json:"uptime_seconds"`
 	Interfaces    []Interface    `json:"interfaces"`
 	Radios        []Radio        `json:"radios"`
+	UDP           *UDP           `json:"udp,omitempty"`                   // nil unless listen or peers is set
 	Configured    []string       `json:"configured_interfaces,omitempty"` // names and globs
 	TUN           string         `json:"tun"`                             // the interface that holds the addresses
 	Closed        bool           `json:"closed"`                          // by a mesh key
@@ -109,6 +110,8 @@ type Neighbor struct {
 	Data        Tally        `json:"data"`
 	Factor      wire.Factor  `json:"factor"`   // of reliability
 	PowerMW     wire.Power   `json:"power_mw"` // the least that reaches it
+
+	Endpoint netip.AddrPort `json:"endpoint,omitzero"` // of a link over UDP
 
 	Foe         bool   `json:"foe"`
 	FoeBecause  string `json:"foe_because,omitempty"`

@@ -37,6 +37,7 @@ func (s Snapshot) StatusText() string {
 		field("Interfaces", "none in use")
 	}
 	field("Radios", each(status.Radios, Radio.text)...)
+	field("UDP", status.UDP.lines()...)
 	field("Neighbours", strconv.Itoa(status.Neighbors))
 	field("Routes", strconv.Itoa(status.Routes))
 	relaying := append([]string{choose(status.Relaying, "yes", "no")}, status.NotRelaying...)
@@ -102,6 +103,7 @@ func (n Neighbor) note() string {
 			notes = append(notes, text)
 		}
 	}
+	note(n.Endpoint.IsValid(), "at "+n.Endpoint.String())
 	note(n.Probation, "on probation")
 	note(n.Rumoured, "said to drop packets")
 	note(!n.Relaying, "does not relay")

@@ -30,6 +30,7 @@ import (
 	"meshd/internal/daemon/port"
 	"meshd/internal/daemon/tap"
 	"meshd/internal/daemon/worker"
+	"meshd/internal/identity"
 	"meshd/internal/kernel"
 	"meshd/internal/kernel/poll"
 	"meshd/internal/kernel/rtnl"
@@ -39,7 +40,7 @@ import (
 )
 
 // ErrNoInterface means that the settings name no interface.
-var ErrNoInterface = errors.New(`no interface is named; give one, as in "meshd run wlan0", or set interfaces in the config file`)
+var ErrNoInterface = errors.New(`no interface is named; give one, as in "meshd run wlan0", or set interfaces, listen or peers in the config file`)
 
 // Options are what the command line says.
 type Options struct {
@@ -73,6 +74,7 @@ type daemon struct {
 	slept   time.Duration // how long the host has been suspended since boot
 	stopped bool
 	timers  *clock.Clock // the daemon's own; the node has its own table
+	key     *identity.Key
 	node    *proto.Node
 	host    *kernel.Host
 	watcher *rtnl.Watcher
@@ -83,6 +85,7 @@ type daemon struct {
 	taps   *tap.Set
 	tunnel *tunnel
 	access *accessControl
+	udp    *udpLinks
 
 	radios      *join.Keeper
 	radioReport join.Report
@@ -117,7 +120,7 @@ func Run(ctx context.Context, options Options) (err error) {
 	d := &daemon{options: options, config: settings, initial: settings, started: now, now: now, timers: clock.New(now)}
 	defer func() { err = errors.Join(err, d.close()) }()
 	// The control socket comes last, so that whoever finds it finds a working node.
-	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openRadios, d.openHost, d.openPorts, d.openControl} {
+	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openRadios, d.openHost, d.openUDP, d.openPorts, d.openControl} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -129,7 +132,7 @@ func Run(ctx context.Context, options Options) (err error) {
 
 func load(source config.Source) (config.Config, error) {
 	c, err := config.Load(source)
-	if err == nil && len(c.Interfaces) == 0 {
+	if err == nil && !c.HasLinks() {
 		err = ErrNoInterface
 	}
 	c.Node.Name = cmp.Or(c.Node.Name, hostName())

@@ -60,6 +60,7 @@ func (d *daemon) turn(woken bool) {
 	if woken {
 		d.mailbox.Deliver()
 		d.gateways.judge()
+		d.udp.takeNews()
 	}
 	d.timers.Fire()
 	d.apply()

@@ -95,6 +95,7 @@ func (d *daemon) describe() control.Snapshot {
 	status.Warnings = append(status.Warnings, d.warnings.all()...)
 	status.Interfaces = append(status.Interfaces, d.ports.Describe()...)
 	status.Radios = append(status.Radios, d.radioReport.Radios...)
+	d.udp.describe(&s)
 	d.ports.CountDrops(s.Counters.Dropped)
 	d.tunnel.countDrops(s.Counters.Dropped)
 	blocked := d.host.Blocked()

@@ -13,6 +13,7 @@ import (
 	"meshd/internal/daemon/port"
 	"meshd/internal/daemon/selftest"
 	"meshd/internal/daemon/tap"
+	"meshd/internal/daemon/udpswitch"
 	"meshd/internal/daemon/worker"
 	"meshd/internal/identity"
 	"meshd/internal/kernel"
@@ -71,7 +72,8 @@ func (d *daemon) openNode() error {
 	}
 	saved, err := dir.Load()
 	d.log.Failure("starting without the saved state", err)
-	c := proto.Config{Key: identity.NewKey(seed), Settings: d.config.Node, Saved: saved}
+	d.key = identity.NewKey(seed)
+	c := proto.Config{Key: d.key, Settings: d.config.Node, Saved: saved}
 	rand.Read(c.Seed[:])
 	d.node = proto.New(d.now, c)
 
@@ -125,6 +127,17 @@ func (d *daemon) openHost() (err error) {
 // journalPath is where the original sysctls are kept. Each daemon on a machine has a socket of its own.
 func journalPath(socket string) string { return socket + ".sysctls" }
 
+// openUDP opens no socket yet: followInterfaces does, if the config asks for one.
+func (d *daemon) openUDP() error {
+	d.underlay = newUnderlayWatch(d.timers, d.log, d.workers, d.host.Underlay.Set, d.config)
+	d.udp = &udpLinks{log: d.log, warnings: d.warnings, surveys: d.surveys, underlay: d.underlay, runner: udpswitch.New(udpswitch.Env{
+		Keys: identity.NewKeyring(d.key, d.initial.Node.MeshKey), Prefixes: []netip.Prefix{d.initial.Node.Prefix4, d.initial.Node.Prefix6},
+		Tun: d.host.Tun().Index, Protect: d.underlay.setOwnPorts, Wake: d.poller.Wake,
+	})}
+	d.atExit(d.udp.runner.Close)
+	return nil
+}
+
 func (d *daemon) openPorts() error {
 	client, err := wifi.Open()
 	if err != nil {
@@ -140,7 +153,6 @@ func (d *daemon) openPorts() error {
 		Host: d.host, WiFi: client, JoinMode: d.joinMode(), Taps: d.taps, Apply: d.apply, ReadTUNs: func() { d.tunnel.read(true) },
 	})
 	d.atExit(d.stopWorkers)
-	d.underlay = newUnderlayWatch(d.timers, d.log, d.workers, d.host.Underlay.Set, d.config)
 	d.applyInitialState()
 	_, err = client.Sweep()
 	d.log.Failure("cannot remove the monitor interfaces of an earlier run", err)

@@ -28,7 +28,8 @@ func (d *daemon) survey() {
 
 func (d *daemon) followInterfaces() {
 	d.followRadios()
-	troubles, err := d.ports.Follow(d.config.Interfaces, d.config.Monitor)
+	d.udp.follow(d.config.UDP, d.closed())
+	troubles, err := d.ports.Follow(slices.Concat(d.config.Interfaces, d.udp.runner.Interfaces()), d.config.Monitor)
 	if err != nil {
 		d.surveys.Retry("cannot list the interfaces", err)
 		return

@@ -2,8 +2,11 @@ package daemon
 
 import (
 	"log/slog"
+	"net/netip"
 	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"meshd/internal/config"
 	"meshd/internal/daemon/eventlog"
@@ -23,33 +26,60 @@ type underlayWatch struct {
 	timer   *clock.Timer
 
 	finder      underlay.Finder // belongs to the worker while busy
+	exposed     bool            // the node accepts a range, without which no outside address leads into the mesh
 	patterns    []string
+	peers       []netip.Addr // of the links over UDP
 	busy, again bool
 	hidden      []string
+	own, found  []underlay.Flow
 }
 
 // newUnderlayWatch makes its first search at once, so that the flows are known before any range is routed to the TUN.
 func newUnderlayWatch(timers *clock.Clock, log *eventlog.Log, workers *worker.Group, protect func([]underlay.Flow) error, c config.Config) *underlayWatch {
-	w := &underlayWatch{log: log, workers: workers, protect: protect, patterns: exposedInterfaces(c)}
+	w := &underlayWatch{log: log, workers: workers, protect: protect, exposed: len(c.Node.Accept) > 0, patterns: c.Interfaces}
 	w.timer = timers.NewTimer(w.search)
-	w.use(w.finder.Find(w.patterns))
+	patterns, _ := w.roots()
+	w.use(w.finder.Find(patterns))
 	return w
 }
 
-// exposedInterfaces are none if nothing is accepted, since no outside address then leads into the mesh.
-func exposedInterfaces(c config.Config) []string {
-	if len(c.Node.Accept) == 0 {
-		return nil
+// roots returns where a search starts.
+func (w *underlayWatch) roots() (patterns []string, peers []netip.Addr) {
+	if !w.exposed {
+		return nil, nil
 	}
-	return c.Interfaces
+	return w.patterns, w.peers
 }
 
 // follow is for when the host or the config may have changed.
 func (w *underlayWatch) follow(c config.Config) {
-	if patterns := exposedInterfaces(c); len(patterns)+len(w.patterns) > 0 {
-		w.patterns = patterns
+	wasExposed := w.exposed
+	if w.exposed, w.patterns = len(c.Node.Accept) > 0, c.Interfaces; w.exposed || wasExposed {
 		w.search()
 	}
+}
+
+// setOwnPorts protects the daemon's own UDP sockets, before it returns.
+func (w *underlayWatch) setOwnPorts(ports []uint16) {
+	w.own = nil
+	for _, port := range ports {
+		w.own = append(w.own, underlay.Flow{Protocol: unix.IPPROTO_UDP, LocalPort: port})
+	}
+	w.install()
+}
+
+// setPeers names the addresses that those sockets send to, which may lie behind a tunnel in turn.
+func (w *underlayWatch) setPeers(peers []netip.Addr) {
+	if slices.Equal(peers, w.peers) {
+		return
+	}
+	if w.peers = peers; w.exposed {
+		w.search()
+	}
+}
+
+func (w *underlayWatch) install() {
+	w.log.Failure("cannot keep the mesh's tunnels out of the mesh", w.protect(slices.Concat(w.own, w.found)))
 }
 
 // search works off the loop, since it may read all of /proc.
@@ -58,9 +88,9 @@ func (w *underlayWatch) search() {
 		return
 	}
 	w.busy = true
-	patterns := w.patterns
+	patterns, peers := w.roots()
 	w.workers.Offload(func() func() {
-		found, err := w.finder.Find(patterns)
+		found, err := w.finder.Find(patterns, peers...)
 		return func() {
 			w.busy = false
 			w.use(found, err)
@@ -79,7 +109,8 @@ func (w *underlayWatch) use(found underlay.Underlay, err error) {
 		w.log.Failure("cannot look for tunnels that carry the mesh", err)
 		return
 	}
-	w.log.Failure("cannot keep the mesh's tunnels out of the mesh", w.protect(found.Flows))
+	w.found = found.Flows
+	w.install()
 	for _, name := range found.Hidden {
 		if !slices.Contains(w.hidden, name) {
 			w.log.Write(slog.LevelWarn, "cannot see the program behind a tunnel, so its packets may be routed into the mesh; docs/gateways.md has rules that prevent it",

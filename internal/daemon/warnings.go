@@ -16,6 +16,8 @@ const (
 	aboutConfig topic = iota
 	aboutInterfaces
 	aboutRadios
+	aboutSockets // of the links over UDP
+	aboutPeers
 	aboutTaps
 	aboutHost
 	aboutAccess

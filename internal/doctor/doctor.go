@@ -125,6 +125,10 @@ func (e *examination) checkConfig(source config.Source) (valid bool) {
 	if settings.HasWeakMeshKey() {
 		e.report.warn(Config, config.WeakMeshKey, config.WeakMeshKeyFix)
 	}
+	if settings.ListensToAnyone() {
+		cause, fix, _ := strings.Cut(config.OpenListener, "; ")
+		e.report.warn(Config, cause, fix)
+	}
 	e.config = settings
 	if len(e.config.Interfaces) == 0 && e.status != nil {
 		e.config.Interfaces = e.status.Configured
@@ -134,7 +138,7 @@ func (e *examination) checkConfig(source config.Source) (valid bool) {
 			e.config.Interfaces = append(e.config.Interfaces, used.Name)
 		}
 	}
-	if err == nil && len(e.config.Interfaces) == 0 {
+	if err == nil && !e.config.HasLinks() {
 		e.report.problem(Interface, "no interface is named",
 			fmt.Sprintf(`set interfaces = ["wlan0"] in %s, or name one, as in "meshd doctor wlan0"`, source.File))
 	}

@@ -93,18 +93,21 @@ func (s *station) listen() (conn *net.UDPConn) {
 }
 
 // courier returns a function that sends some datagrams, and reports whether they all arrived.
-func courier(t *testing.T, from, to *station) func() bool {
+func courier(t *testing.T, from, to *station) func() bool { return courierOf(t, from, to, 200) }
+
+// courierOf is courier for datagrams of a given size.
+func courierOf(t *testing.T, from, to *station, size int) func() bool {
 	const batch = 20
 	out, in, round := from.listen(), to.listen(), 0
 	return func() bool {
 		round++
 		for i := range batch {
-			_, err := out.WriteToUDPAddrPort(fmt.Appendf(nil, "%8d%192d", round, i), netip.AddrPortFrom(to.addr, 9))
+			_, err := out.WriteToUDPAddrPort(fmt.Appendf(nil, "%8d%*d", round, size-8, i), netip.AddrPortFrom(to.addr, 9))
 			must(t, err)
 			time.Sleep(20 * time.Millisecond)
 		}
 		must(t, in.SetReadDeadline(time.Now().Add(200*time.Millisecond)))
-		for arrived, buffer := 0, make([]byte, 200); arrived < batch; {
+		for arrived, buffer := 0, make([]byte, size); arrived < batch; {
 			if _, err := in.Read(buffer); err != nil {
 				return false
 			}

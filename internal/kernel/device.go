@@ -20,8 +20,6 @@ const (
 
 	// tunQueue is how many packets can wait while the daemon is busy.
 	tunQueue = 4096
-
-	addrGenModeNone = 1 // IN6_ADDR_GEN_MODE_NONE
 )
 
 func checkMTU(mtu int) error {
@@ -64,7 +62,7 @@ func (h *Host) prepareTun(t *Tun) error {
 	handle, device := h.conn.Handle, rtnl.Device(t.ifindex)
 	err := errors.Join(handle.LinkSetTxQLen(device, tunQueue), handle.LinkSetMulticastOff(device))
 	if h.Carries(rtnl.IPv6) {
-		err = errors.Join(err, handle.LinkSetIP6AddrGenMode(device, addrGenModeNone))
+		err = errors.Join(err, handle.LinkSetIP6AddrGenMode(device, rtnl.NoLinkLocalAddress))
 	}
 	if err != nil {
 		return fmt.Errorf("configure %s: %w", t.name, err)

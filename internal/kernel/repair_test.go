@@ -122,7 +122,7 @@ func TestRoutesWaitForAPortThatIsDown(t *testing.T) {
 func TestOwnChangesDoNotWakeTheWatcher(t *testing.T) {
 	s := newStation(t, rig.Enter(t), 1)
 	// With no link-local addresses, the kernel has nothing of its own to announce.
-	s.set(map[sysctl.Name]int{sysctl.IPv6("default", "addr_gen_mode"): addrGenModeNone, sysctl.IPv4("all", "rp_filter"): 0, sysctl.IPv4("default", "rp_filter"): 0})
+	s.set(map[sysctl.Name]int{sysctl.IPv6("default", "addr_gen_mode"): rtnl.NoLinkLocalAddress, sysctl.IPv4("all", "rp_filter"): 0, sysctl.IPv4("default", "rp_filter"): 0})
 	port, _ := s.Join("wlan0", rig.New(t), "wlan0")
 	s.open(port)
 	watcher, err := s.host.Watch()

@@ -46,6 +46,9 @@ type virtioHeader struct {
 // Name returns the interface's name. It changes only if the device is deleted, and another takes the name.
 func (t *Tun) Name() string { return t.name }
 
+// Index returns the interface's index.
+func (t *Tun) Index() int { return t.ifindex }
+
 // Mark returns the firewall mark of the packets that are read from it; 0 for mesh0.
 func (t *Tun) Mark() uint32 { return t.mark }
 

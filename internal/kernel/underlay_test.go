@@ -1,20 +1,14 @@
 package kernel
 
 import (
-	"bytes"
-	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
 
-	"github.com/mdlayher/genetlink"
-	nlattr "github.com/mdlayher/netlink"
 	"github.com/songgao/water"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"meshd/internal/kernel/internal/rig"
 	"meshd/internal/kernel/rtnl"
@@ -57,36 +51,8 @@ func (s *station) holdTap() {
 
 // addWireGuard makes wg0, whose one peer is at farEnd, and routes 198.19.0.0/24 to it.
 func (s *station) addWireGuard() {
-	rig.Must(s.t, s.Handle.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: "wg0", Flags: net.FlagUp}}))
+	rig.Must(s.t, guest.WireGuard{Name: "wg0", Key: 1, Peer: 2, Endpoint: farEnd.AddrPort()}.Add())
 	s.Address(s.Named("wg0"), "198.19.0.1/24")
-	e := nlattr.NewAttributeEncoder()
-	listOfOne := func(e *nlattr.AttributeEncoder, kind uint16, fill func(*nlattr.AttributeEncoder)) {
-		e.Nested(kind, func(list *nlattr.AttributeEncoder) error {
-			list.Nested(0, func(item *nlattr.AttributeEncoder) error { fill(item); return nil })
-			return nil
-		})
-	}
-	e.String(unix.WGDEVICE_A_IFNAME, "wg0")
-	e.Bytes(unix.WGDEVICE_A_PRIVATE_KEY, bytes.Repeat([]byte{1}, unix.WG_KEY_LEN))
-	listOfOne(e, unix.WGDEVICE_A_PEERS, func(peer *nlattr.AttributeEncoder) {
-		peer.Bytes(unix.WGPEER_A_PUBLIC_KEY, bytes.Repeat([]byte{2}, unix.WG_KEY_LEN))
-		peer.Bytes(unix.WGPEER_A_ENDPOINT, slices.Concat(binary.NativeEndian.AppendUint16(nil, unix.AF_INET), []byte{0, 9}, farEnd.IP, make([]byte, 8)))
-		listOfOne(peer, unix.WGPEER_A_ALLOWEDIPS, func(allowed *nlattr.AttributeEncoder) {
-			allowed.Uint16(unix.WGALLOWEDIP_A_FAMILY, unix.AF_INET)
-			allowed.Bytes(unix.WGALLOWEDIP_A_IPADDR, make([]byte, 4))
-			allowed.Uint8(unix.WGALLOWEDIP_A_CIDR_MASK, 0)
-		})
-	})
-	settings, err := e.Encode()
-	rig.Must(s.t, err)
-	conn, err := genetlink.Dial(nil)
-	rig.Must(s.t, err)
-	defer conn.Close()
-	family, err := conn.GetFamily(unix.WG_GENL_NAME)
-	rig.Must(s.t, err)
-	request := genetlink.Message{Header: genetlink.Header{Command: unix.WG_CMD_SET_DEVICE, Version: family.Version}, Data: settings}
-	_, err = conn.Execute(request, family.ID, nlattr.Request|nlattr.Acknowledge)
-	rig.Must(s.t, err)
 }
 
 // expectTunnelStaysOut has the mesh claim farEnd by a range and by the default route, and then drops the uplink.

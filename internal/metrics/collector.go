@@ -86,6 +86,7 @@ func (s scrape) status(status control.Status) {
 	s.gauge("known_nodes", "Other nodes whose addresses are known.")(float64(status.KnownNodes))
 	s.gauge("held_packets", "Packets that wait for a route.")(float64(status.HeldPackets))
 	s.gauge("blamed_links", "Links that are avoided because packets went missing on them.")(float64(len(status.BlamedLinks)))
+	s.udp(status.UDP)
 	works := s.gauge("uplink_up", "Whether the host's own default route works.", "family")
 	for _, uplink := range status.Uplinks {
 		works(truth(uplink.Works), uplink.Family)

@@ -38,6 +38,7 @@ func full(context.Context, control.Query) (control.Snapshot, error) {
 	return control.Snapshot{
 		Status: control.Status{Version: "1.2.3", Relaying: true, Uplinks: []control.Uplink{{Family: "IPv4"}},
 			Forwarding: []control.Forwarding{{Family: "IPv4", By: control.ByKernel}},
+			UDP:        &control.UDP{Links: 1, Peers: []control.UDPPeer{{Peer: "hub:7447", Linked: true}}},
 		},
 		Neighbors: []control.Neighbor{link, second},
 		Routes: []control.Route{

@@ -78,15 +78,8 @@ func listen(ifindex, protocol int, filter []bpf.Instruction) (int, error) {
 	if err != nil {
 		return -1, fmt.Errorf("keep the packet socket of interface %d: %w", ifindex, err)
 	}
-	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer)
+	rawfd.GrowBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, receiveBuffer)
 	return fd, nil
-}
-
-// growBuffer settles for the system's limit in a user namespace, which may not exceed it.
-func growBuffer(fd, forced, limited, size int) {
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) != nil {
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, size)
-	}
 }
 
 // FD returns the descriptor to poll. It stays the same until Close.

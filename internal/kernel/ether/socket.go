@@ -64,7 +64,7 @@ func Listen(link rtnl.Link) (*Socket, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("open a packet socket: %w", err), unix.Close(fd))
 	}
-	growBuffer(out, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)
+	rawfd.GrowBuffer(out, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, sendBuffer)
 	s := &Socket{
 		out:      out,
 		port:     newPort(fd, Batch, headerLen+max(link.MTU, wifiMTU)),

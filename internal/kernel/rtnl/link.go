@@ -16,6 +16,9 @@ import (
 // ErrNoLink means that the interface does not exist.
 var ErrNoLink = errors.New("no such interface")
 
+// NoLinkLocalAddress is IN6_ADDR_GEN_MODE_NONE.
+const NoLinkLocalAddress = 1
+
 // Link is the state of an interface at one moment.
 type Link struct {
 	Index    int

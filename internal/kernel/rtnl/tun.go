@@ -13,6 +13,9 @@ import (
 // DefaultTunName is the name of meshd's own interface, unless another has it.
 const DefaultTunName = "mesh0"
 
+// UDPDeviceName is the name of the TAP that stands for meshd's links over UDP.
+const UDPDeviceName = "meshd-udp"
+
 // TunRole says which of meshd's TUNs an interface is, and is empty for any other.
 // The kernel keeps it as the interface's alias, so it holds under any name.
 type TunRole string

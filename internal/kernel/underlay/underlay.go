@@ -44,7 +44,8 @@ type Finder struct {
 
 // Find searches the calling thread's network namespace, from the interfaces that
 // the patterns select. Those that are down count too: a tunnel must not come up through the mesh.
-func (f *Finder) Find(patterns []string) (Underlay, error) {
+// It also searches from the interfaces that lead to peers, the far ends of meshd's own links over UDP.
+func (f *Finder) Find(patterns []string, peers ...netip.Addr) (Underlay, error) {
 	conn, err := rtnl.Dial()
 	if err != nil {
 		return Underlay{}, err
@@ -56,6 +57,9 @@ func (f *Finder) Find(patterns []string) (Underlay, error) {
 	}
 	for _, l := range selection.Select(patterns, s.links).Links {
 		s.descend(l.Index)
+	}
+	for _, peer := range peers {
+		s.descendTowards(peer)
 	}
 	if s.err != nil {
 		return Underlay{}, s.err
@@ -80,7 +84,7 @@ type search struct {
 // descend adds the flows of an interface, and of all that it sends through.
 func (s *search) descend(ifindex int) {
 	i := slices.IndexFunc(s.links, func(l rtnl.Link) bool { return l.Index == ifindex })
-	if i < 0 || s.visited[ifindex] {
+	if i < 0 || s.visited[ifindex] || s.links[i].Name == rtnl.UDPDeviceName { // the daemon knows its own sockets
 		return
 	}
 	s.visited[ifindex] = true
@@ -126,14 +130,18 @@ func (s *search) add(flows ...Flow) {
 			continue
 		}
 		s.found.Flows = append(s.found.Flows, flow)
-		if s.routes == nil {
-			var err error
-			s.routes, err = s.conn.OthersRoutes()
-			s.note(err)
-		}
-		for _, exit := range s.routes.Exits(flow.Remote) {
-			s.descend(exit)
-		}
+		s.descendTowards(flow.Remote)
+	}
+}
+
+func (s *search) descendTowards(remote netip.Addr) {
+	if s.routes == nil {
+		var err error
+		s.routes, err = s.conn.OthersRoutes()
+		s.note(err)
+	}
+	for _, exit := range s.routes.Exits(remote) {
+		s.descend(exit)
 	}
 }
 

@@ -56,3 +56,10 @@ func SetFilter(fd int, program []bpf.Instruction) error {
 	}
 	return nil
 }
+
+// GrowBuffer settles for the system's limit in a user namespace, which may not exceed it.
+func GrowBuffer(fd, forced, limited, size int) {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) != nil {
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, size)
+	}
+}

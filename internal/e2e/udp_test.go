@@ -1,0 +1,296 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/vishvananda/netlink"
+
+	"meshd/internal/control"
+	"meshd/internal/kernel/rtnl"
+	"meshd/internal/lab"
+	"meshd/internal/lab/labtest"
+	"meshd/internal/lab/need"
+	"meshd/internal/udplink"
+)
+
+var everywhere6 = netip.MustParsePrefix("::/0")
+
+// internet is a node at home, a router with NAT, and a node with public addresses.
+type internet struct {
+	*lab.Lab
+	t         *testing.T
+	home, hub *lab.Node
+	router    *lab.Host
+	lan, wan  *lab.Wire // the router is at the A end of both
+}
+
+func joinThroughNAT(t *testing.T, l *lab.Lab, home, hub int) internet {
+	router, err := l.AddHost("router")
+	must(t, err)
+	i := internet{Lab: l, t: t, home: l.Node(home), hub: l.Node(hub), router: router}
+	i.lan, err = l.Wire(router, i.home, netip.MustParsePrefix("192.168.1.0/24"), netip.MustParsePrefix("2001:db8:1::/64"))
+	must(t, err)
+	i.wan, err = l.Wire(router, i.hub, netip.MustParsePrefix("203.0.113.0/29"), netip.MustParsePrefix("2001:db8:2::/64"))
+	must(t, err)
+	must(t, i.lan.B.Route(everywhere, everywhere6))
+	must(t, i.wan.A.Route(everywhere, everywhere6))
+	must(t, i.wan.A.Masquerade())
+	must(t, router.SetSysctl("net.ipv4.ip_forward", "1"))
+	must(t, router.SetSysctl("net.ipv6.conf.all.forwarding", "1"))
+	return i
+}
+
+// twoSites has nodes whose radios are never used.
+func twoSites(t *testing.T) internet {
+	t.Parallel()
+	return joinThroughNAT(t, labtest.New(t, lab.Config{Links: lab.Line(2)}), 0, 1)
+}
+
+func peerAt(addr netip.Addr) string {
+	return fmt.Sprintf("peers = [%q]\n", netip.AddrPortFrom(addr, 7447))
+}
+
+const listens = "listen = \":7447\"\n"
+
+// run starts a daemon with no interface.
+func (i internet) run(node *lab.Node, config string) { i.runBinary(node, labtest.Meshd(i.t), config) }
+
+func (i internet) runBinary(node *lab.Node, binary, config string) {
+	daemon, err := node.StartDaemon(lab.DaemonOptions{Binary: binary, Numbered: true, Config: config, Interfaces: []string{}})
+	must(i.t, err)
+	must(i.t, daemon.AwaitReady(i.t.Context()))
+}
+
+func (i internet) reload(node *lab.Node, config string) {
+	must(i.t, os.WriteFile(node.ConfigFile(), []byte(config), 0o600))
+	must(i.t, node.Daemon.Signal(syscall.SIGHUP))
+}
+
+// awaitSaid waits until the node's status and neighbours have a text, however it is wrapped.
+func (i internet) awaitSaid(node *lab.Node, text string) {
+	i.t.Helper()
+	labtest.Await(i.t, patience, fmt.Sprintf("%s to say %q", node.Name, text), func() bool {
+		s := look(i.t, node)
+		return strings.Contains(strings.Join(strings.Fields(s.StatusText()+s.NeighborsText()), " "), text)
+	})
+}
+
+func changeLink(t *testing.T, host *lab.Host, name string, change func(netlink.Link) error) {
+	must(t, host.Do(func() error {
+		link, err := netlink.LinkByName(name)
+		if err != nil {
+			return err
+		}
+		return change(link)
+	}))
+}
+
+func TestTwoIslandsJoinedThroughNATRouteRoundAFarDropper(t *testing.T) {
+	t.Parallel()
+	for _, strategy := range []string{"trusted", "reliable", "priced", "split"} {
+		t.Run(strategy, func(t *testing.T) {
+			t.Parallel()
+			links := slices.Concat(lab.Path(0, 1), lab.Path(2, 3, 4), lab.Path(2, 5, 6, 7, 4))
+			l := labtest.New(t, lab.Config{Links: links})
+			i := joinThroughNAT(t, l, 1, 2)
+			source, dropper, sink := l.Node(0), l.Node(3), l.Node(4)
+			start(t, i.hub, "listen=:7447", "bank.serve=true")
+			start(t, i.home, fmt.Sprint("peers=", i.wan.B.IPv4, ":7447"))
+			start(t, source, "strategy="+strategy, fmt.Sprintf("priced.bank=%q", look(t, i.hub).Status.ID))
+			startRest(t, l)
+			awaitLinks(t, l, links)
+			awaitPing(t, i.home.Host, i.hub.Numbered())
+
+			flow := steadyFlow(t, source.Host, sink, sink.Numbered())
+			if !slices.ContainsFunc(look(t, source).Routes, func(r control.Route) bool {
+				return r.Destination == sink.Numbered().String() && string(r.Strategy) == strategy
+			}) {
+				t.Errorf("the routes are %+v", look(t, source).Routes)
+			}
+			wantRecovery(t, flow, 10*time.Second, misbehave(t, dropper, lab.Conduct{Drop: 1}))
+			if sent, err := dropper.Sent(); err != nil || sent.Dropped.Frames == 0 {
+				t.Errorf("the flow never met the dropper: %+v, %v", sent, err)
+			}
+			for _, addr := range look(t, sink).Status.Addresses {
+				_, err := source.Transfer(t.Context(), sink, addr, lab.TransferOptions{Bytes: 256 << 10})
+				must(t, err)
+			}
+			wantNoConviction(t, l, dropper)
+		})
+	}
+}
+
+func TestFullSizePacketsCrossANarrowPathToAMultihomedListener(t *testing.T) {
+	t.Parallel()
+	for _, second := range []netip.Addr{farAway, netip.MustParseAddr("2001:db8:3::1")} {
+		t.Run(second.String(), func(t *testing.T) {
+			i := twoSites(t)
+			changeLink(t, i.hub.Host, i.wan.B.Name, func(l netlink.Link) error { return netlink.LinkSetMTU(l, 1280) })
+			changeLink(t, i.home.Host, i.lan.B.Name, func(l netlink.Link) error { return netlink.LinkSetMTU(l, 1280) })
+			must(t, i.hub.AddAddress(second))
+			i.run(i.hub, listens)
+			i.run(i.home, peerAt(second))
+			awaitPing(t, i.home.Host, i.hub.Numbered())
+			if outcome := ping(t, i.home.Host, i.hub.Numbered(), lab.PingOptions{Size: 1472, DontFragment: true}); outcome != lab.Replied {
+				t.Errorf("a packet of 1500 bytes got %s", outcome)
+			}
+			for _, node := range []*lab.Node{i.home, i.hub} {
+				if made := fragmentsMade(t, node); made != 0 {
+					t.Errorf("%s made %d IP fragments", node.Name, made)
+				}
+			}
+			i.awaitSaid(i.home, fmt.Sprint("at ", netip.AddrPortFrom(second, 7447)))
+		})
+	}
+}
+
+func fragmentsMade(t *testing.T, node *lab.Node) (made int) {
+	var snmp, snmp6 []byte
+	must(t, node.Do(func() (err error) {
+		if snmp, err = os.ReadFile("/proc/thread-self/net/snmp"); err == nil {
+			snmp6, err = os.ReadFile("/proc/thread-self/net/snmp6")
+		}
+		return err
+	}))
+	lines, pairs := strings.Split(string(snmp), "\n"), strings.Fields(string(snmp6))
+	var made6 int
+	_, err := fmt.Sscan(strings.Fields(lines[1])[slices.Index(strings.Fields(lines[0]), "FragCreates")]+" "+pairs[slices.Index(pairs, "Ip6FragCreates")+1], &made, &made6)
+	must(t, err)
+	return made + made6
+}
+
+func TestALinkOverUDPOutlastsAMoveRestartsAndMeddling(t *testing.T) {
+	i := twoSites(t)
+	before := footprint(t, i.hub)
+	i.run(i.hub, listens)
+	i.run(i.home, peerAt(i.wan.B.IPv4))
+	flow := steadyFlow(t, i.home.Host, i.hub, i.hub.Numbered())
+	i.awaitSaid(i.hub, fmt.Sprint("at ", i.wan.A.IPv4))
+
+	// The kernel forgets what it masqueraded under an address that it loses.
+	wantRecovery(t, flow, time.Second, func() error {
+		changeLink(t, i.router, i.wan.A.Name, func(l netlink.Link) error {
+			old, _ := netlink.ParseAddr(i.wan.A.IPv4.String() + "/29")
+			moved, _ := netlink.ParseAddr("203.0.113.5/28")
+			must(t, netlink.AddrAdd(l, moved))
+			return netlink.AddrDel(l, old)
+		})
+		return nil
+	})
+	i.awaitSaid(i.hub, "at 203.0.113.5:")
+	if log := i.hub.Daemon.Log(); !strings.Contains(log, "has moved") || strings.Contains(log, "has ended") {
+		t.Errorf("the link did not simply move:\n%s", log)
+	}
+	for _, node := range []*lab.Node{i.hub, i.home} {
+		wantRecovery(t, flow, 3*time.Second, func() error {
+			node.Daemon.Kill()
+			return node.Daemon.Restart(t.Context())
+		})
+	}
+	for _, meddle := range []func(netlink.Link) error{netlink.LinkSetDown, netlink.LinkDel} {
+		wantRecovery(t, flow, 3*time.Second, func() error {
+			changeLink(t, i.hub.Host, rtnl.UDPDeviceName, meddle)
+			return nil
+		})
+	}
+	must(t, i.hub.Daemon.Stop())
+	if diff := cmp.Diff(before, footprint(t, i.hub)); diff != "" {
+		t.Errorf("the host has changed (-before +after):\n%s", diff)
+	}
+}
+
+func TestDatagramsStayOutOfAMeshThatOffersTheirDestination(t *testing.T) {
+	i := twoSites(t)
+	hubs := netip.MustParseAddr("198.51.100.2")
+	must(t, i.hub.AddAddress(hubs))
+	server := addServer(t, i.Lab)
+	addUplink(t, i.Lab, i.hub, server)
+	i.run(i.hub, listens+`announce = ["0.0.0.0/0", "198.51.100.0/24"]`)
+	i.run(i.home, peerAt(hubs)+`accept = ["0.0.0.0/0"]`)
+	// The router has no way to the server, so this goes through the mesh, to the range that the hub's address is in.
+	steadyFlow(t, i.home.Host, server, farAway).Stop()
+
+	// With no uplink the datagrams have nowhere to go but the mesh's default route, and must not.
+	must(t, i.home.Do(func() error { return netlink.RouteDel(&netlink.Route{Gw: i.lan.A.IPv4.AsSlice()}) }))
+	labtest.Await(t, patience, "a datagram to be refused", func() bool {
+		ping(t, i.home.Host, farAway, lab.PingOptions{Timeout: 100 * time.Millisecond})
+		return look(t, i.home).Counters.Dropped[control.Reason(udplink.SendFailed)] > 0
+	})
+	must(t, i.lan.B.Route(everywhere))
+	awaitPing(t, i.home.Host, farAway)
+
+	// Another program's datagram to that port does go through the mesh, and is refused there.
+	refused := func() uint64 { return look(t, i.hub).Counters.Dropped[control.Reason(udplink.ThroughMesh)] }
+	if n := refused(); n > 0 {
+		t.Errorf("%d of the link's datagrams came through the mesh", n)
+	}
+	must(t, i.home.Do(func() error {
+		conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(hubs, 7447)))
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		_, err = conn.Write([]byte("through the mesh"))
+		return err
+	}))
+	labtest.Await(t, patience, "the refusal", func() bool { return refused() == 1 })
+}
+
+// withHosts returns a meshd that sees a hosts file of its own, and no name server.
+func withHosts(t *testing.T, hosts string) string {
+	need.Program(t, "unshare")
+	dir := t.TempDir()
+	script := fmt.Sprintf(`#!/bin/sh
+exec unshare --mount sh -ec 'mount --bind %[1]s/hosts /etc/hosts; mount --bind /dev/null /etc/resolv.conf; exec "$0" "$@"' %[2]s "$@"
+`, dir, labtest.Meshd(t))
+	must(t, os.WriteFile(filepath.Join(dir, "hosts"), []byte(hosts), 0o600))
+	must(t, os.WriteFile(filepath.Join(dir, "meshd"), []byte(script), 0o700))
+	return filepath.Join(dir, "meshd")
+}
+
+func TestPeersAreNamedReloadedAndExplained(t *testing.T) {
+	i := twoSites(t)
+	key := filepath.Join(i.Dir(), "mesh.key")
+	must(t, os.WriteFile(key, []byte("q3Zk0R7vXw1bT9mYc+Lh5GdN2sJf8AeU/iP4oKx6WnE="), 0o600))
+	closed := fmt.Sprintf("mesh_key_file = %q\n", key)
+	// The name's IPv6 address leads to the router, where nothing listens.
+	meshd := withHosts(t, fmt.Sprintf("%v hub.test\n%v hub.test\n", i.wan.A.IPv6, i.wan.B.IPv4))
+	i.run(i.hub, listens)
+	i.runBinary(i.home, meshd, closed+`peers = ["hub.test:7447", "unknown.test:7447"]`)
+	i.awaitSaid(i.hub, "anyone who can reach the UDP port")
+	i.awaitSaid(i.home, "the peer unknown.test:7447 cannot be resolved")
+	i.awaitSaid(i.home, "the peer hub.test:7447 does not have the same mesh key")
+
+	must(t, i.hub.Daemon.Stop())
+	i.run(i.hub, closed+`listen = "0.0.0.0:7448"`)
+	i.reload(i.home, closed+`peers = ["hub.test:7448"]`)
+	i.awaitSaid(i.home, fmt.Sprintf("hub.test:7448 is linked at %v:7448", i.wan.B.IPv4))
+	awaitPing(t, i.home.Host, i.hub.Numbered())
+	if warnings := append(look(t, i.home).Status.Warnings, look(t, i.hub).Status.Warnings...); len(warnings) > 0 {
+		t.Errorf("the warnings are %q", warnings)
+	}
+	if up := metric(t, i.home, `meshd_udp_peer_up{peer="hub.test:7448"}`); up != 1 {
+		t.Errorf("the metric is %v", up)
+	}
+
+	i.reload(i.hub, closed+`interfaces = ["radio0"]`)
+	labtest.Await(t, patience, "the TAP and the link to go", func() bool {
+		hub := look(t, i.hub).Status
+		return hub.UDP == nil && len(hub.Interfaces) == 1 && hub.Interfaces[0].Name == "radio0" && look(t, i.home).Status.UDP.Links == 0
+	})
+	i.reload(i.hub, closed+"interfaces = [\"radio0\", \"mesh*\"]\nlisten = \":7448\"")
+	awaitPing(t, i.home.Host, i.hub.Numbered())
+	if used := look(t, i.hub).Status.Interfaces; len(used) != 2 {
+		t.Errorf("the interfaces are %+v", used)
+	}
+}
