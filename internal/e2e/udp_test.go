@@ -130,6 +130,29 @@ func TestTwoIslandsJoinedThroughNATRouteRoundAFarDropper(t *testing.T) {
 	}
 }
 
+func TestAHubRelaysBetweenItsManyDiallers(t *testing.T) {
+	t.Parallel()
+	const spokes = 6 // enough for the hub's interface to count as dense
+	i := internet{Lab: labtest.New(t, lab.Config{Links: lab.Line(1 + spokes)}), t: t}
+	hub := i.Node(0)
+	i.run(hub, listens)
+	for _, spoke := range i.Nodes()[1:] {
+		wire, err := i.Wire(hub, spoke, netip.PrefixFrom(netip.AddrFrom4([4]byte{203, 0, 113, byte(8 * spoke.ID)}), 29))
+		must(t, err)
+		i.run(spoke, peerAt(wire.A.IPv4))
+	}
+	labtest.Await(t, patience, "every link", func() bool { return look(t, hub).Status.Neighbors == spokes })
+	for _, spoke := range i.Nodes()[2:] {
+		awaitPing(t, spoke.Host, i.Node(spoke.ID-1).Numbered())
+	}
+	_, err := i.Node(1).Transfer(t.Context(), i.Node(spokes), i.Node(spokes).Numbered(), lab.TransferOptions{Bytes: 1 << 20})
+	must(t, err)
+	if n := look(t, i.Node(1)).Status.Neighbors; n != 1 {
+		t.Errorf("a spoke has %d neighbours", n)
+	}
+	wantNoConviction(t, i.Lab)
+}
+
 func TestFullSizePacketsCrossANarrowPathToAMultihomedListener(t *testing.T) {
 	t.Parallel()
 	for _, second := range []netip.Addr{farAway, netip.MustParseAddr("2001:db8:3::1")} {
@@ -209,6 +232,20 @@ func TestALinkOverUDPOutlastsAMoveRestartsAndMeddling(t *testing.T) {
 	}
 }
 
+// leadsIntoMesh reports whether ordinary packets from a host to addr would go to mesh0.
+func leadsIntoMesh(t *testing.T, inHost func(func() error) error, addr netip.Addr) (leads bool) {
+	must(t, inHost(func() error {
+		routes, err := netlink.RouteGet(addr.AsSlice())
+		if err != nil {
+			return err
+		}
+		tun, err := netlink.LinkByName(rtnl.DefaultTunName)
+		leads = err == nil && routes[0].LinkIndex == tun.Attrs().Index
+		return err
+	}))
+	return leads
+}
+
 func TestDatagramsStayOutOfAMeshThatOffersTheirDestination(t *testing.T) {
 	i := twoSites(t)
 	hubs := netip.MustParseAddr("198.51.100.2")
@@ -217,7 +254,8 @@ func TestDatagramsStayOutOfAMeshThatOffersTheirDestination(t *testing.T) {
 	addUplink(t, i.Lab, i.hub, server)
 	i.run(i.hub, listens+`announce = ["0.0.0.0/0", "198.51.100.0/24"]`)
 	i.run(i.home, peerAt(hubs)+`accept = ["0.0.0.0/0"]`)
-	// The router has no way to the server, so this goes through the mesh, to the range that the hub's address is in.
+	awaitPing(t, i.home.Host, i.hub.Numbered())
+	labtest.Await(t, patience, "the mesh to take the hub's range", func() bool { return leadsIntoMesh(t, i.home.Do, hubs) })
 	steadyFlow(t, i.home.Host, server, farAway).Stop()
 
 	// With no uplink the datagrams have nowhere to go but the mesh's default route, and must not.

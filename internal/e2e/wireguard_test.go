@@ -57,14 +57,7 @@ func TestAMeshRunsOverWireGuard(t *testing.T) {
 		if n := relay.look().Neighbors; !slices.ContainsFunc(n, func(n control.Neighbor) bool { return n.Endpoint.String() == "198.19.0.2:7447" }) {
 			t.Errorf("the neighbours are %+v", n)
 		}
-		guest.Await(t, "the claim to take effect", func() bool {
-			var routes []netlink.Route
-			must(t, relay.NS.Do(func() (err error) {
-				routes, err = netlink.RouteGet(net.IP{203, 0, 113, 2})
-				return err
-			}))
-			return routes[0].Gw == nil
-		})
+		guest.Await(t, "the claim to take effect", func() bool { return leadsIntoMesh(t, relay.NS.Do, netip.MustParsePrefix(claimed).Addr()) })
 		guest.Await(t, "full-size packets through the tunnel", courierOf(t, near, far, 1472))
 	}, "meshd/cmd/meshd")
 }
