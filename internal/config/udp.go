@@ -28,6 +28,19 @@ type UDP struct {
 // Used reports whether there are to be any such links.
 func (u UDP) Used() bool { return u.Listen.IsValid() || len(u.Peers) > 0 }
 
+// Addresses returns those that the settings name outright.
+func (u UDP) Addresses() (addresses []netip.Addr) {
+	if own := u.Listen.Addr(); own.IsGlobalUnicast() {
+		addresses = append(addresses, own)
+	}
+	for _, peer := range u.Peers {
+		if endpoint, err := netip.ParseAddrPort(string(peer)); err == nil {
+			addresses = append(addresses, endpoint.Addr())
+		}
+	}
+	return addresses
+}
+
 // ListensToAnyone reports whether OpenListener applies.
 func (c Config) ListensToAnyone() bool { return c.UDP.Listen.IsValid() && len(c.Node.MeshKey) == 0 }
 

@@ -56,9 +56,6 @@ func (u *udpLinks) takeNews() {
 			remotes = append(remotes, endpoint.Addr())
 		}
 	}
-	if own := report.Listening.Addr(); own.IsGlobalUnicast() { // if that is a tunnel's address, the tunnel is known before any link is
-		remotes = append(remotes, own)
-	}
 	for _, l := range report.Links {
 		remotes = append(remotes, l.Endpoint.Addr())
 	}

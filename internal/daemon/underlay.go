@@ -26,8 +26,7 @@ type underlayWatch struct {
 	timer   *clock.Timer
 
 	finder      underlay.Finder // belongs to the worker while busy
-	exposed     bool            // the node accepts a range, without which no outside address leads into the mesh
-	patterns    []string
+	config      config.Config
 	peers       []netip.Addr // of the links over UDP
 	busy, again bool
 	hidden      []string
@@ -36,25 +35,28 @@ type underlayWatch struct {
 
 // newUnderlayWatch makes its first search at once, so that the flows are known before any range is routed to the TUN.
 func newUnderlayWatch(timers *clock.Clock, log *eventlog.Log, workers *worker.Group, protect func([]underlay.Flow) error, c config.Config) *underlayWatch {
-	w := &underlayWatch{log: log, workers: workers, protect: protect, exposed: len(c.Node.Accept) > 0, patterns: c.Interfaces}
+	w := &underlayWatch{log: log, workers: workers, protect: protect, config: c}
 	w.timer = timers.NewTimer(w.search)
-	patterns, _ := w.roots()
-	w.use(w.finder.Find(patterns))
+	patterns, peers := w.roots()
+	w.use(w.finder.Find(patterns, peers...))
 	return w
 }
 
+// exposed is false if nothing is accepted, since no outside address then leads into the mesh.
+func (w *underlayWatch) exposed() bool { return len(w.config.Node.Accept) > 0 }
+
 // roots returns where a search starts.
 func (w *underlayWatch) roots() (patterns []string, peers []netip.Addr) {
-	if !w.exposed {
+	if !w.exposed() {
 		return nil, nil
 	}
-	return w.patterns, w.peers
+	return w.config.Interfaces, slices.Concat(w.config.UDP.Addresses(), w.peers)
 }
 
 // follow is for when the host or the config may have changed.
 func (w *underlayWatch) follow(c config.Config) {
-	wasExposed := w.exposed
-	if w.exposed, w.patterns = len(c.Node.Accept) > 0, c.Interfaces; w.exposed || wasExposed {
+	wasExposed := w.exposed()
+	if w.config = c; w.exposed() || wasExposed {
 		w.search()
 	}
 }
@@ -73,7 +75,7 @@ func (w *underlayWatch) setPeers(peers []netip.Addr) {
 	if slices.Equal(peers, w.peers) {
 		return
 	}
-	if w.peers = peers; w.exposed {
+	if w.peers = peers; w.exposed() {
 		w.search()
 	}
 }

@@ -314,7 +314,7 @@ func TestPeersAreNamedReloadedAndExplained(t *testing.T) {
 	i.reload(i.home, closed+`peers = ["hub.test:7448"]`)
 	i.awaitSaid(i.home, fmt.Sprintf("hub.test:7448 is linked at %v:7448", i.wan.B.IPv4))
 	awaitPing(t, i.home.Host, i.hub.Numbered())
-	if warnings := append(look(t, i.home).Status.Warnings, look(t, i.hub).Status.Warnings...); len(warnings) > 0 {
+	if warnings := slices.Concat(look(t, i.home).Status.Warnings, look(t, i.hub).Status.Warnings); len(warnings) > 0 {
 		t.Errorf("the warnings are %q", warnings)
 	}
 	if up := metric(t, i.home, `meshd_udp_peer_up{peer="hub.test:7448"}`); up != 1 {
