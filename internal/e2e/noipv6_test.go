@@ -25,6 +25,10 @@ func TestAKernelWithoutIPv6CarriesIPv4(t *testing.T) {
 		if warnings := strings.Join(relay.look().Status.Warnings, "\n"); !strings.Contains(warnings, "ipv6.disable=1") {
 			t.Errorf("the warnings are %q", warnings)
 		}
+		must(t, stations[0].cmd.Process.Kill())
+		_ = stations[0].cmd.Wait() // it reports the kill
+		stations[0].run("--set", "listen=:7447", "--set", "peers=127.0.0.1:7447")
+		guest.Await(t, "a node to dial itself", func() bool { return strings.Contains(stations[0].look().StatusText(), "is this node") })
 		run := func(args ...string) string {
 			var output []byte
 			if err := relay.NS.Do(func() (err error) {

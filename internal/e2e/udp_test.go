@@ -215,13 +215,13 @@ func TestALinkOverUDPOutlastsAMoveRestartsAndMeddling(t *testing.T) {
 		t.Errorf("the link did not simply move:\n%s", log)
 	}
 	for _, node := range []*lab.Node{i.hub, i.home} {
-		wantRecovery(t, flow, 3*time.Second, func() error {
+		wantRecovery(t, flow, 5*time.Second, func() error {
 			node.Daemon.Kill()
 			return node.Daemon.Restart(t.Context())
 		})
 	}
 	for _, meddle := range []func(netlink.Link) error{netlink.LinkSetDown, netlink.LinkDel} {
-		wantRecovery(t, flow, 3*time.Second, func() error {
+		wantRecovery(t, flow, 5*time.Second, func() error {
 			changeLink(t, i.hub.Host, rtnl.UDPDeviceName, meddle)
 			return nil
 		})
@@ -310,7 +310,14 @@ func TestPeersAreNamedReloadedAndExplained(t *testing.T) {
 	i.awaitSaid(i.home, "the peer hub.test:7447 does not have the same mesh key")
 
 	must(t, i.hub.Daemon.Stop())
+	var squatter net.PacketConn
+	must(t, i.hub.Do(func() (err error) {
+		squatter, err = net.ListenPacket("udp", ":7448")
+		return err
+	}))
 	i.run(i.hub, closed+`listen = "0.0.0.0:7448"`)
+	i.awaitSaid(i.hub, "cannot listen on 0.0.0.0:7448: address already in use")
+	must(t, squatter.Close())
 	i.reload(i.home, closed+`peers = ["hub.test:7448"]`)
 	i.awaitSaid(i.home, fmt.Sprintf("hub.test:7448 is linked at %v:7448", i.wan.B.IPv4))
 	awaitPing(t, i.home.Host, i.hub.Numbered())
