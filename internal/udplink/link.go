@@ -18,7 +18,7 @@ const (
 	keepAlive = 10 * time.Second
 	pingPause = time.Second
 	// A link ends after this long without a word from the other end.
-	diallerPatience  = 15 * time.Second
+	dialerPatience   = 15 * time.Second
 	listenerPatience = 45 * time.Second
 
 	// A dialler replaces a session at rekeyAfter. Neither end uses one past sessionLife.
@@ -113,7 +113,7 @@ func (s *Switch) tend(l *link) {
 	}
 	dialled, patience := l.current.dialer != nil, listenerPatience
 	if dialled {
-		patience = diallerPatience
+		patience = dialerPatience
 	}
 	if s.due(l.heard.Add(patience)) || s.due(l.current.born.Add(sessionLife)) {
 		s.remove(l)

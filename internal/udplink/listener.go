@@ -71,13 +71,13 @@ func (l *listener) receive(from Path, d datagram) {
 }
 
 // cookie returns the one that was handed out so many epochs ago.
-func (l *listener) cookie(to Path, dialler index, age int64) []byte {
+func (l *listener) cookie(to Path, remote index, age int64) []byte {
 	if l.born.IsZero() {
 		l.born = l.now
 	}
 	epoch := int64(l.now.Sub(l.born)/cookieEpoch) - age
 	addr := to.Remote.Addr().As16()
-	context := binary.BigEndian.AppendUint16(dialler.appendTo(addr[:]), to.Remote.Port())
+	context := binary.BigEndian.AppendUint16(remote.appendTo(addr[:]), to.Remote.Port())
 	secret := l.secret.Derive(forCookie, binary.BigEndian.AppendUint64(context, uint64(epoch)))
 	return secret[:cookieSize]
 }
@@ -163,9 +163,9 @@ func (l *listener) hasRoom(from Path, static []byte) bool {
 }
 
 // refuse says why in the clear. A tag would let any stranger test guesses at the mesh key.
-func (l *listener) refuse(to Path, dialler index, why refusal, reason Reason) {
+func (l *listener) refuse(to Path, remote index, why refusal, reason Reason) {
 	l.drop(reason)
-	l.driver.Send(to, build(kindRefusal, dialler, []byte{byte(why)}))
+	l.driver.Send(to, build(kindRefusal, remote, []byte{byte(why)}))
 }
 
 // find returns the position of a half-open handshake, or -1.

@@ -168,10 +168,10 @@ func (s *Switch) newIndex() index {
 }
 
 // newHandshake starts Noise_XXpsk0. The prologue ties it to the cookie, so an initiation is of no use from another address.
-func (s *Switch) newHandshake(initiator bool, dialler index, cookie []byte) *noise.HandshakeState {
+func (s *Switch) newHandshake(initiator bool, knocked index, cookie []byte) *noise.HandshakeState {
 	handshake, err := noise.NewHandshakeState(noise.Config{
 		CipherSuite: identity.NoiseSuite(), Pattern: noise.HandshakeXX, Initiator: initiator, Random: s.random,
-		Prologue: append([]byte(forHandshake), build(kindInitiation, dialler, cookie)...), StaticKeypair: s.static, PresharedKey: s.preshared[:],
+		Prologue: append([]byte(forHandshake), build(kindInitiation, knocked, cookie)...), StaticKeypair: s.static, PresharedKey: s.preshared[:],
 	})
 	if err != nil {
 		panic(err) // only a preshared key of the wrong size fails

@@ -43,15 +43,15 @@ func TestASocketKnowsWhereItWasAskedAndAnswersFromThere(t *testing.T) {
 			there.Address(far, "192.0.2.2/24", "192.0.2.3/24", "2001:db8::2/64", "2001:db8::3/64", "2001:db8::4/64", "fe80::3/64")
 			var listener *Socket
 			there.Do(func() { listener = listen(t, c.on) })
-			dialler, asked := listen(t, "[::]:0"), Resolve(t.Context(), netip.AddrPortFrom(netip.MustParseAddr(c.asked), 7447).String())[0]
+			dialer, asked := listen(t, "[::]:0"), Resolve(t.Context(), netip.AddrPortFrom(netip.MustParseAddr(c.asked), 7447).String())[0]
 
-			dialler.Write([]byte("question"), netip.Addr{}, asked)
+			dialer.Write([]byte("question"), netip.Addr{}, asked)
 			question := read(t, listener)
-			if question.To != asked.Addr().WithZone("") || question.Ifindex != far.Index || question.From.Port() != dialler.Bound().Port() {
+			if question.To != asked.Addr().WithZone("") || question.Ifindex != far.Index || question.From.Port() != dialer.Bound().Port() {
 				t.Errorf("the question is %+v", question)
 			}
 			listener.Write([]byte("answer"), question.To, question.From)
-			if answer := read(t, dialler); answer.From != asked || string(answer.Payload) != "answer" {
+			if answer := read(t, dialer); answer.From != asked || string(answer.Payload) != "answer" {
 				t.Errorf("the answer is %+v", answer)
 			}
 		})
