@@ -3,7 +3,6 @@
 package state
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +12,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"meshd/internal/atomicfile"
 
 	"meshd/internal/identity"
 )
@@ -28,7 +29,6 @@ var (
 
 const (
 	maxFileSize = 16 << 20
-	tempSuffix  = ".tmp"
 )
 
 // Dir is a state directory. It is safe for concurrent use.
@@ -138,21 +138,7 @@ func newer(version, known int) error {
 
 // replace writes a file so that a power cut leaves the old one or the new, whole.
 func (d *Dir) replace(name string, data []byte) error {
-	// With one fixed name, crashes cannot pile up temporary files.
-	temp := d.Path(name + tempSuffix)
-	_ = os.Remove(temp)
-	file, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
-	}
-	if _, err = file.Write(data); err == nil {
-		err = file.Sync()
-	}
-	if err = cmp.Or(err, file.Close()); err == nil {
-		err = os.Rename(temp, d.Path(name))
-	}
-	if err != nil {
-		_ = os.Remove(temp)
+	if err := atomicfile.Write(d.Path(name), data, atomicfile.PowerCut); err != nil {
 		return err
 	}
 	if err := d.handle.Sync(); !errors.Is(err, unix.EINVAL) { // some file systems cannot sync a directory

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"meshd/internal/atomicfile"
 	"meshd/internal/proto"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
@@ -74,7 +75,7 @@ func TestSaveWritesOnlyChanges(t *testing.T) {
 }
 
 func TestSaveAfterACrashMidway(t *testing.T) {
-	d := holding(t, stateFile+tempSuffix, `{"vers`)
+	d := holding(t, stateFile+atomicfile.TempSuffix, `{"vers`)
 	loads(t, d, proto.Saved{}, nil)
 	must(t, d.Save(golden()))
 	loads(t, d, golden(), nil)

@@ -11,6 +11,8 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+
+	"meshd/internal/atomicfile"
 )
 
 // On is the Value for a switch that other programs may turn on too. The kernel takes any value
@@ -192,10 +194,7 @@ func (j *Journal) save() {
 		err = os.MkdirAll(filepath.Dir(j.path), 0o755)
 	}
 	if err == nil {
-		err = os.WriteFile(j.path+".new", text, 0o600)
-	}
-	if err == nil {
-		err = os.Rename(j.path+".new", j.path)
+		err = atomicfile.Write(j.path, text, atomicfile.Kill)
 	}
 	if err != nil {
 		j.saveErr = fmt.Errorf("cannot write %s (%w); sysctls will not be restored if meshd is killed", j.path, err)

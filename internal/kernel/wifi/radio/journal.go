@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"meshd/internal/atomicfile"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/wire"
 )
@@ -86,10 +87,7 @@ func (j *journal) save() {
 		err = os.MkdirAll(filepath.Dir(j.path), 0o755)
 	}
 	if err == nil {
-		err = os.WriteFile(j.path+".new", text, 0o600)
-	}
-	if err == nil {
-		err = os.Rename(j.path+".new", j.path)
+		err = atomicfile.Write(j.path, text, atomicfile.Kill)
 	}
 	if err != nil {
 		j.saveErr = fmt.Errorf("cannot write %s (%w); the radios will not be given back if meshd is killed", j.path, err)
