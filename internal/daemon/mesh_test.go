@@ -23,34 +23,13 @@ func TestMain(m *testing.M) { need.Main(m) }
 // patience bounds each wait for something that should happen.
 const patience = 20 * time.Second
 
-var must = labtest.Must
+var must, start, startRest, look = labtest.Must, labtest.Start, labtest.StartRest, labtest.Look
 
 // newLine returns a chain of nodes with no daemon yet.
 func newLine(t *testing.T, nodes int) *lab.Lab {
 	t.Helper()
 	t.Parallel()
 	return labtest.New(t, lab.Config{Links: lab.Line(nodes)})
-}
-
-func start(t *testing.T, node *lab.Node, options lab.DaemonOptions) {
-	t.Helper()
-	options.Binary, options.Numbered = labtest.Meshd(t), true
-	daemon, err := node.StartDaemon(options)
-	must(t, err)
-	must(t, daemon.AwaitReady(t.Context()))
-}
-
-// startRest starts a daemon on each node that has none.
-func startRest(t *testing.T, l *lab.Lab, settings ...string) {
-	t.Helper()
-	must(t, l.StartDaemons(t.Context(), lab.DaemonOptions{Binary: labtest.Meshd(t), Numbered: true, Set: settings}))
-}
-
-func look(t *testing.T, node *lab.Node) control.Snapshot {
-	t.Helper()
-	snapshot, err := control.Fetch(t.Context(), node.Socket())
-	must(t, err)
-	return snapshot
 }
 
 func await(t *testing.T, node *lab.Node, what string, holds func(control.Snapshot) bool) {

@@ -29,7 +29,7 @@ const (
 	calm = time.Second
 )
 
-var must = labtest.Must
+var must, startRest, look = labtest.Must, labtest.StartRest, labtest.Look
 
 // mesh starts a daemon on every node, and waits until all links are up.
 func mesh(t *testing.T, config lab.Config) *lab.Lab {
@@ -42,14 +42,7 @@ func mesh(t *testing.T, config lab.Config) *lab.Lab {
 
 func start(t *testing.T, node *lab.Node, settings ...string) {
 	t.Helper()
-	daemon, err := node.StartDaemon(lab.DaemonOptions{Binary: labtest.Meshd(t), Numbered: true, Set: settings})
-	must(t, err)
-	must(t, daemon.AwaitReady(t.Context()))
-}
-
-func startRest(t *testing.T, l *lab.Lab) {
-	t.Helper()
-	must(t, l.StartDaemons(t.Context(), lab.DaemonOptions{Binary: labtest.Meshd(t), Numbered: true}))
+	labtest.Start(t, node, lab.DaemonOptions{Set: settings})
 }
 
 func awaitLinks(t *testing.T, l *lab.Lab, links []lab.Link) {
@@ -58,13 +51,6 @@ func awaitLinks(t *testing.T, l *lab.Lab, links []lab.Link) {
 		a, b := l.Node(link.A), l.Node(link.B)
 		labtest.Await(t, patience, a.Name+" and "+b.Name+" to meet", func() bool { return opinion(t, a, b).Up && opinion(t, b, a).Up })
 	}
-}
-
-func look(t *testing.T, node *lab.Node) control.Snapshot {
-	t.Helper()
-	snapshot, err := control.Fetch(t.Context(), node.Socket())
-	must(t, err)
-	return snapshot
 }
 
 // opinion is what a node thinks of a neighbour, or zero if it is none.

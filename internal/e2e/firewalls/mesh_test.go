@@ -23,17 +23,12 @@ func TestMain(m *testing.M) {
 // patience bounds each wait for something that should happen.
 const patience = 30 * time.Second
 
-var must = labtest.Must
+var must, start, look = labtest.Must, labtest.StartRest, labtest.Look
 
 func newLine(t *testing.T) *lab.Lab {
 	t.Helper()
 	t.Parallel()
 	return labtest.New(t, lab.Config{Links: lab.Line(3)})
-}
-
-func start(t *testing.T, l *lab.Lab, settings ...string) {
-	t.Helper()
-	must(t, l.StartDaemons(t.Context(), lab.DaemonOptions{Binary: labtest.Meshd(t), Numbered: true, Set: settings}))
 }
 
 func sh(t *testing.T, node *lab.Node, script string) string {
@@ -43,13 +38,6 @@ func sh(t *testing.T, node *lab.Node, script string) string {
 		t.Fatalf("%s: %v\n%s", script, err, out)
 	}
 	return string(out)
-}
-
-func look(t *testing.T, node *lab.Node) control.Snapshot {
-	t.Helper()
-	snapshot, err := control.Fetch(t.Context(), node.Socket())
-	must(t, err)
-	return snapshot
 }
 
 // awaitCarriers waits until a node has found out who forwards IPv4 and IPv6, and returns its findings.

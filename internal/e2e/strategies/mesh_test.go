@@ -41,11 +41,7 @@ func newMesh(t *testing.T, links ...[]lab.Link) mesh {
 
 func (m mesh) start(node int, config string, settings ...string) {
 	m.t.Helper()
-	daemon, err := m.Node(node).StartDaemon(lab.DaemonOptions{
-		Binary: labtest.Meshd(m.t), Numbered: true, Config: config, Set: append(settings, fmt.Sprintf("name=%c", 'A'+node)),
-	})
-	must(m.t, err)
-	must(m.t, daemon.AwaitReady(m.t.Context()))
+	labtest.Start(m.t, m.Node(node), lab.DaemonOptions{Config: config, Set: append(settings, fmt.Sprintf("name=%c", 'A'+node))})
 }
 
 // startRest starts a daemon on each node that has none.
