@@ -58,6 +58,7 @@ type Medium struct {
 	mu    sync.Mutex // guards nft and the mutable fields of the radios
 	nft   *nftables.Conn
 	table *nftables.Table
+	pipes int // made so far
 	// closed keeps nft from dialling a namespace by a descriptor that has been reused.
 	closed bool
 }
@@ -66,7 +67,8 @@ type Medium struct {
 type reach struct {
 	loss  float64
 	cut   bool
-	limit int // 0 for none
+	limit int   // 0 for none
+	pipe  *pipe // nil unless it has a Shape
 }
 
 // AddMedium adds a medium, on which each node in its links gets one more radio.
@@ -125,6 +127,9 @@ func (m *Medium) close() error {
 	for _, radio := range m.radios {
 		radio.closeSender()
 		radio.index = 0
+		for _, reach := range radio.reaches {
+			reach.pipe.stop()
+		}
 	}
 	m.closed = true
 	return m.nft.CloseLasting()
@@ -192,14 +197,22 @@ func (m *Medium) change(edit func(*reach), directions ...Link) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, d := range directions {
-		sender := m.radios[d.A]
-		if sender == nil || sender.reaches[d.B] == nil {
-			return fmt.Errorf("nodes %d and %d have no link on this medium", d.A, d.B)
+		sender, reach, err := m.find(d)
+		if err != nil {
+			return err
 		}
-		edit(sender.reaches[d.B])
+		edit(reach)
 		sender.queueRules()
 	}
 	return m.commit()
+}
+
+func (m *Medium) find(direction Link) (*Radio, *reach, error) {
+	sender := m.radios[direction.A]
+	if sender == nil || sender.reaches[direction.B] == nil {
+		return nil, nil, fmt.Errorf("nodes %d and %d have no link on this medium", direction.A, direction.B)
+	}
+	return sender, sender.reaches[direction.B], nil
 }
 
 func (m *Medium) commit() error {

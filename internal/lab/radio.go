@@ -33,21 +33,29 @@ type Radio struct {
 	sender  *packet.Conn // opened by the first Send
 }
 
-// portIndex is fixed, so that the neighbours' rules outlast a re-plugging.
-// It also differs from the radio's index: Linux delays the carrier of a veth
+// The indexes of the air's devices are fixed, so that the neighbours' rules outlast a re-plugging.
+// They also differ from their peers': Linux delays the carrier of a veth
 // whose ends have the same index by up to a second.
-func (r *Radio) portIndex() int { return 1_000_000 + r.id }
+const firstPort, firstPipe = 1_000_000, 2_000_000
 
-func (r *Radio) port() netlink.LinkAttrs {
+func (r *Radio) portIndex() int { return firstPort + r.id }
+
+func (r *Radio) port() netlink.LinkAttrs { return r.medium.device("port", r.id, firstPort) }
+
+func (r *Radio) chain() *nftables.Chain { return r.medium.ingress(r.port().Name) }
+
+// device describes the air's nth device of a kind.
+func (m *Medium) device(kind string, n, firstIndex int) netlink.LinkAttrs {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.Index, attrs.MTU = fmt.Sprintf("port%d", r.id), r.portIndex(), r.medium.config.MTU
+	attrs.Name, attrs.Index, attrs.MTU = fmt.Sprint(kind, n), firstIndex+n, m.config.MTU
 	attrs.NumTxQueues, attrs.NumRxQueues = 1, 1
 	return attrs
 }
 
-func (r *Radio) chain() *nftables.Chain {
+// ingress describes the chain that takes every frame which arrives on one of the air's devices.
+func (m *Medium) ingress(device string) *nftables.Chain {
 	return &nftables.Chain{
-		Table: r.medium.table, Name: r.port().Name, Device: r.port().Name,
+		Table: m.table, Name: device, Device: device,
 		Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookIngress,
 		Priority: nftables.ChainPriorityFilter, Policy: new(nftables.ChainPolicyDrop),
 	}
@@ -139,17 +147,25 @@ func (r *Radio) copyRules() []rule {
 		if reach.cut || reach.loss == 1 {
 			continue
 		}
-		deliver := copyTo(receiver.portIndex())
+		var fits rule
 		if reach.limit > 0 {
-			deliver = all(atMost(reach.limit), deliver)
+			fits = atMost(reach.limit)
 		}
-		others := toMAC(expr.CmpOpNeq, receiver.MAC)
-		if config.Deaf {
-			others = toGroup(true)
+		direct := all(fits, copyTo(receiver.portIndex()))
+		shaped := direct
+		if reach.pipe != nil {
+			shaped = all(fits, copyTo(reach.pipe.entrance.Index))
 		}
-		rules = append(rules,
-			all(toMAC(expr.CmpOpEq, receiver.MAC), chance(1-math.Pow(reach.loss, float64(config.Tries))), deliver),
-			all(others, chance(1-reach.loss), deliver))
+		heard := chance(1 - reach.loss)
+		rules = append(rules, all(toMAC(expr.CmpOpEq, receiver.MAC), chance(1-math.Pow(reach.loss, float64(config.Tries))), shaped))
+		switch others := toMAC(expr.CmpOpNeq, receiver.MAC); {
+		case config.Deaf:
+			rules = append(rules, all(toGroup(true), heard, shaped))
+		case reach.pipe == nil:
+			rules = append(rules, all(others, heard, direct))
+		default:
+			rules = append(rules, all(toGroup(true), heard, shaped), all(toGroup(false), others, heard, direct))
+		}
 	}
 	return rules
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -30,6 +31,8 @@ type TransferOptions struct {
 	Label
 	Bytes    int64
 	Duration time.Duration
+	// Congestion names TCP's congestion control, such as "cubic". The default is the machine's.
+	Congestion string
 }
 
 // Throughput is what a transfer delivered, and the time from connecting to the
@@ -67,8 +70,22 @@ func (h *Host) Transfer(ctx context.Context, sink Endpoint, to netip.Addr, optio
 	if err != nil {
 		return Throughput{}, err
 	}
+	if options.Congestion != "" {
+		if err := setCongestion(conn, options.Congestion); err != nil {
+			return Throughput{}, h.failed("choose "+options.Congestion, errors.Join(err, conn.Close()))
+		}
+	}
 	result, err := stream(ctx, conn, listener, options)
 	return result, h.failed(fmt.Sprintf("transfer to %v, after %d bytes", target, result.Bytes), errors.Join(ctx.Err(), err))
+}
+
+func setCongestion(conn net.Conn, name string) error {
+	raw, err := conn.(*net.TCPConn).SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, name) })
+	return errors.Join(closed, err)
 }
 
 func stream(ctx context.Context, out net.Conn, listener net.Listener, options TransferOptions) (Throughput, error) {
