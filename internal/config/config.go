@@ -14,6 +14,7 @@ import (
 	"os"
 	"slices"
 
+	"meshd/internal/kernel/selection"
 	"meshd/internal/proto"
 )
 
@@ -26,6 +27,7 @@ type Config struct {
 	UDP          UDP
 	Monitor      bool // overhear on Wi-Fi, through a monitor interface
 	WiFi         WiFi
+	Speeds       selection.Speeds
 	Metrics      string // the address to listen on; empty for none
 	LogLevel     slog.Level
 	MeshKeyFile  string       // as it can be opened from the working directory
@@ -46,7 +48,7 @@ func (c Config) HasLinks() bool { return len(c.Interfaces) > 0 || c.UDP.Used() }
 
 var configSchema = schema[Config]{
 	keys: slices.Concat(
-		daemonKeys, udpKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, classKeys,
+		daemonKeys, udpKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, speedKeys, classKeys,
 	),
 	checks: append([]check[Config]{readMeshKey}, crossChecks...),
 }

@@ -13,9 +13,11 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
+	"meshd/internal/kernel/selection"
 	"meshd/internal/kernel/wifi"
 	"meshd/internal/proto"
 	"meshd/internal/trust"
+	"meshd/internal/wire"
 )
 
 const secret = "correct horse battery staple"
@@ -57,6 +59,10 @@ update_interval = "500ms"
 threshold = 0.25
 required = 0.75
 fast_detector = false
+
+[speed]
+wlan0 = 5.5
+"eth*" = 50
 `
 
 func everyKeyConfig() Config {
@@ -64,7 +70,8 @@ func everyKeyConfig() Config {
 	return Config{
 		Interfaces: []string{"wlan0", "Eth*"}, Metrics: "[::1]:9000", LogLevel: slog.LevelDebug,
 		MeshKeyFile: "Mesh.key", UplinkCheck: []netip.Addr{addr("192.0.2.1")},
-		WiFi: WiFi{Network: wifi.Network{Name: "Our Village", Mode: wifi.ModeMesh, Channel: 36}, Country: "GB", TakeInUse: true},
+		Speeds: selection.Speeds{{Pattern: "wlan0", Speed: wire.SpeedOf(5.5e6)}, {Pattern: "eth*", Speed: wire.SpeedOf(50e6)}},
+		WiFi:   WiFi{Network: wifi.Network{Name: "Our Village", Mode: wifi.ModeMesh, Channel: 36}, Country: "GB", TakeInUse: true},
 		Node: proto.Settings{
 			Prefix4: prefix("10.9.0.0/24"), Prefix6: prefix("fd09::/64"), MeshKey: []byte(secret),
 			Addresses: []netip.Addr{addr("10.9.0.1"), addr("fd09::a")},

@@ -44,15 +44,23 @@ func nodeName(s *setting) wire.Name {
 
 func interfaceName(s *setting) string {
 	name, _ := s.asText()
+	if mistake := interfaceMistake(name); mistake != "" {
+		s.reject(mistake)
+	}
+	return name
+}
+
+// interfaceMistake says what is wrong with an interface's name or pattern, if anything.
+func interfaceMistake(name string) string {
 	_, err := path.Match(name, "")
 	hasBadCharacter := name != printable(name) || strings.ContainsAny(name, ` /:,"`+curlyQuotes)
 	switch {
 	case name == "" || err != nil || hasBadCharacter:
-		s.reject(`it must be one interface's name, such as "wlan0", or a pattern, such as "wlan*"`)
+		return `it must be one interface's name, such as "wlan0", or a pattern, such as "wlan*"`
 	case len(name) > maxInterfaceName && !strings.ContainsAny(name, "*?["):
-		s.reject(fmt.Sprintf("an interface's name has at most %d characters", maxInterfaceName))
+		return fmt.Sprintf("an interface's name has at most %d characters", maxInterfaceName)
 	}
-	return name
+	return ""
 }
 
 // listenAddress allows no host name that needs DNS, which may be beyond the mesh.

@@ -15,6 +15,8 @@ func (s Source) flags(found *mistakes) []*value {
 		name, text, hasValue := strings.Cut(assignment, "=")
 		if path, ok := parseKey(name); ok && hasValue {
 			layer(flagValue(trim(text), at), path...)
+		} else if hasValue && hasBareGlob(name) {
+			found.add(at, `a key that is a pattern needs quotes, as in --set 'speed."wlan*"=20'`)
 		} else {
 			found.add(at, `"`+excerpt(assignment)+`" is not KEY=VALUE, such as routing.paths=2`)
 		}

@@ -16,6 +16,7 @@ func TestSetReachesEveryKey(t *testing.T) {
 		"routing.paths=1", "routing.paths=8", `routing={retries=0, lifetime="10m"}`,
 		"trust.control_weight=1", "trust.window=1m30s", "trust.update_interval=500ms",
 		"trust.threshold=0.25", "trust.required=0.75", "trust.fast_detector=false",
+		"speed.wlan0=5.5", `speed={"eth*"=50}`,
 	}}), everyKeyConfig())
 }
 

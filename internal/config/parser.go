@@ -41,20 +41,10 @@ func integer[V ~int | ~uint8 | ~uint32 | ~uint64](least, most V) parser[V] {
 
 // fraction allows a number between 0 and 1.
 func fraction[V ~float64](s *setting) V {
-	var x float64
-	var err error
-	switch s.kind {
-	case kindInteger:
-		var n int64
-		n, err = strconv.ParseInt(s.text, 0, 64)
-		x = float64(n)
-	case kindFloat:
-		x, err = strconv.ParseFloat(strings.ReplaceAll(s.text, "_", ""), 64)
-	default:
+	x, isNumber := s.asNumber()
+	if !isNumber {
 		s.reject("it must be a number between 0 and 1, written like 0.5" + withoutQuotes(s))
-		return 0
-	}
-	if inRange := x >= 0 && x <= 1; err != nil || !inRange { // NaN is in no range
+	} else if inRange := x >= 0 && x <= 1; !inRange { // NaN is in no range
 		s.reject("it must be between 0 and 1")
 	}
 	return V(x)

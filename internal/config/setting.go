@@ -3,6 +3,9 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"math"
+	"strconv"
+	"strings"
 )
 
 // setting is a value that was given for a key, or as an item of its list.
@@ -64,4 +67,23 @@ func (s *setting) asText() (string, bool) {
 		return s.raw, true
 	}
 	return "", false
+}
+
+// asNumber returns the value of an integer or a float. One that is too large to read is NaN.
+func (s *setting) asNumber() (x float64, isNumber bool) {
+	var err error
+	switch s.kind {
+	case kindInteger:
+		var n int64
+		n, err = strconv.ParseInt(s.text, 0, 64)
+		x = float64(n)
+	case kindFloat:
+		x, err = strconv.ParseFloat(strings.ReplaceAll(s.text, "_", ""), 64)
+	default:
+		return 0, false
+	}
+	if err != nil {
+		return math.NaN(), true
+	}
+	return x, true
 }

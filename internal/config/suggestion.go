@@ -25,8 +25,7 @@ func (in *scope) unknown(table *value, section []string, e entry) {
 	for home := in; home != nil && table.origin == header; home = home.outer {
 		if meant := dotted(written); slices.Contains(home.keys, meant) {
 			home.markMisspelt(meant)
-			report(fmt.Sprintf("TOML puts every key after %s (line %d) in that section, so move %s above it",
-				excerpt(table.raw), table.at.line, meant))
+			report(moveAbove(table, meant))
 			return
 		}
 	}
@@ -47,6 +46,10 @@ func (in *scope) unknown(table *value, section []string, e entry) {
 	default:
 		report("did you mean " + in.prefix + meant + "?")
 	}
+}
+
+func moveAbove(section *value, key string) string {
+	return fmt.Sprintf("TOML puts every key after %s (line %d) in that section, so move %s above it", excerpt(section.raw), section.at.line, key)
 }
 
 func (in *scope) unknownSection(path []string, at place) {

@@ -37,12 +37,18 @@ func parse(file string, statements []statement, found *mistakes) *value {
 			name, rest, hasValue := strings.Cut(text, "=")
 			if path, ok := parseKey(name); ok && hasValue {
 				table.assign(path, unparsed(trim(rest), at, err))
+			} else if hasValue && hasBareGlob(name) {
+				found.add(at, `a key that is a pattern needs quotes, as in "wlan*" = 20`)
 			} else {
 				found.add(at, "this line is not key = value, a [section] or a # comment; "+diagnose(text, err))
 			}
 		}
 	}
 	return root
+}
+
+func hasBareGlob(key string) bool {
+	return strings.ContainsAny(key, "*?") && !strings.ContainsAny(trim(key), `"' `+curlyQuotes)
 }
 
 // unparsed holds a value that is not TOML.

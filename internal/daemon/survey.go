@@ -29,11 +29,13 @@ func (d *daemon) survey() {
 func (d *daemon) followInterfaces() {
 	d.followRadios()
 	d.udp.follow(d.config.UDP, d.closed())
-	troubles, err := d.ports.Follow(slices.Concat(d.config.Interfaces, d.udp.runner.Interfaces()), d.config.Monitor)
+	patterns := slices.Concat(d.config.Interfaces, d.udp.runner.Interfaces())
+	troubles, err := d.ports.Follow(patterns, d.config.Monitor)
 	if err != nil {
 		d.surveys.Retry("cannot list the interfaces", err)
 		return
 	}
+	troubles = append(troubles, d.ports.FollowSpeeds(d.config.Speeds, patterns)...)
 	d.warnings.set(aboutInterfaces, troubles...)
 }
 

@@ -21,6 +21,7 @@ import (
 // Node is what the ports ask of the protocol core.
 type Node interface {
 	AddInterface(now time.Time, i link.Interface)
+	SetSpeed(now time.Time, id output.InterfaceID, speed wire.Speed, fixed bool)
 	RemoveInterface(now time.Time, id output.InterfaceID)
 	Receive(now time.Time, from output.Station, payload []byte)
 	Observe(now time.Time, on output.InterfaceID, direction proto.Direction, frame wire.Envelope)

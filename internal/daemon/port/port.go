@@ -46,6 +46,7 @@ type Port struct {
 	policer      policer
 	policerTimer *clock.Timer
 	queue        queue
+	speed        speed
 }
 
 // open opens an interface's socket. Nothing is read from it until start.
@@ -87,9 +88,14 @@ func (p *Port) start() {
 	p.readQueue() // drops from before the port was opened must not count as congestion
 	p.policerTimer = env.Clock.NewTimer(p.reviewPolicer)
 	described := link.Interface{ID: l.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU}
+	p.speed = speed{env: env, id: l.id()}
 	if p.wireless != nil {
 		described.Wireless, described.Emission = true, p.wireless.emission()
 		p.wireless.stations.start(env, l.id(), func() ([]wifi.Station, error) { return env.WiFi.Stations(p.wireless.ifi) })
+	} else {
+		p.speed.read = func() wire.Speed { return ether.Speed(l.Link) }
+		p.speed.reported = p.speed.read()
+		described.Speed = p.speed.reported
 	}
 	env.Node.AddInterface(env.Clock.Now(), described)
 	env.Log.Info("using an interface", l.attr(), slog.String("mode", p.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))
@@ -109,6 +115,7 @@ func (p *Port) standIn(names []string) {
 // close closes the port's sockets, and undoes what was done to its driver.
 func (p *Port) close() {
 	p.policerTimer.Stop()
+	p.speed.stopped = true
 	p.env.Poller.Remove(p.socket.FD())
 	p.env.Workers.CloseLater(p.socket.Close)
 	if p.tap != nil {

@@ -65,7 +65,7 @@ func (s *stations) finish(list []wifi.Station, err error) {
 	readings := make([]link.Reading, len(list))
 	for i, station := range list {
 		readings[i] = link.Reading{
-			MAC: station.MAC, Signal: int(station.Signal), Packets: station.Packets, Failed: station.Failed,
+			MAC: station.MAC, Signal: int(station.Signal), Speed: station.Speed, Packets: station.Packets, Failed: station.Failed,
 			HasQueue: station.HasQueue, Backlog: int(station.Backlog), Drops: station.Drops,
 		}
 	}

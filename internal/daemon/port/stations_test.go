@@ -32,7 +32,7 @@ func TestADriverThatRefusesIsAskedAgain(t *testing.T) {
 	polls, err := 0, wifi.ErrRefused
 	s.start(env, 1, func() ([]wifi.Station, error) {
 		polls++
-		return []wifi.Station{{MAC: friend, Signal: -60, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}}, err
+		return []wifi.Station{{MAC: friend, Signal: -60, Speed: 140, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}}, err
 	})
 	pass := func(period time.Duration) {
 		for range period / time.Second {
@@ -47,7 +47,7 @@ func TestADriverThatRefusesIsAskedAgain(t *testing.T) {
 	}
 	err = nil
 	pass(slowestPoll + 3*idlePoll)
-	want := link.Reading{MAC: friend, Signal: -60, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}
+	want := link.Reading{MAC: friend, Signal: -60, Speed: 140, Packets: 9, Failed: 2, HasQueue: true, Backlog: 40, Drops: 3}
 	if len(node.readings) < 3 || node.readings[0] != want {
 		t.Errorf("once it answers again, the node has %+v", node.readings)
 	}

@@ -22,6 +22,8 @@ type Station struct {
 	MAC wire.MAC
 	// Signal is the strength of the last frame heard.
 	Signal DBm
+	// Speed is the throughput to be expected, with 802.11's overhead taken off.
+	Speed wire.Speed
 	// Packets counts unicast frames sent to the station, Retries their
 	// retransmissions, and Failed those never acknowledged. All three wrap, and
 	// start again when the driver forgets the station.
@@ -50,6 +52,7 @@ func (c *Client) Stations(ifi Interface) ([]Station, error) {
 		}
 		station := Station{
 			Signal:  DBm(info.Signal),
+			Speed:   throughput(answer.Data, info.TransmitBitrate),
 			Packets: uint32(info.TransmittedPackets),
 			Retries: uint32(info.TransmitRetries),
 			Failed:  uint32(info.TransmitFailed),
@@ -61,6 +64,24 @@ func (c *Client) Stations(ifi Interface) ([]Station, error) {
 	return stations, nil
 }
 
+// throughput returns what the driver's rate control expects, or else a share of the transmit bit rate.
+func throughput(answer []byte, bitRate int) wire.Speed {
+	// Preambles, gaps and acknowledgements take about half of the air's time.
+	const usefulShare = 0.5
+	if kilobits := number(answer, unix.NL80211_ATTR_STA_INFO, unix.NL80211_STA_INFO_EXPECTED_THROUGHPUT); kilobits > 0 {
+		return wire.SpeedOf(1e3 * float64(kilobits))
+	}
+	return wire.SpeedOf(usefulShare * float64(bitRate))
+}
+
+// number returns the 32-bit attribute at the end of a path, or 0.
+func number(attributes []byte, path ...uint16) uint32 {
+	if value, _ := nl80211.Find(attributes, path...); len(value) == 4 {
+		return binary.NativeEndian.Uint32(value)
+	}
+	return 0
+}
+
 // addQueues sums the queues of all traffic classes.
 func (s *Station) addQueues(answer []byte) {
 	const classes = 17 // the 16 traffic identifiers, and frames without one; numbered from 1
@@ -69,14 +90,8 @@ func (s *Station) addQueues(answer []byte) {
 		if !ok {
 			continue
 		}
-		number := func(attribute uint16) uint32 {
-			if value, _ := nl80211.Find(queue, attribute); len(value) == 4 {
-				return binary.NativeEndian.Uint32(value)
-			}
-			return 0
-		}
 		s.HasQueue = true
-		s.Backlog += number(unix.NL80211_TXQ_STATS_BACKLOG_PACKETS)
-		s.Drops += number(unix.NL80211_TXQ_STATS_DROPS) + number(unix.NL80211_TXQ_STATS_ECN_MARKS) + number(unix.NL80211_TXQ_STATS_OVERLIMIT)
+		s.Backlog += number(queue, unix.NL80211_TXQ_STATS_BACKLOG_PACKETS)
+		s.Drops += number(queue, unix.NL80211_TXQ_STATS_DROPS) + number(queue, unix.NL80211_TXQ_STATS_ECN_MARKS) + number(queue, unix.NL80211_TXQ_STATS_OVERLIMIT)
 	}
 }

@@ -5,12 +5,27 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"meshd/internal/wire"
 )
 
-func TestAStationsQueuesAreSummed(t *testing.T) {
-	within := func(e *netlink.AttributeEncoder, kind uint16, fill func(*netlink.AttributeEncoder)) {
-		e.Nested(kind, func(inner *netlink.AttributeEncoder) error { fill(inner); return nil })
+func within(e *netlink.AttributeEncoder, kind uint16, fill func(*netlink.AttributeEncoder)) {
+	e.Nested(kind, func(inner *netlink.AttributeEncoder) error { fill(inner); return nil })
+}
+
+func TestAStationsSpeedIsItsExpectedThroughputOrHalfItsBitRate(t *testing.T) {
+	answer := netlink.NewAttributeEncoder()
+	within(answer, unix.NL80211_ATTR_STA_INFO, func(info *netlink.AttributeEncoder) {
+		info.Uint32(unix.NL80211_STA_INFO_EXPECTED_THROUGHPUT, 12_000)
+	})
+	data, err := answer.Encode()
+	got := [...]wire.Speed{throughput(data, 72e6), throughput(nil, 72e6), throughput(nil, 0)}
+	if want := [...]wire.Speed{wire.SpeedOf(12e6), wire.SpeedOf(36e6), 0}; got != want || err != nil {
+		t.Errorf("got %v, want %v; %v", got, want, err)
 	}
+}
+
+func TestAStationsQueuesAreSummed(t *testing.T) {
 	answer := netlink.NewAttributeEncoder()
 	within(answer, unix.NL80211_ATTR_STA_INFO, func(info *netlink.AttributeEncoder) {
 		within(info, unix.NL80211_STA_INFO_TID_STATS, func(classes *netlink.AttributeEncoder) {
