@@ -15,8 +15,9 @@ import (
 
 const (
 	maxTraces = 8
-	// Each step of a trace is tried every traceRetry, for as long as a discovery takes.
-	traceRetry = 250 * time.Millisecond
+	// The path is asked for every traceRetry, for as long as a discovery takes. Its round trip may take slowestPath.
+	traceRetry  = 250 * time.Millisecond
+	slowestPath = 3 * time.Second
 )
 
 // Trace is the path that the default class's packets take to an address. It is
@@ -32,9 +33,11 @@ type Trace struct {
 
 	route wire.Route // asked along in this step
 	step  int        // 0 finds the path; after that, the hop being timed, from 1
-	asked time.Time
-	until time.Time
-	timer *clock.Timer
+	// first and asked are when the first fetch of the trace was sent, and the latest.
+	first, asked time.Time
+	retry        time.Duration // the wait for an answer in this step
+	until        time.Time
+	timer        *clock.Timer
 }
 
 // TraceHop is one hop of a Trace. Its trust and quality are by the node before it.
@@ -73,7 +76,7 @@ func (n *Inspector) Find(text string) []netip.Addr {
 // StartTrace starts a trace. The driver may read it between events, until it is Done.
 func (n *Inspector) StartTrace(target netip.Addr) *Trace {
 	now := n.Links.Clock.Now()
-	t := &Trace{Target: target, Strategy: n.Classes.Default().Strategy, until: now.Add(n.Seeker.Patience() + time.Second)}
+	t := &Trace{Target: target, Strategy: n.Classes.Default().Strategy, retry: traceRetry, until: now.Add(n.Seeker.Patience() + time.Second)}
 	switch {
 	case n.Self.Holds(target):
 		t.Done, t.Failure = true, "that is this node's own address"
@@ -94,6 +97,11 @@ func (n *Inspector) endTrace(t *Trace, failure string) {
 	n.traces = slices.DeleteFunc(n.traces, func(other *Trace) bool { return other == t })
 }
 
+// nextHop moves on to a hop that is first asked at that moment, and once more if it does not answer.
+func (t *Trace) nextHop(at time.Time) {
+	t.route, t.step, t.until = nil, t.step+1, at.Add(t.retry+t.retry/2)
+}
+
 func (n *Inspector) advanceTrace(t *Trace) {
 	now := n.Links.Clock.Now()
 	if now.After(t.until) && t.step == 0 {
@@ -101,13 +109,13 @@ func (n *Inspector) advanceTrace(t *Trace) {
 		return
 	}
 	if now.After(t.until) {
-		t.step, t.until = t.step+1, now.Add(2*traceRetry)
+		t.nextHop(now)
 	}
 	if t.step > len(t.Hops) {
 		n.endTrace(t, "")
 		return
 	}
-	t.timer.Set(traceRetry)
+	t.timer.Set(t.retry)
 	follow := false
 	if t.step == 0 {
 		if t.route, follow = n.wayTo(t.Target); t.route == nil {
@@ -121,7 +129,9 @@ func (n *Inspector) advanceTrace(t *Trace) {
 		}
 	}
 	if via := n.Links.To(t.route[1]); via != nil {
-		t.asked = now
+		if t.asked = now; t.first.IsZero() {
+			t.first, t.until = now, now.Add(max(t.until.Sub(now), slowestPath))
+		}
 		n.Routes.Fetch(via, wire.Fetch{Route: t.route, Follow: follow})
 	}
 }
@@ -156,7 +166,9 @@ func withoutLoops(way wire.Route) (route wire.Route) {
 
 // Fetched takes the reply to a fetch of this node's, in case a trace waits for it.
 func (n *Inspector) Fetched(r *wire.Reply) {
+	now := n.Links.Clock.Now()
 	for _, t := range n.traces {
+		var pause time.Duration
 		switch {
 		case t.route == nil || r.Answers != 0 || r.Path.End() != t.route[len(t.route)-1]:
 			continue
@@ -168,10 +180,16 @@ func (n *Inspector) Fetched(r *wire.Reply) {
 					Performance: hop.Performance,
 				})
 			}
+			// A reply does not say which fetch it answers. So the replies to repeated
+			// fetches are waited out, and no hop is asked again while its answer may be on the way.
+			longest := min(now.Sub(t.first), slowestPath)
+			if t.retry += longest; t.asked.After(t.first) {
+				pause = t.retry - now.Sub(t.asked)
+			}
 		default:
-			t.Hops[t.step-1].RTT = max(n.Links.Clock.Since(t.asked), time.Microsecond)
+			t.Hops[t.step-1].RTT = max(now.Sub(t.asked), time.Microsecond)
 		}
-		t.route, t.step, t.until = nil, t.step+1, n.Links.Clock.Now().Add(2*traceRetry)
-		t.timer.Set(0)
+		t.nextHop(now.Add(pause))
+		t.timer.Set(pause)
 	}
 }
