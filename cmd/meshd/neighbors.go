@@ -20,8 +20,10 @@ is the neighbour's conduct as a relay, which a poor link does not lower. VERDICT
 is trustworthy, less-trustworthy, suspect or malicious. OVERHEARING says whether
 this node has heard the neighbour forward; if not, it relies on receipts.
 
-Below each is whether it is a friend or a foe, its credits (packets forwarded
-for it, less those that it forwarded), its reliability factor, and the least
-power that reaches it. --json has the whole ids.`,
+Below each is the link's speed, and its delay: the round trip when nothing is
+queued. A speed is the driver's or the config's, unless traffic has measured it.
+Then comes whether the neighbour is a friend or a foe, its credits (packets
+forwarded for it, less those that it forwarded), its reliability factor, and the
+least power that reaches it. --json has the whole ids.`,
 	}, control.Snapshot.NeighborsText, func(e *json.Encoder, s control.Snapshot) error { return e.Encode(s.Neighbors) })
 }

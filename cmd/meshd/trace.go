@@ -32,7 +32,10 @@ func traceCommand() *cobra.Command {
 or the name or at least four digits of the id of a node that this one knows.
 
 TRUST and LINK are each hop's as the node before it rates them. ROUND TRIP is
-from this node. The exit code is 1 if NODE is not reached.`,
+from this node. SPEED and DELAY are those of the one link that leads to the hop;
+the delay is its round trip when nothing is queued.
+
+The exit code is 1 if NODE is not reached.`,
 		Example: "  meshd trace 10.77.0.5\n  meshd trace attic",
 		Args: cobra.MatchAll(takes("NODE"), func(_ *cobra.Command, args []string) error {
 			if args[0] == "" {

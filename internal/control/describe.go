@@ -50,6 +50,7 @@ func describeNeighbor(n proto.Neighbor, name Directory) Neighbor {
 		DeliveryOut: n.DeliveryOut, DeliveryIn: n.DeliveryIn, RTTSeconds: n.RTT.Seconds(), MTU: n.MTU, SignalDBm: n.Signal,
 		Control: Tally{n.Control.Forwarded, n.Control.Dropped}, Data: Tally{n.Data.Forwarded, n.Data.Dropped},
 		Name: name(n.ID), Factor: n.Factor, PowerMW: n.Power,
+		Performance: describePerformance(n.Performance), SpeedMeasured: n.SpeedMeasured,
 		Foe: n.Grudge != trust.NoGrudge, FoeBecause: string(n.Grudge), Refused: n.Refused, Exempt: n.Exempt,
 		Credits: n.Credits, CreditLimit: n.Limit, Friends: n.Friends, Foes: n.Foes, Busy: n.Busy, RefusesUs: n.Refuses,
 	}

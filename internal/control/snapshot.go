@@ -113,6 +113,9 @@ type Neighbor struct {
 
 	Endpoint netip.AddrPort `json:"endpoint,omitzero"` // of a link over UDP
 
+	Performance
+	SpeedMeasured bool `json:"speed_measured"` // traffic has shown Speed
+
 	Foe         bool   `json:"foe"`
 	FoeBecause  string `json:"foe_because,omitempty"`
 	Refused     bool   `json:"refused"` // this node does not relay for it

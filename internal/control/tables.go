@@ -95,7 +95,7 @@ func (s Snapshot) NeighborsText() string {
 	return t.text(columnGap)
 }
 
-// note says what is out of the ordinary, and then how the neighbour stands in the community.
+// note says what is out of the ordinary, then how fast the link is, and how the neighbour stands in the community.
 func (n Neighbor) note() string {
 	var notes []string
 	note := func(applies bool, text string) {
@@ -111,7 +111,7 @@ func (n Neighbor) note() string {
 	note(n.Control.Dropped > 0, n.Control.text("control"))
 	note(n.SignalDBm != 0, fmt.Sprintf("signal %d dBm", n.SignalDBm))
 	note(n.MTU < proto.MTU, fmt.Sprint("MTU ", n.MTU))
-	return strings.Join(notes, "; ") + "\n" + n.standing()
+	return strings.Join(notes, "; ") + "\n" + n.performanceText() + "\n" + n.standing()
 }
 
 func (n Neighbor) standing() string {

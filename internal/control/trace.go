@@ -25,13 +25,14 @@ type Hop struct {
 	LinkQuality float64     `json:"link_quality"`
 	Blamed      bool        `json:"blamed"`      // by this node
 	RTTSeconds  float64     `json:"rtt_seconds"` // from this node; 0 if the hop did not answer
+	Performance
 }
 
 // DescribeTrace copies a trace that is done.
 func DescribeTrace(t *proto.Trace, name Directory) *Trace {
 	trace := &Trace{Target: t.Target, Strategy: t.Strategy, Hops: []Hop{}, Failure: t.Failure}
 	for _, h := range t.Hops {
-		trace.Hops = append(trace.Hops, Hop{Peer{h.ID, name(h.ID)}, h.Trust, h.Quality, h.Blamed, h.RTT.Seconds()})
+		trace.Hops = append(trace.Hops, Hop{Peer{h.ID, name(h.ID)}, h.Trust, h.Quality, h.Blamed, h.RTT.Seconds(), describePerformance(h.Performance)})
 	}
 	return trace
 }
@@ -42,10 +43,11 @@ func (s Snapshot) TraceText() string {
 		return ""
 	}
 	var t table
-	t.add("", "HOP", "NODE", "TRUST", "LINK", "ROUND TRIP")
+	t.add("", "HOP", "NODE", "TRUST", "LINK", "ROUND TRIP", "SPEED", "DELAY")
 	for i, h := range s.Trace.Hops {
 		t.add(choose(h.Blamed, "packets went missing on the link to this node", ""), strconv.Itoa(i+1), h.label(),
-			fmt.Sprintf("%.2f", h.Trust), percent(h.LinkQuality), choose(h.RTTSeconds > 0, fmt.Sprintf("%.2f ms", 1000*h.RTTSeconds), "no answer"))
+			fmt.Sprintf("%.2f", h.Trust), percent(h.LinkQuality), choose(h.RTTSeconds > 0, fmt.Sprintf("%.2f ms", 1000*h.RTTSeconds), "no answer"),
+			speedText(h.Speed), h.delayText())
 	}
 	return fmt.Sprintf("To %v, by the %s strategy:\n", s.Trace.Target, s.Trace.Strategy) + t.text(t.widths[0]+2*columnGap)
 }

@@ -121,6 +121,9 @@ func (s scrape) links(links []control.Neighbor) {
 	quality := s.gauge("neighbor_link_quality", "The chance that a frame and its answer both arrive, from 0 to 1.", labels...)
 	overhearing := s.gauge("neighbor_overhearing", "Whether a neighbour's forwards can be overheard on a link.", labels...)
 	rtt := s.gauge("neighbor_rtt_seconds", "The round-trip time of a link.", labels...)
+	speed := s.gauge("neighbor_speed_bytes_per_second", "What a link carries towards the neighbour.", labels...)
+	measured := s.gauge("neighbor_speed_measured", "Whether traffic has shown a link's speed.", labels...)
+	delay := s.gauge("neighbor_delay_seconds", "The round-trip time of a link when nothing is queued.", labels...)
 	signal := s.gauge("neighbor_signal_dbm", "The strength at which a neighbour is heard.", labels...)
 	power := s.gauge("neighbor_power_watts", "The least transmit power that reaches a neighbour.", labels...)
 	for _, n := range links {
@@ -129,6 +132,13 @@ func (s scrape) links(links []control.Neighbor) {
 		overhearing(truth(n.Overhearing), link...)
 		rtt(n.RTTSeconds, link...)
 		power(float64(n.PowerMW)/1000, link...)
+		if n.Speed != 0 {
+			speed(n.Speed/8, link...)
+			measured(truth(n.SpeedMeasured), link...)
+		}
+		if n.DelaySeconds != 0 {
+			delay(n.DelaySeconds, link...)
+		}
 		if n.SignalDBm != 0 {
 			signal(float64(n.SignalDBm), link...)
 		}

@@ -31,6 +31,7 @@ func full(context.Context, control.Query) (control.Snapshot, error) {
 	}
 	second := link
 	second.MAC, second.LinkQuality = wire.MAC{2, 5: 2}, 1
+	link.Performance, link.SpeedMeasured = control.Performance{Speed: 40e6, DelaySeconds: 0.6}, true
 	// A node has a route for each of its addresses.
 	waiting := control.Route{Class: "telemetry", Strategy: strategies.Reliable, Waiting: 5}
 	split := control.Route{Class: "bulk", Strategy: strategies.Split, Split: &control.Split{Disjoint: true}}
@@ -89,6 +90,13 @@ func scrapePage(t *testing.T, server *Server) string {
 	return page
 }
 
+func TestAnUnknownSpeedOrDelayHasNoSeries(t *testing.T) {
+	page := scrapePage(t, serve(t, full))
+	if found := regexp.MustCompile(`meshd_neighbor_(speed|delay).*:02".*`).FindAllString(page, -1); found != nil {
+		t.Errorf("the second link has %q", found)
+	}
+}
+
 func TestAScrapeShowsTheSnapshot(t *testing.T) {
 	page := scrapePage(t, serve(t, full))
 	for _, want := range []string{
@@ -96,6 +104,9 @@ func TestAScrapeShowsTheSnapshot(t *testing.T) {
 		`meshd_neighbor_verdict{neighbor="` + neighbor + `",verdict="malicious"} 1`,
 		`meshd_neighbor_verdict{neighbor="` + neighbor + `",verdict="suspect"} 0`,
 		`meshd_neighbor_link_quality{interface="wlan0",mac="02:00:00:00:00:01",neighbor="` + neighbor + `"} 0.5`,
+		`meshd_neighbor_speed_bytes_per_second{interface="wlan0",mac="02:00:00:00:00:01",neighbor="` + neighbor + `"} 5e+06`,
+		`meshd_neighbor_speed_measured{interface="wlan0",mac="02:00:00:00:00:01",neighbor="` + neighbor + `"} 1`,
+		`meshd_neighbor_delay_seconds{interface="wlan0",mac="02:00:00:00:00:01",neighbor="` + neighbor + `"} 0.6`,
 		`meshd_routes{class="default"} 2`,
 		`meshd_paths{class="default"} 3`,
 		`meshd_relaying 1`,

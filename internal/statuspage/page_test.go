@@ -158,7 +158,9 @@ func TestAClientSeesItsGatewayAndNoAlarm(t *testing.T) {
 	s := describe(w.Hosts[0])
 	s.Status.SetUplinks([]control.Uplink{{Family: "IPv4", Reason: "there is no IPv4 default route", Unneeded: true}})
 	s.Status.Radios = []control.Radio{{Interface: "wlan0", Mode: "ad-hoc", Channel: 1, Cell: wire.MAC{2}, OtherCells: []wire.MAC{}, RFKill: "unblocked"}}
+	s.Neighbors[0].Performance, s.Neighbors[0].SpeedMeasured = control.Performance{Speed: 2.5e6, DelaySeconds: 0.6}, true
 	b, next := serve(t, s)
+	b.want(`text("#neighbours").includes("speed 2.5 Mbit/s (measured) · back unknown · delay 600 ms")`, "true")
 	b.want(`text("#gateways")`, "IPv4 gateway: tower")
 	b.want(`text("#radios")`, "wlan0: ad-hoc, channel 1, cell 02:00:00:00:00:00, rfkill unblocked, power saving off")
 	b.want(`text("#graph .node.gateway:has(.frame) title")`, "tower · trustworthy · this node's IPv4 gateway")

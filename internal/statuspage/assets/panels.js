@@ -1,7 +1,7 @@
 // Each panel turns a snapshot into elements.
 
 import { html, svg } from "./dom.js";
-import { count, duration, joined, percent } from "./words.js";
+import { count, delay, duration, joined, percent, speed } from "./words.js";
 
 const historySpan = { least: 30, most: 600 }; // seconds
 
@@ -73,6 +73,15 @@ function evidence(n) {
   return n.verdict === "trustworthy" ? "No packets watched lately." : "Its verdict stands on earlier evidence.";
 }
 
+function link(l) {
+  const out = l.speed_bits_per_second, back = l.speed_back_bits_per_second;
+  return [
+    note(joined(l.interface, l.up ? `link quality ${percent(l.link_quality)}` : "not answering",
+      l.up && `${(1000 * l.rtt_seconds).toFixed(1)} ms`, l.signal_dbm && `${l.signal_dbm} dBm`, l.overhearing ? "overheard" : "judged by receipts")),
+    l.up && note(joined(`speed ${speed(out)}${l.speed_measured ? " (measured)" : ""}`, back !== out && `back ${speed(back)}`, `delay ${delay(l.delay_seconds)}`)),
+  ];
+}
+
 function neighbour(mesh, links, name) {
   const [n] = links;
   const standing = joined(n.probation && "on probation", n.rumoured && "said to drop packets",
@@ -83,8 +92,7 @@ function neighbour(mesh, links, name) {
     note(joined(n.addresses[0], n.id)),
     history(mesh, n.id),
     html("p", {}, evidence(n)),
-    links.map(l => note(joined(l.interface, l.up ? `link quality ${percent(l.link_quality)}` : "not answering",
-      l.up && `${(1000 * l.rtt_seconds).toFixed(1)} ms`, l.signal_dbm && `${l.signal_dbm} dBm`, l.overhearing ? "overheard" : "judged by receipts"))),
+    links.flatMap(link),
     standing && note(standing));
 }
 

@@ -2,6 +2,14 @@ export const percent = share => `${Math.round(100 * share)}%`;
 export const count = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 export const joined = (...parts) => parts.flat().filter(Boolean).join(" · ");
 
+const twoDigits = x => Number(x.toPrecision(2));
+export const delay = seconds => seconds ? `${twoDigits(1000 * seconds)} ms` : "unknown";
+
+export function speed(bits) {
+  const [size, unit] = [[1e9, "Gbit/s"], [1e6, "Mbit/s"]].find(([size]) => bits >= size) ?? [1e3, "kbit/s"];
+  return bits ? `${twoDigits(bits / size)} ${unit}` : "unknown";
+}
+
 export function duration(seconds) {
   const units = [[86400, "d"], [3600, "h"], [60, "min"]];
   const [size, unit] = units.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
