@@ -23,6 +23,7 @@ type Terrain struct {
 type Link struct {
 	From, To int
 	Loss     float64
+	Shape
 }
 
 // Follow keeps the terrain in step with a world's clock. It links the radios
@@ -36,7 +37,9 @@ func (t *Terrain) Follow(w *World, radios []*Radio) {
 	}
 	for _, l := range t.Links {
 		t.near[l.From] = append(t.near[l.From], l.To)
-		reach(l.From, l.To, l.Loss)
+		if reach(l.From, l.To, l.Loss); radios != nil {
+			radios[l.From].Shape(radios[l.To], l.Shape)
+		}
 	}
 	moves := slices.ContainsFunc(t.Tracks, func(k Track) bool { return len(k) > 1 })
 	var step func()

@@ -161,6 +161,8 @@ func (l *loader) checkProtocol(d *draft) error {
 		return l.blame(d, "protocol", `that protocol is ns-3's own, so add "--radio ns3", or choose another variant with --variant`)
 	case ns3 && !slices.Contains([]float64{1, 2, 5.5, 11}, d.Radio.BitRate):
 		return l.blame(d, "radio.bit_rate", "on ns-3 it must be one of 802.11b's rates: 1, 2, 5.5 or 11")
+	case ns3 && d.Topology.Graph.shaped():
+		return l.blame(d, "radio.model", `ns-3 cannot give a link its own "bit_rate" or "delay_ms", as the graph does; use the radio "builtin", or take those out`)
 	case d.Protocol == VCG && d.Attackers.Count > 0:
 		return l.blame(d, "protocol", "that baseline only measures discovery, and takes no attackers")
 	case d.Protocol == VCG && d.links*float64(d.Topology.Nodes)*float64(d.Traffic.Pairs) > maxRequests:

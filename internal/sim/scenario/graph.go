@@ -35,13 +35,13 @@ type graphReader struct {
 
 // graphItem is a node or a link.
 type graphItem struct {
-	ID, Source, Target, Cost json.RawMessage
-	offset                   int64
+	ID, Source, Target, Cost, Properties json.RawMessage
+	offset                               int64
 }
 
 // ParseGraph reads a NetJSON NetworkGraph in which a link's cost is one over the
 // share of the source's broadcasts that the target hears. A link that is given
-// in one direction only is the same in the other.
+// in one direction only is the same in the other. Its properties may give it a speed and a delay.
 func ParseGraph(file string, data []byte) (*Graph, error) {
 	text := withoutMark(data)
 	r := &graphReader{file: file, text: text, Decoder: json.NewDecoder(bytes.NewReader(text))}
@@ -165,14 +165,16 @@ func (r *graphReader) graph() (*Graph, error) {
 		}
 		// Nodes with several radios have several links, of which routes use the best.
 		if i, ok := given[[2]int{link.From, link.To}]; ok {
-			g.Links[i].Loss = min(g.Links[i].Loss, link.Loss)
+			if link.Loss < g.Links[i].Loss {
+				g.Links[i] = link
+			}
 			continue
 		}
 		given[[2]int{link.From, link.To}], g.Links = len(g.Links), append(g.Links, link)
 	}
 	for _, link := range g.Links {
 		if _, ok := given[[2]int{link.To, link.From}]; !ok {
-			g.Links = append(g.Links, sim.Link{From: link.To, To: link.From, Loss: link.Loss})
+			g.Links = append(g.Links, sim.Link{From: link.To, To: link.From, Loss: link.Loss, Shape: link.Shape})
 		}
 	}
 	return g, nil
@@ -183,7 +185,7 @@ func (r *graphReader) link(item graphItem, numbers map[string]int) (sim.Link, er
 	from, knownSource := numbers[scalar(item.Source)]
 	to, knownTarget := numbers[scalar(item.Target)]
 	cost, err := strconv.ParseFloat(scalar(item.Cost), 64)
-	var mistake string
+	shape, mistake := shapeOf(item.Properties)
 	switch inRange := cost >= 1 && cost <= maxCost; {
 	case !knownSource:
 		mistake = fmt.Sprintf(`"source" is %.60q, which is no node's id`, scalar(item.Source))
@@ -193,8 +195,8 @@ func (r *graphReader) link(item graphItem, numbers map[string]int) (sim.Link, er
 		mistake = `"source" and "target" are the same node`
 	case err != nil || !inRange:
 		mistake = fmt.Sprintf(`"cost" is %.60q; it must be a number from 1 to %g: one over the share of broadcasts heard`, scalar(item.Cost), maxCost)
-	default:
-		return sim.Link{From: from, To: to, Loss: 1 - 1/cost}, nil
+	case mistake == "":
+		return sim.Link{From: from, To: to, Loss: 1 - 1/cost, Shape: shape}, nil
 	}
 	return sim.Link{}, r.at(item.offset, "this link's "+mistake)
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -33,6 +34,26 @@ func TestLinksArePerDirectionUnlessGivenOnce(t *testing.T) {
 	}
 }
 
+func TestALinksPropertiesGiveItASpeedAndADelay(t *testing.T) {
+	far := sim.Shape{BitRate: 500_000, Delay: 300 * time.Millisecond}
+	want := []sim.Link{{From: 0, To: 1, Shape: far}, {From: 1, To: 2, Shape: sim.Shape{BitRate: 40e6}}, {From: 2, To: 1}, {From: 1, To: 0, Shape: far}}
+	got, err := ParseGraph("g.json", []byte(graphWith(`
+		{"source": "a", "target": "b", "cost": 2, "properties": {"bit_rate": 9}},
+		{"source": "a", "target": "b", "cost": 1, "properties": {"bit_rate": 0.5, "delay_ms": 300, "band": [5]}},
+		{"source": "b", "target": 3, "cost": 1, "properties": {"bit_rate": "40", "delay_ms": null}},
+		{"source": 3, "target": "b", "cost": 1, "properties": []}`)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if diff := cmp.Diff(want, got.Links); diff != "" {
+		t.Error(diff)
+	}
+}
+
+func linkWith(properties string) string {
+	return graphWith(`{"source": "a", "target": "b", "cost": 1, "properties": {` + properties + "}}")
+}
+
 var graphMistakes = []struct{ text, want string }{
 	{"", "g.json:1:1: this is not JSON"},
 	{"[]", "g.json:1:1: a graph must be an object"},
@@ -48,6 +69,11 @@ var graphMistakes = []struct{ text, want string }{
 	{graphWith(`{"source": "a", "target": "b", "cost": 0.5}`), `g.json:4:1: this link's "cost" is "0.5"`},
 	{graphWith(`{"source": "a", "target": "b", "cost": "NaN"}`), `"cost" is "NaN"`},
 	{graphWith(`{"source": "a", "target": "b"}`), `"cost" is ""`},
+	{linkWith(`"bit_rate": 2000000`), `g.json:4:1: this link's "bit_rate" is 2000000; it must be a number of Mbit/s from 0.1 to 1000`},
+	{linkWith(`"bit_rate": 0`), `"bit_rate" is 0`},
+	{linkWith(`"delay_ms": "300ms"`), `"delay_ms" is "300ms"; it must be a number of milliseconds from 0 to 2000`},
+	{linkWith(`"delay_ms": -1`), `"delay_ms" is -1`},
+	{linkWith(`"delay_ms": true`), `"delay_ms" is true`},
 }
 
 func TestGraphMistakesNameTheirPlace(t *testing.T) {

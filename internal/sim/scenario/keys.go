@@ -22,6 +22,8 @@ const (
 	maxVariants = 8
 	maxValues   = 32
 	maxDuration = time.Hour
+
+	leastBitRate, mostBitRate = 0.1, 1000 // Mbit/s
 )
 
 // setter stores a value, or says what it should have been.
@@ -58,7 +60,7 @@ func (d *draft) keys() map[string]setter {
 		"radio.overhear": boolean(&d.Radio.Overhear),
 		"radio.status":   boolean(&d.Radio.Status),
 		"radio.tries":    whole(&d.Radio.Tries, 1, 16),
-		"radio.bit_rate": number(&d.Radio.BitRate, 0.1, 1000),
+		"radio.bit_rate": number(&d.Radio.BitRate, leastBitRate, mostBitRate),
 
 		"traffic.pairs": whole(&d.Traffic.Pairs, 1, maxFlows),
 		"traffic.flows": list(&d.flows, 1, maxFlows, func(pair *[]string) setter {
