@@ -206,13 +206,36 @@ local function records(name, layouts, summarised)
   end
 end
 
+-- scale names the steps of a logarithmic byte, whose first is least of the first unit.
+local function scale(least, units)
+  local names = { [0] = "unknown" }
+  for step = 1, 255 do
+    local value, unit = tonumber(string.format("%.1e", least * 10 ^ ((step - 1) / 40))), 1
+    while value >= 1000 do value, unit = value / 1000, unit + 1 end
+    names[step] = string.format("%g %s", value, units[unit])
+  end
+  return names
+end
+
 -- Structures
 
 local rating = sequence(
   u8 "rating.cost", u8 "rating.trust", u8 "rating.factor", u8 "rating.quality",
   flags("rating", "probation", "busy", "refuses", "rumoured", "other_prefix"))
 local hop = group("hop", id "hop.to", group("hop.out", rating), group("hop.back", rating), u16 "hop.mtu")
-local path = group("path", id "path.from", list("path.hops", hop))
+local whole_path = group("path", id "path.from", list("path.hops", hop))
+-- The cursor keeps the number of hops, for the performance at the end of the same record.
+local function path(c, tree)
+  local start = c.at
+  whole_path(c, tree)
+  c.hops = c.tvb(start + 10, 1):uint()
+end
+local speeds = scale(10, { "kbit/s", "Mbit/s", "Gbit/s" })
+local hop_performance = group("performance",
+  u8("performance.speed", speeds), u8("performance.speed_back", speeds), u8("performance.delay", scale(10, { "us", "ms", "s" })))
+local performance = appended(function(c, tree)
+  for _ = 1, c.hops do hop_performance(c, tree) end
+end)
 local route = list("route", id "route.node")
 local avoid = list("avoid", id "avoid.from", id "avoid.to", u8 "avoid.trust")
 local doubt = group("doubt", short_id "doubt.id", rating)
@@ -268,7 +291,8 @@ messages = records("message", {
   [0] = { "Padding", rest "padding" },
   [1] = { "Hello", u16 "hello.interval_ms", flags("hello", "multihomed", "leaf"), u8 "hello.factor", u16 "hello.emission",
     list("hello.neighbors", group("hello.neighbor", short_id "hello.id", heard, u16 "hello.power")),
-    list("hello.opinions", group("hello.opinion", u8 "hello.cost", u8 "hello.trust")) },
+    list("hello.opinions", group("hello.opinion", u8 "hello.cost", u8 "hello.trust")),
+    appended(u8("hello.speed", speeds)) },
   [2] = { "AckWanted", u32 "ack_wanted.serial" },
   [3] = { "Ack", u16 "ack.counter", heard },
   [4] = { "Goodbye" },
@@ -282,17 +306,19 @@ messages = records("message", {
   [6] = { "Manifest", list("manifest.packets", u32 "manifest.crc") },
   [7] = { "Missing", list("missing.packets", u32 "missing.crc") },
   [16] = { "Request", statement, path, u64 "request.beyond", list("request.doubts", doubt), list("request.next", doubt),
-    optional(group("bid", u32 "bid.weight", u32 "bid.energy_cost", list("bid.powers", short_id "bid.id", u16 "bid.power"))) },
+    optional(group("bid", u32 "bid.weight", u32 "bid.energy_cost", list("bid.powers", short_id "bid.id", u16 "bid.power"))),
+    performance },
   [17] = { "Reply", x32 "reply.token", flags("reply", "renew", "fork", "taken"), u64 "reply.answers", statement, path, distance,
     list("reply.quotes", group("quote", key "quote.relay", u32 "quote.weight", any_tag)),
-    optional(key "reply.manager") },
-  [18] = { "Fetch", route, path, u64 "fetch.beyond", statement, flags("fetch", "follow") },
-  [19] = { "Update", address "update.address", when(statement, path, distance) },
+    optional(key "reply.manager"), performance },
+  [18] = { "Fetch", route, path, u64 "fetch.beyond", statement, flags("fetch", "follow"), performance },
+  [19] = { "Update", address "update.address", when(statement, path, distance, performance) },
   [20] = { "Broken", route, id "broken.next", flags("broken", "busy") },
   [32] = { "Query", chase, blob(rest "query.sealed") },
   [33] = { "Receipt", any_token, route, receipt_bitmap, any_tag },
   [34] = { "Inquiry", chase, x32 "question.flow", u16 "question.window_ms", x32 "question.salt",
-    list("question.prints", group("print", x32 "print.id", u16 "print.shape", x32 "print.body")) },
+    list("question.prints", group("print", x32 "print.id", u16 "print.shape", x32 "print.body")),
+    appended(u16 "inquiry.allowance_ms") },
   [35] = { "Report", any_token,
     list("report.chain", group("testimony", key "testimony.witness", sighting, u32 "testimony.count", u8 "testimony.grain",
       u8 "testimony.onward", flags("testimony", "unsure", "congested", "aside", "turned"), any_tag)),

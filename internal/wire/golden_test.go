@@ -237,6 +237,22 @@ func evidenceExamples() []example {
 	}
 }
 
+// performanceExamples have the trailing fields for speed and delay.
+func performanceExamples() []example {
+	timed := wire.Path{From: whole.From, Hops: slices.Clone(whole.Hops)}
+	timed.Hops[0].Performance = wire.Performance{Speed: wire.SpeedOf(2e6), SpeedBack: wire.SpeedOf(100e6), Delay: wire.DelayOf(time.Second)}
+	first, distance := wire.Path{From: timed.From, Hops: timed.Hops[:1]}, wire.Distance{Seq: 76, Hops: 2}
+	header := wire.ProbeHeader{Token: wire.Token{1}, Asker: source.Public(), Target: target.ID(), Route: start.Route()}
+	return []example{
+		broadcast("hello-speed", &wire.Hello{Interval: 4 * time.Second, Speed: wire.SpeedOf(1e9)}),
+		broadcast("request-performance", &wire.Request{Path: first, Origin: source.State(wire.Statement{Seq: 41})}),
+		unicast("reply-performance", &wire.Reply{Answers: 41, Target: announcement, Path: timed, Distance: distance}),
+		unicast("fetch-performance", &wire.Fetch{Route: whole.Route(), Path: first}),
+		unicast("update-performance", &wire.Update{Address: announcement.Addresses[0], Target: announcement, Path: timed, Distance: distance}),
+		unicast("inquiry-allowance", &wire.Inquiry{ProbeHeader: header, Allowance: 600 * time.Millisecond}),
+	}
+}
+
 func dataExamples() []example {
 	coin := wire.Coin{Consent: 0xc0de, Index: 1, Preimage: wire.Preimage{0xc0, 0x11}}
 	consent := source.Consent(wire.Consent{
@@ -263,7 +279,7 @@ func dataExamples() []example {
 }
 
 func examples() []example {
-	return slices.Concat(linkExamples(), discoveryExamples(), evidenceExamples(), dataExamples())
+	return slices.Concat(linkExamples(), discoveryExamples(), evidenceExamples(), performanceExamples(), dataExamples())
 }
 
 func goldenFrames(t *testing.T) map[string][]byte {
