@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"regexp"
@@ -14,6 +15,7 @@ import (
 	"meshd/internal/control"
 	"meshd/internal/lab"
 	"meshd/internal/lab/labtest"
+	"meshd/internal/lab/need"
 )
 
 // hopsTo returns the length of the path on which a node sends to another, or 0.
@@ -45,6 +47,7 @@ func TestAStreamTakesThreeFastHopsRatherThanOneSlowOne(t *testing.T) {
 	for congestion, highest := range map[string]float64{"cubic": 2.8e6, "bbr": 6e6} {
 		t.Run(congestion, func(t *testing.T) {
 			t.Parallel()
+			need.Congestion(t, congestion)
 			links := lab.Ring(1, 3)
 			l := labtest.New(t, lab.Config{Links: links})
 			source, sink := l.Node(0), l.Node(1)
@@ -73,7 +76,9 @@ func TestAStreamTakesThreeFastHopsRatherThanOneSlowOne(t *testing.T) {
 				t.Fatalf("the stream ended: %v", <-ended)
 			}
 			stop()
-			<-ended
+			if err := <-ended; !errors.Is(err, context.Canceled) {
+				t.Errorf("the stream ended with %v", err)
+			}
 			slow := opinion(t, source, sink)
 			t.Logf("after %v, the slow link is %+v", time.Since(began), slow.Performance)
 			if !slow.SpeedMeasured || slow.Speed < 1.4e6 || slow.Speed > highest {

@@ -158,6 +158,9 @@ func (c chain) testTransmitStatus(t *testing.T) {
 	if between.Packets <= before.Packets || between.Failed != before.Failed {
 		t.Errorf("in range, the station went from %+v to %+v", before, between)
 	}
+	if speed := between.Speed.BitsPerSecond(); speed < 100e3 || speed > 100e6 {
+		t.Errorf("the station's speed is %g bit/s", speed)
+	}
 
 	c.air.Cut(t, 0, 1)
 	defer c.air.Link(t, 0, 1)

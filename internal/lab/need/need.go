@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"sync"
+	"syscall"
 	"testing"
 
 	"meshd/internal/lab/netns"
@@ -33,6 +34,18 @@ func Program(t testing.TB, name string) string {
 	}
 	Skip(t, name+" is not installed")
 	return ""
+}
+
+// Congestion lets the test go on only if it can give TCP that congestion control.
+func Congestion(t testing.TB, name string) {
+	t.Helper()
+	fd, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := errors.Join(syscall.SetsockoptString(fd, syscall.IPPROTO_TCP, syscall.TCP_CONGESTION, name), syscall.Close(fd)); err != nil {
+		Skip(t, fmt.Sprintf("TCP cannot use %s: %v", name, err))
+	}
 }
 
 var checkNamespaces = sync.OnceValue(netns.Check)
