@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/atomicfile"
-
 	"meshd/internal/identity"
 )
 
