@@ -147,6 +147,10 @@ func TestGoldenFramesAreDecodedToTheLastByte(t *testing.T) {
 		"request-flooded-back": "meshd.ask.flood_back=0 meshd.ask.flooded_back=1",
 		"receipt-buckets":      "meshd.receipt.whole_buckets=0x8004 meshd.sighting.level=2",
 		"data-path-change":     "meshd.route=3 meshd.path_change.delivery=20 meshd.path_change.stalled=1 meshd.path.hops=2",
+		"data-initiation":      "meshd.content=14",
+		"data-response":        "meshd.content=15",
+		"data-encrypted":       "meshd.content=131,13 meshd.sequence.number=9 ip.dst=",
+		"data-no-session":      "meshd.content=16",
 		"ledger-report":        "meshd.ledger.delivered=10 meshd.coin.index=12",
 		"ledger-balance":       "meshd.ledger.amount=-280",
 	}

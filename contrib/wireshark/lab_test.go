@@ -36,7 +36,8 @@ func shapeOf(payload []byte) string {
 	if kind == wire.KindData {
 		data, _ := wire.ParseData(frame)
 		c, _ := wire.ParseContent(data.Content)
-		return fmt.Sprint(shape, data.Pair != 0, c.Size()-len(c.Packet))
+		_, encrypted := data.Encrypted()
+		return fmt.Sprint(shape, data.Pair != 0, encrypted, c.Size()-len(c.Packet))
 	}
 	if control, err := wire.ParseControl(frame); err == nil && kind != wire.KindGreeting {
 		messages, _ := wire.ParseMessages(control.Records)
@@ -101,7 +102,7 @@ func story(t *testing.T) (heard air) {
 func TestACaptureOfRealDaemonsIsDecoded(t *testing.T) {
 	const perShape = 20
 	_, golden := goldenFrames(t)
-	missing := map[string]bool{"meshd.content=129": true, "meshd.content=131": true, "meshd.content=5": true}
+	missing := map[string]bool{"meshd.content=131": true, "meshd.content=13": true, "meshd.content=14": true, "meshd.content=15": true}
 	for _, frame := range dissect(t, golden) {
 		for _, field := range []string{"meshd.kind", "meshd.message"} {
 			for _, value := range frame[field] {

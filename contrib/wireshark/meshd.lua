@@ -342,6 +342,9 @@ local ledger = union("ledger.kind", {
   { "Balance", ledger_nonce, i64 "ledger.amount" },
 })
 
+local session = x32 "session"
+local handshake = sequence(key "handshake.ephemeral", rest "handshake.payload")
+
 local content = records("content", {
   [4] = { "Progress", x64 "progress.stream", u32 "progress.next", u16 "progress.newly", rest "progress.beyond" },
   [5] = { "Coin", consent_id, coin },
@@ -352,6 +355,10 @@ local content = records("content", {
   [10] = { "Proof", x64 "proof.epoch", u32 "proof.first" },
   [11] = { "Challenge", x64 "challenge.stream", x64 "challenge.epoch", u32 "challenge.age" },
   [12] = { "Unaccepted", address "unaccepted.prefix", u8 "unaccepted.prefix_length" },
+  [13] = { "Encrypted", session, rest "encrypted.ciphertext" },
+  [14] = { "Initiation", handshake },
+  [15] = { "Response", short_id "handshake.answers", handshake },
+  [16] = { "NoSession", session },
   [129] = { "Packet", function(c) c.packet.wrapped = take(c, c.stop - c.at) end },
   [130] = { "Half", u8 "half.part", u16 "half.id", rest "half.bytes" },
   [131] = { "Sequence", u32 "sequence.number", u32 "sequence.floor" },

@@ -20,6 +20,7 @@ import (
 // The columns of the table.
 const (
 	meshd      = "meshd"
+	encrypted  = "meshd-encrypt"
 	babeld     = "babeld"
 	babeldFast = "babeld-0.25s"
 	bird       = "bird"
@@ -28,10 +29,11 @@ const (
 )
 
 var (
-	columns = []string{meshd, babeld, babeldFast, bird, yggdrasil, static}
-	daemons = columns[:len(columns)-1]
-	// kernelRouters leaves out Yggdrasil, whose data the lab cannot tell from its control traffic.
-	kernelRouters = columns[:len(columns)-2]
+	columns = []string{meshd, encrypted, babeld, babeldFast, bird, yggdrasil, static}
+	// daemons leaves out meshd with encrypt, which differs only in how data travels.
+	daemons = []string{meshd, babeld, babeldFast, bird, yggdrasil}
+	// visibleRouters leaves out Yggdrasil, whose data the lab cannot tell from its control traffic.
+	visibleRouters = columns[:len(columns)-2]
 )
 
 // contender is one way to route a lab.
@@ -44,7 +46,11 @@ type contender struct {
 }
 
 func (b *bench) findContenders(binary string) {
-	b.present = []contender{{name: meshd, program: binary, launch: launchMeshd}, {name: static}}
+	b.present = []contender{
+		{name: meshd, program: binary, launch: launchMeshd},
+		{name: encrypted, program: binary, config: "encrypt = true", launch: launchMeshd},
+		{name: static},
+	}
 	for _, c := range []contender{
 		{name: babeld, program: "babeld", launch: launchBabeld},
 		{name: babeldFast, program: "babeld", launch: launchBabeld},

@@ -36,11 +36,11 @@ func (b *bench) linkCut(ctx context.Context) error {
 }
 
 func (b *bench) blackHole(ctx context.Context) error {
-	return b.onRings(ctx, "Delivery in the 20 s after a black hole", percent, kernelRouters, lab.Config{}, b.swallow(ctx))
+	return b.onRings(ctx, "Delivery in the 20 s after a black hole", percent, visibleRouters, lab.Config{}, b.swallow(ctx))
 }
 
 func (b *bench) deafBlackHole(ctx context.Context) error {
-	return b.onRings(ctx, "Delivery after a black hole, no overhearing", percent, kernelRouters, lab.Config{Deaf: true}, b.swallow(ctx))
+	return b.onRings(ctx, "Delivery after a black hole, no overhearing", percent, visibleRouters, lab.Config{Deaf: true}, b.swallow(ctx))
 }
 
 func (b *bench) swallow(ctx context.Context) fault {

@@ -14,10 +14,14 @@ const longestStall = time.Minute
 
 // stall is harder than a steady flow: TCP falls silent at the first loss, and leaves little evidence.
 func (b *bench) stall(ctx context.Context) error {
+	return inTurn(ctx, b.chosen(meshd, encrypted), func(c contender) error { return b.stallOf(ctx, c) })
+}
+
+func (b *bench) stallOf(ctx context.Context, c contender) error {
 	for _, offloads := range []bool{false, true} {
 		var stalls []float64
 		for range sized(b, b.Repeats, 1) {
-			stall, err := stallOnce(ctx, b.installed(meshd)[0], offloads)
+			stall, err := stallOnce(ctx, c, offloads)
 			if err != nil {
 				return err
 			}
@@ -31,7 +35,7 @@ func (b *bench) stall(ctx context.Context) error {
 		if median(stalls) >= longestStall.Seconds() {
 			figure = fmt.Sprintf("over %.0f s", longestStall.Seconds())
 		}
-		b.record(label, meshd, figure)
+		b.record(label, c.name, figure)
 	}
 	return nil
 }

@@ -10,33 +10,17 @@ import (
 	"meshd/internal/lab"
 )
 
-const (
-	// wrapped is meshd with a class for TCP, which therefore travels in meshd's own frames.
-	wrapped       = "meshd, wrapped"
-	wrappedConfig = "[[class]]\nname = \"wrapped\"\nprotocol = \"tcp\"\n"
-)
-
 func (b *bench) throughput(ctx context.Context) error {
-	contenders := b.chosen(kernelRouters...)
-	for _, c := range b.chosen(meshd) {
-		c.name, c.config = wrapped, wrappedConfig
-		contenders = append(contenders, c)
-	}
-	contenders = append(contenders, b.installed(yggdrasil, static)...)
+	contenders := append(b.chosen(visibleRouters...), b.installed(yggdrasil, static)...)
 	speeds, err := b.race(ctx, contenders)
 	if err != nil {
 		return err
 	}
 	ratio := func(name, to string) string { return fmt.Sprintf("%.2f", medianRatio(speeds[name], speeds[to])) }
 	for _, c := range contenders {
-		if c.name != wrapped {
-			b.record("Three-hop TCP, to static", c.name, ratio(c.name, static))
-		}
-	}
-	if speeds[wrapped] != nil {
-		b.record("Three-hop TCP, wrapped, to static", meshd, ratio(wrapped, static))
+		b.record("Three-hop TCP, to static", c.name, ratio(c.name, static))
 		if speeds[yggdrasil] != nil {
-			b.record("Three-hop TCP, wrapped, to Yggdrasil", meshd, ratio(wrapped, yggdrasil))
+			b.record("Three-hop TCP, to Yggdrasil", c.name, ratio(c.name, yggdrasil))
 		}
 	}
 	b.table.notes = append(b.table.notes, fmt.Sprintf("Static routes carried %.0f Mbit/s, in a range from %.0f to %.0f.",
@@ -76,9 +60,9 @@ func (b *bench) race(ctx context.Context, contenders []contender) (map[string][]
 			return err
 		})
 	}
-	if m := meshes[wrapped]; m != nil && err == nil {
-		if frames, failure := m.Node(1).Metric(ctx, "meshd_wrapped_frames_relayed_total"); frames == 0 {
-			err = errors.Join(errors.New("the wrapped stream was not wrapped"), failure)
+	if m := meshes[encrypted]; m != nil && err == nil {
+		if sessions, failure := m.Node(0).Metric(ctx, "meshd_session_handshakes_total"); sessions == 0 {
+			err = errors.Join(errors.New("the stream was not encrypted"), failure)
 		}
 	}
 	return speeds, errors.Join(err, ctx.Err())

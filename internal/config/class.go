@@ -85,6 +85,10 @@ func checkClasses(c *Config, top *scope) {
 		class := listedClass{c.Node.Classes[i], table.inner}
 		checkPolicy(class.ForwardingPolicy, class.scope, &c.Node, top)
 		class.checkParameters()
+		if c.Node.Default.Encrypt && !class.Encrypt {
+			class.setting("encrypt").reject("the node has encrypt = true, so it would take no plain answer; " +
+				"remove this, or set encrypt on the other classes and not on the node")
+		}
 		if class.valid("name") {
 			class.checkName(named)
 			named = append(named, class)

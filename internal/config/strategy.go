@@ -22,6 +22,7 @@ var policyKeys = []key[proto.ForwardingPolicy]{
 	define("strategy", oneOf(strategyNames), func(c *proto.ForwardingPolicy) *strategy.Name { return &c.Strategy }),
 	define("min_trust", fraction[trust.Trust], func(c *proto.ForwardingPolicy) *trust.Trust { return &c.MinTrust }),
 	define("spread", boolean, func(c *proto.ForwardingPolicy) *bool { return &c.Spread }),
+	define("encrypt", boolean, func(c *proto.ForwardingPolicy) *bool { return &c.Encrypt }),
 	define("reliable.min_factor", factor, func(c *proto.ForwardingPolicy) *wire.Factor { return &c.Reliable.MinFactor }),
 	define("reliable.max_next_hops", integer(0, wire.MaxNeighbors), func(c *proto.ForwardingPolicy) *int { return &c.Reliable.MaxNextHops }),
 	define("reliable.backup_paths", integer(0, reliable.MaxBackups), func(c *proto.ForwardingPolicy) *int { return &c.Reliable.BackupPaths }),

@@ -59,7 +59,7 @@ func describeNeighbor(n proto.Neighbor, name Directory) Neighbor {
 func describeRoute(r proto.Route, name Directory) Route {
 	route := Route{
 		Destination: r.Destination.String(), Class: r.Class, Node: r.Node, Name: name(r.Node),
-		Strategy: r.Strategy, Wrapped: r.Wrapped, Paths: []Path{}, Waiting: r.Waiting,
+		Strategy: r.Strategy, Wrapped: r.Wrapped, Encrypted: r.Encrypted, Paths: []Path{}, Waiting: r.Waiting,
 	}
 	if r.Strategy == strategies.Priced {
 		route.Price = &Price{Cost: r.Weight, Ceiling: r.Ceiling}

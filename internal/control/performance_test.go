@@ -35,7 +35,7 @@ func TestATraceShowsEachLinksSpeedAndDelay(t *testing.T) {
 		{ID: wire.NodeID{2}, Trust: 1, Quality: 1, RTT: 612 * time.Millisecond, Performance: performance(20e6, 2e6, 600*time.Millisecond)},
 		{ID: wire.NodeID{3}, Trust: 1, Quality: 0.9},
 	}}, nameless)}
-	const want = `To 10.77.0.3, by the trusted strategy:
+	const want = `To 10.77.0.3, by the trusted strategy, not encrypted:
 HOP  NODE                  TRUST  LINK  ROUND TRIP  SPEED      DELAY
 1    02000000000000000000  1.00   100%  612.00 ms   20 Mbit/s  600 ms
 2    03000000000000000000  1.00   90%   no answer   unknown    unknown

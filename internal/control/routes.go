@@ -22,7 +22,7 @@ func (s Snapshot) RoutesText() string {
 			if i == len(r.Paths)-1 {
 				notes = append(notes, r.notes()...)
 			}
-			use := choose(p.Active, choose(r.Wrapped, "wrapped", "active"), "spare")
+			use := choose(p.Active, choose(r.Encrypted, "encrypted", choose(r.Wrapped, "wrapped", "active")), "spare")
 			t.add(strings.Join(notes, "\n"), destination, class, Peer{p.NextHop, p.NextHopName}.label(),
 				strconv.Itoa(p.Hops), fmt.Sprintf("%.2f", p.Trust), use)
 			destination, class = "", ""

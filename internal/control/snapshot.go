@@ -143,7 +143,8 @@ type Route struct {
 	Name        wire.Name     `json:"name"`
 	Strategy    strategy.Name `json:"strategy"`
 	Wrapped     bool          `json:"wrapped"` // travels in meshd's data frames, not as plain IP
-	Paths       []Path        `json:"paths"`   // the best first
+	Encrypted   bool          `json:"encrypted"`
+	Paths       []Path        `json:"paths"` // the best first
 
 	Waiting int    `json:"waiting"` // reliable packets that are not acknowledged yet
 	Price   *Price `json:"price,omitempty"`

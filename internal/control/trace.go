@@ -12,10 +12,11 @@ import (
 
 // Trace is the path that the default class's packets take to an address.
 type Trace struct {
-	Target   netip.Addr    `json:"target"`
-	Strategy strategy.Name `json:"strategy"`
-	Hops     []Hop         `json:"hops"`
-	Failure  string        `json:"failure,omitempty"` // why the target was not reached
+	Target    netip.Addr    `json:"target"`
+	Strategy  strategy.Name `json:"strategy"`
+	Encrypted bool          `json:"encrypted"`
+	Hops      []Hop         `json:"hops"`
+	Failure   string        `json:"failure,omitempty"` // why the target was not reached
 }
 
 // Hop is one hop of a Trace. Its trust and quality are by the node before it.
@@ -30,7 +31,7 @@ type Hop struct {
 
 // DescribeTrace copies a trace that is done.
 func DescribeTrace(t *proto.Trace, name Directory) *Trace {
-	trace := &Trace{Target: t.Target, Strategy: t.Strategy, Hops: []Hop{}, Failure: t.Failure}
+	trace := &Trace{Target: t.Target, Strategy: t.Strategy, Encrypted: t.Encrypted, Hops: []Hop{}, Failure: t.Failure}
 	for _, h := range t.Hops {
 		trace.Hops = append(trace.Hops, Hop{Peer{h.ID, name(h.ID)}, h.Trust, h.Quality, h.Blamed, h.RTT.Seconds(), describePerformance(h.Performance)})
 	}
@@ -49,5 +50,6 @@ func (s Snapshot) TraceText() string {
 			fmt.Sprintf("%.2f", h.Trust), percent(h.LinkQuality), choose(h.RTTSeconds > 0, fmt.Sprintf("%.2f ms", 1000*h.RTTSeconds), "no answer"),
 			speedText(h.Speed), h.delayText())
 	}
-	return fmt.Sprintf("To %v, by the %s strategy:\n", s.Trace.Target, s.Trace.Strategy) + t.text(t.widths[0]+2*columnGap)
+	heading := fmt.Sprintf("To %v, by the %s strategy, %s:\n", s.Trace.Target, s.Trace.Strategy, choose(s.Trace.Encrypted, "encrypted", "not encrypted"))
+	return heading + t.text(t.widths[0]+2*columnGap)
 }

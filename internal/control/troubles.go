@@ -23,6 +23,12 @@ func Warning(t trouble.Trouble, name Directory) string {
 	case trouble.NoReturn:
 		return fmt.Sprintf("nothing comes back for the packets from %v that leave by this gateway's default route, so it probably has no NAT for them; "+
 			"masquerade them on the uplink as docs/gateways.md shows, or route that network back here from upstream, and let them through the firewall", t.Network)
+	case trouble.CannotDecrypt:
+		return fmt.Sprintf("%s cannot decrypt and encrypt is set, so this node sends it nothing that must be encrypted; "+
+			"upgrade meshd on that node, or turn encrypt off here", Peer{t.Node, name(t.Node)}.label())
+	case trouble.Unencrypted:
+		return fmt.Sprintf("this node drops the packets from %s, because they are not encrypted and encrypt is set; "+
+			"upgrade meshd on that node, or turn encrypt off here", Peer{t.Node, name(t.Node)}.label())
 	case trouble.Full:
 		table := tables[t.Table]
 		return fmt.Sprintf("the table of %s%s is full at %d, so %s; %s", table.name, choose(t.Interface != "", " on "+t.Interface, ""), t.Size, table.effect, table.fix)

@@ -19,6 +19,8 @@ func TestEachWarningNamesItsCauseAndHasAFix(t *testing.T) {
 		trouble.OtherPrefix{Neighbor: where, Ours: prefix("fd77::/48"), Stray: netip.MustParseAddr("fd88::1")}: "ipv6_prefix fd77::/48 fd88::1",
 		trouble.Unaccepted{Network: lan, Behind: wire.NodeID{1}}:                                               "192.168.2.0/24 attic accept",
 		trouble.UnacceptedBy{Network: lan, Node: wire.NodeID{1}}:                                               "192.168.2.0/24 attic accept",
+		trouble.CannotDecrypt{Node: wire.NodeID{1}}:                                                            "attic decrypt upgrade",
+		trouble.Unencrypted{Node: wire.NodeID{1}}:                                                              "attic drops upgrade",
 		trouble.NoReturn{Network: lan}:                                                                         "192.168.2.0/24 NAT masquerade",
 		trouble.Full{Table: trouble.Neighbors, Size: 64, Interface: "wlan0"}:                                   "neighbours wlan0 64",
 	}

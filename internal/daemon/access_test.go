@@ -17,7 +17,7 @@ func TestAnOpenMeshHasAnAccessListOnlyForFoes(t *testing.T) {
 		return nil
 	}}
 	for _, refused := range [][]output.Station{nil, {{MAC: neighbors[0]}}, nil, nil} {
-		a.update(neighbors, refused)
+		a.update(neighbors, refused, false)
 	}
 	if !slices.Equal(denied, []int{1, 0}) {
 		t.Errorf("the kernel was given lists that deny %v senders", denied)
@@ -27,7 +27,7 @@ func TestAnOpenMeshHasAnAccessListOnlyForFoes(t *testing.T) {
 func TestAClosedMeshWithoutAnAccessListWarns(t *testing.T) {
 	l := newFakeLoop(t)
 	a := accessControl{log: l.log, warnings: l.warnings, closed: true, setAccess: func(firewall.Access) error { return firewall.ErrUnsupported }}
-	if a.update(nil, nil); !mentions(l.warnings.all(), "not kept out") {
+	if a.update(nil, nil, false); !mentions(l.warnings.all(), "not kept out") {
 		t.Errorf("the warnings are %q", l.warnings.all())
 	}
 }

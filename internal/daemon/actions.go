@@ -74,5 +74,5 @@ func (d *daemon) applyChanges(changed output.Change) {
 
 // admitNeighbors tells the ports' policers and the access list who has a link, and who is refused.
 func (d *daemon) admitNeighbors() {
-	d.access.update(d.ports.Admit(d.node.Neighbors(d.now)), d.node.Refused())
+	d.access.update(d.ports.Admit(d.node.Neighbors(d.now)), d.node.Refused(), d.config.Node.Default.Encrypt)
 }

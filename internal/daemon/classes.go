@@ -9,6 +9,16 @@ import (
 	"meshd/internal/wire/ip"
 )
 
+// icmpErrors picks the host's own ICMP errors. One quotes the packet that caused it, which may have come encrypted,
+// so the node must choose how it travels. To a routing rule, an ICMP message's type and code are its destination port.
+func icmpErrors() []kernel.Selector {
+	types := func(family netip.Addr, first, last uint16) kernel.Selector {
+		return kernel.Selector{Dst: netip.PrefixFrom(family, 0), Protocol: uint8(ip.ICMP), Ports: rtnl.Ports{First: first << 8, Last: last<<8 | 0xff}}
+	}
+	v4, v6 := netip.IPv4Unspecified(), netip.IPv6Unspecified()
+	return []kernel.Selector{types(v4, 3, 5), types(v4, 11, 12), types(v6, 1, 4)}
+}
+
 // selectorsOf returns every combination of what a match lists.
 func selectorsOf(m proto.Match) []kernel.Selector {
 	protocols := []ip.Protocol{m.Protocol}

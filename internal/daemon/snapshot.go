@@ -100,6 +100,7 @@ func (d *daemon) describe() control.Snapshot {
 	d.tunnel.countDrops(s.Counters.Dropped)
 	blocked := d.host.Blocked()
 	s.Counters.Dropped[control.Outsider] = blocked.Outsiders
+	s.Counters.Dropped[control.Reason(output.Unencrypted.String())] += blocked.Unencrypted
 	s.Counters.Dropped[control.Reason(output.Foe.String())] += blocked.Denied
 	s.Counters.CapturesLost, s.Counters.Repairs = d.taps.Lost(), d.repairs
 	return s

@@ -114,9 +114,9 @@ func (t *tunnel) setPrefixes(prefixes []netip.Prefix) {
 	}
 }
 
-// steer has the kernel send the classes' packets to the node.
+// steer has the kernel send the classes' packets to the node, and the host's ICMP errors.
 func (t *tunnel) steer(classes []proto.Class) {
-	var selectors []kernel.Selector
+	selectors := icmpErrors()
 	for _, class := range classes {
 		selectors = append(selectors, selectorsOf(class.Match)...)
 	}

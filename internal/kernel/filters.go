@@ -29,6 +29,9 @@ func (f *Forwarding) filters(port rtnl.Link) []rtnl.Filter {
 	filter := func(at rtnl.Hook, slot uint16, to rtnl.Hook, parts ...[]bpf.Instruction) rtnl.Filter {
 		return rtnl.Filter{At: at, Slot: slot, To: to, Program: rtnl.Assemble(append(slices.Concat(parts...), pick))}
 	}
+	if h.access.EncryptedOnly { // the daemon drops them, so that this holds without nftables too
+		toHost = toDaemon
+	}
 	var admitted []bpf.Instruction
 	if h.access.Closed {
 		admitted = anyOf(senders(h.access.Allowed)...)

@@ -45,7 +45,7 @@ func (f *Forwarding) Bypassed(family rtnl.Family) Bypass { return f.bypass[famil
 
 // ownRouted returns the part of a mesh prefix for which this node's packets take the kernel's routes.
 func (f *Forwarding) ownRouted(prefix netip.Prefix) netip.Prefix {
-	if f.bypass[rtnl.FamilyOf(prefix.Addr())].Own {
+	if f.bypass[rtnl.FamilyOf(prefix.Addr())].Own || f.host.access.EncryptedOnly {
 		return single(probeEnds(prefix, f.host.addresses).Routed)
 	}
 	return prefix

@@ -99,8 +99,12 @@ func (h *Host) meshInterfaces() []string {
 // firewall.ErrUnsupported.
 func (h *Host) SetAccess(access firewall.Access) error {
 	access.Allowed, access.Denied = slices.Clone(access.Allowed), slices.Clone(access.Denied)
+	steps := []func(*reconciler){h.Forwarding.syncFilters}
+	if access.EncryptedOnly != h.access.EncryptedOnly { // the node's own packets then keep off the kernel's routes as well
+		steps = append(steps, h.syncRules, h.renewIPv6Routes)
+	}
 	h.access = access
-	return errors.Join(h.applyACL(), h.apply(h.Forwarding.syncFilters))
+	return errors.Join(h.applyACL(), h.apply(steps...))
 }
 
 // Blocked counts the packets that SetAccess has turned away.

@@ -146,15 +146,17 @@ func (s scrape) links(links []control.Neighbor) {
 }
 
 func (s scrape) routes(all []control.Route) {
-	type count struct{ routes, paths int }
+	type count struct{ routes, paths, encrypted int }
 	classes := map[string]count{proto.DefaultClass: {}}
 	for _, r := range all {
 		c := classes[r.Class]
-		classes[r.Class] = count{c.routes + 1, c.paths + len(r.Paths)}
+		classes[r.Class] = count{c.routes + 1, c.paths + len(r.Paths), c.encrypted + int(truth(r.Encrypted))}
 	}
 	routes := s.gauge("routes", "Addresses and networks to which a path is known.", "class")
 	paths := s.gauge("paths", "Paths that are known, spares included.", "class")
+	encrypted := s.gauge("encrypted_routes", "Those of the routes whose traffic is encrypted.", "class")
 	for class, c := range classes {
+		encrypted(float64(c.encrypted), class)
 		routes(float64(c.routes), class)
 		paths(float64(c.paths), class)
 	}

@@ -95,7 +95,7 @@ func (s *siege) upset(round int) {
 }
 
 // kindsOf names the messages in a control frame, or the parts that a data frame has.
-func kindsOf(frame wire.Envelope) (kinds []string) {
+func kindsOf(w *sim.World, frame wire.Envelope) (kinds []string) {
 	if frame.Type != wire.EtherMesh {
 		return []string{"plain"}
 	}
@@ -107,7 +107,7 @@ func kindsOf(frame wire.Envelope) (kinds []string) {
 		if data.Pair != 0 {
 			kinds = append(kinds, "data.Segment")
 		}
-		content, _ := wire.ParseContent(data.Content)
+		content, _ := wire.ParseContent(w.Plaintext(&data))
 		for field, value := range reflect.ValueOf(content).Fields() {
 			if !value.IsZero() {
 				kinds = append(kinds, "data."+field.Name)
@@ -122,7 +122,7 @@ func (s *siege) hear(from *sim.Host, frame wire.Envelope) {
 		return
 	}
 	s.mimic.noteStatements(frame)
-	for _, kind := range kindsOf(frame) {
+	for _, kind := range kindsOf(s.mimic.world, frame) {
 		kept := s.latest[kind]
 		if kept == nil {
 			s.kinds = append(s.kinds, kind)

@@ -147,7 +147,7 @@ func (m *mimic) repeatFrame(frame overheardFrame, how byte) {
 
 func (m *mimic) repeatData(frame overheardFrame, body []byte, chance float64) {
 	data, _ := wire.ParseData(slices.Clone(body))
-	content, _ := wire.ParseContent(data.Content)
+	content, _ := wire.ParseContent(slices.Clone(m.world.Plaintext(&data)))
 	route := data.Route(data.Hops())
 	if consent, err := wire.ParseConsent(content.Consent); err == nil {
 		m.garble(reflect.ValueOf(consent).Elem(), frame.from, chance)

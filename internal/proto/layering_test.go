@@ -17,7 +17,7 @@ const corePath = "meshd/internal/proto"
 var layerOrder = []string{
 	"clock", "output", "trouble", "address", "medium", "link", "route",
 	"local", "peers", "cooperation", "rating", "topology",
-	"delivery", "witness", "stream", "strategy", "flood", "routing",
+	"delivery", "witness", "session", "stream", "strategy", "flood", "routing",
 	"trusted", "reliable", "priced", "split", "strategies",
 	"traffic", "discovery", "forward", "inspect", ".", "prototest",
 }

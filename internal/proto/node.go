@@ -7,6 +7,7 @@
 package proto
 
 import (
+	"io"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,6 +21,7 @@ import (
 	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/routing"
+	"meshd/internal/proto/stream"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -31,6 +33,11 @@ type Config struct {
 	Saved    Saved
 	// Seed makes all the node's nonces and choices. A real node needs a secret, fresh one.
 	Seed [32]byte
+	// Entropy gives the ephemeral keys of sessions. They do not come from Seed, since whoever
+	// read that from a real node's memory could make all the past ones again.
+	Entropy io.Reader
+	// Disclose, if set, is shown the content of each frame that the node encrypts. It lets a simulator follow its packets.
+	Disclose stream.Discloser
 }
 
 // Saved is what a node wants back after a restart. It works without.
@@ -99,6 +106,7 @@ func (n *Node) Resume(now time.Time) {
 	n.clock.Advance(now)
 	n.layers.Witness.Gap()
 	n.layers.Port.Resume()
+	n.layers.Sessions.Resume()
 	n.layers.Links.Resume()
 }
 

@@ -52,8 +52,9 @@ func newGreedyRelay(w *sim.World, next int, weight wire.Money, onFind func(greed
 		}
 	}
 	w.Trace = func(from *sim.Host, f wire.Envelope) {
-		if kind, _, _ := wire.Open(f.Payload); from == w.Hosts[0] && f.To == rogueMAC && kind == wire.KindData {
-			f.From, f.To, f.Payload = rogueMAC, w.Hosts[next].Radio(0).MAC, slices.Clone(f.Payload)
+		onward := map[*sim.Host]*sim.Host{w.Hosts[0]: w.Hosts[next], w.Hosts[next]: w.Hosts[0]}[from]
+		if kind, _, _ := wire.Open(f.Payload); onward != nil && f.To == rogueMAC && kind == wire.KindData {
+			f.From, f.To, f.Payload = rogueMAC, onward.Radio(0).MAC, slices.Clone(f.Payload)
 			w.After(0, func() { g.Transmit(f) })
 		}
 	}

@@ -2,6 +2,7 @@ package proto
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"meshd/internal/proto/address"
@@ -89,7 +90,9 @@ func (s *Settings) plan() *address.Plan {
 }
 
 func (s *Settings) local() local.Settings {
-	return local.Settings{Name: s.Name, Addresses: s.Addresses, Announce: s.Announce}
+	// A peer cannot tell which of its packets answer those of a class, so it is asked to encrypt them all.
+	encrypts := s.Default.Encrypt || slices.ContainsFunc(s.Classes, func(c Class) bool { return c.Encrypt })
+	return local.Settings{Name: s.Name, Addresses: s.Addresses, Announce: s.Announce, WantsEncryption: encrypts}
 }
 
 func (s *Settings) routing() routing.Settings {

@@ -20,6 +20,7 @@ import (
 	"meshd/internal/proto/rating"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
+	"meshd/internal/proto/session"
 	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/stream"
@@ -51,14 +52,17 @@ func New(now time.Time, c Config) *Node {
 	l.Trust.Restore(now, c.Saved.Trust)
 	l.Witness = witness.New(env, l.Links, l.Trust, witnessHost{n})
 	saved := local.Saved{Seq: c.Saved.Seq, Choice: c.Saved.Choice, Settled: c.Saved.Settled}
-	// Epochs have a generator of their own, so that drawing one shifts no other choice of a seeded run.
-	epochs := rand.New(rand.NewChaCha8(sha256.Sum256(c.Seed[:])))
-	l.Self = local.New(env, l.Plan, s.local(), saved, epochs, func() bool { return l.Floods.Originate(nil, 0) != nil })
+	// Epochs and the ids of streams have a generator of their own, so that drawing one shifts no other choice of a seeded run.
+	names := rand.New(rand.NewChaCha8(sha256.Sum256(c.Seed[:])))
+	l.Self = local.New(env, l.Plan, s.local(), saved, names, func() bool { return l.Floods.Originate(nil, 0) != nil })
 	l.Peers = peers.New(env, l.Plan, l.Self, peers.Events{
 		Added: n.added, Dormant: n.dormant, Forgotten: n.forgotten,
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { l.Routes.Uninstall(p, prefix) },
 	})
-	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers)
+	l.Sessions = session.NewTable(env, l.Self.Standing, c.Entropy)
+	l.Sessions.Changed = func(p *peers.Peer) { l.Routes.Learnt(l.Routes.To(p)) }
+	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers, l.Sessions, names)
+	l.Port.Disclose = c.Disclose
 	l.Strategies = strategies.New(strategy.Env{Env: env, Links: l.Links, Trust: l.Trust, Port: l.Port, Host: strategyHost{n}}, s.Priced)
 	l.Service = cooperation.New(l.Links, l.Self, l.Trust, s.Cooperation, cooperation.Events{
 		Carrying:         func() bool { return len(l.Routes.Busy()) > 0 },
@@ -111,6 +115,7 @@ func (n *Node) forgotten(p *peers.Peer) {
 
 func (n *Node) release(p *peers.Peer) {
 	n.receiver.Forget(p)
+	n.layers.Sessions.Forget(p)
 	n.layers.Forwarder.Forget(p)
 	n.layers.Seeker.Forget(p)
 	n.layers.Routes.Forget(p)

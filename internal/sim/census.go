@@ -22,7 +22,7 @@ type Usage struct {
 	Retries int // attempts that went unacknowledged; each makes a radio back off
 }
 
-// Purpose names what a frame is for: "data" if it carries a user's packet, and
+// Purpose names what a frame is for: "data" if it carries a user's packet or is encrypted, and
 // otherwise its first record, leaving aside the acknowledgements that ride along.
 func Purpose(frame wire.Envelope) string {
 	if frame.Type != wire.EtherMesh {
@@ -33,7 +33,8 @@ func Purpose(frame wire.Envelope) string {
 		return "greeting"
 	case wire.KindData:
 		data, _ := wire.ParseData(body)
-		if content, _ := wire.ParseContent(data.Content); len(content.Packet) == 0 {
+		_, encrypted := data.Encrypted()
+		if content, _ := wire.ParseContent(data.Content); len(content.Packet) == 0 && !encrypted {
 			return "stream_control"
 		}
 		return "data"

@@ -36,7 +36,7 @@ type cargo struct {
 	packet ip.Packet // zero if a wrapped frame has no whole one
 }
 
-func cargoOf(frame wire.Envelope) (c cargo, ok bool) {
+func (w *World) cargoOf(frame wire.Envelope) (c cargo, ok bool) {
 	if frame.Type != wire.EtherMesh {
 		c.packet, ok = ip.Parse(frame.Payload)
 		return c, ok
@@ -46,7 +46,7 @@ func cargoOf(frame wire.Envelope) (c cargo, ok bool) {
 		return c, false
 	}
 	data, err := wire.ParseData(body)
-	content, _ := wire.ParseContent(data.Content)
+	content, _ := wire.ParseContent(w.Plaintext(&data))
 	c.origin, c.target = data.Origin, data.Target
 	c.packet, _ = ip.Parse(content.Packet)
 	return c, err == nil
@@ -66,7 +66,7 @@ func (h *Host) harms(frame wire.Envelope) bool {
 	if c.Honest() || c.Burst > 0 && h.world.Elapsed()%(c.Burst+c.Pause) >= c.Burst {
 		return false
 	}
-	data, ok := cargoOf(frame)
+	data, ok := h.world.cargoOf(frame)
 	return ok && h.relays(data) && (c.Victim == nil || data.from(c.Victim))
 }
 

@@ -3,6 +3,7 @@ package sim
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
@@ -108,7 +109,11 @@ func (h *Host) Now() time.Time { return h.world.Now().Add(h.offset) }
 func (h *Host) Start() {
 	h.Kill()
 	h.offset = h.ClockOffset
-	h.Node = proto.New(h.Now(), proto.Config{Key: h.Key, Settings: h.Settings, Saved: h.Saved, Seed: h.world.seed()})
+	seed := h.world.seed()
+	h.Node = proto.New(h.Now(), proto.Config{
+		Key: h.Key, Settings: h.Settings, Saved: h.Saved, Seed: seed,
+		Entropy: rand.NewChaCha8(sha256.Sum256(append(seed[:], "entropy"...))), Disclose: h.world.plaintexts.add,
+	})
 	h.sampling = h.Node.Sampling()
 	h.Do(func(now time.Time) {
 		for _, r := range h.radios {

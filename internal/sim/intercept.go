@@ -21,9 +21,10 @@ func (h *Host) Emit(frame wire.Envelope) {
 }
 
 // Transit reports whether a frame carries the data of others, and returns the
-// packet in it. That is zero for a wrapped frame in which none can be read.
+// packet in it. That is zero for a wrapped frame that has none. Of an encrypted frame it is what the source
+// encrypted, and must not be changed: the host is taken to have guessed from sizes and times what the frame carries.
 func (h *Host) Transit(frame wire.Envelope) (ip.Packet, bool) {
-	c, ok := cargoOf(frame)
+	c, ok := h.world.cargoOf(frame)
 	return c.packet, ok && h.relays(c)
 }
 

@@ -42,7 +42,9 @@ func (h *Host) forward(packet []byte, refused bool) {
 	switch {
 	case !ok || !routable(&p):
 	case slices.Contains(h.own, p.Dst):
-		h.world.arrive(h, p.Raw)
+		if !h.Settings.Default.Encrypt {
+			h.world.arrive(h, p.Raw)
+		}
 	case p.TTL > 1 && !refused:
 		SetTTL(&p, p.TTL-1)
 		route, ok := h.routes[p.Dst]
@@ -98,7 +100,7 @@ func (h *Host) transmit(to output.Station, etherType wire.EtherType, payload []b
 
 func (h *Host) count(frame wire.Envelope) {
 	size := ethernetHeader + len(frame.Payload)
-	cargo, ok := cargoOf(frame)
+	cargo, ok := h.world.cargoOf(frame)
 	if !ok {
 		h.Sent.ControlFrames++
 		h.Sent.ControlBytes += size

@@ -22,10 +22,10 @@ func (d *Datagram) Lose(how Loss) {
 
 // lose records a mishap to the datagram in a frame, if there is one. A nil host is a bare station.
 func (h *Host) lose(frame wire.Envelope, how Loss) {
-	c, ok := cargoOf(frame)
-	if h == nil || !ok {
+	if h == nil {
 		return
 	}
+	c, _ := h.world.cargoOf(frame)
 	// If only the acknowledgements were lost, the datagram has gone on from here.
 	if _, d := h.world.find(&c.packet); d != nil && (how != Unacknowledged || d.Lost == "" && d.lastAt(h)) {
 		d.Lose(how)

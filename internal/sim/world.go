@@ -39,6 +39,9 @@ type World struct {
 	flows   []*Flow
 	sockets map[socketKey]*socket
 	byMAC   map[wire.MAC]*Host
+
+	plaintexts plaintexts
+
 	// Loops lists every forwarding loop that the kernel routes ever formed.
 	Loops []error
 	// Usage is of the built-in medium, which has airtime only with a BitRate.

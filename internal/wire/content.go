@@ -19,6 +19,10 @@ const (
 	typeProof      RecordType = 10
 	typeChallenge  RecordType = 11
 	typeUnaccepted RecordType = 12
+	typeEncrypted  RecordType = 13
+	typeInitiation RecordType = 14
+	typeResponse   RecordType = 15
+	typeNoSession  RecordType = 16
 )
 
 // The sizes of their fixed fields.
@@ -42,6 +46,10 @@ type Content struct {
 
 	Proof     Proof     // that this stream is no recording
 	Challenge Challenge // to a stream in the other direction
+
+	Initiation Initiation
+	Response   Response
+	NoSession  SessionID // one that the target has sent under, and the origin does not have
 
 	Sequence Sequence // of a reliable packet
 	Progress Progress // of a reliable stream in the other direction
@@ -93,6 +101,9 @@ func (c *Content) Size() (size int) {
 	add(c.Half.Part == 0 && len(c.Packet) > 0, len(c.Packet))
 	add(c.Proof.Epoch != 0, proofSize)
 	add(c.Challenge.Epoch != 0, challengeSize)
+	add(len(c.Initiation) > 0, len(c.Initiation))
+	add(len(c.Response.Message) > 0, len(c.Response.To)+len(c.Response.Message))
+	add(c.NoSession != 0, sessionIDSize)
 	add(c.Sequence.Number != 0, sequenceSize)
 	add(c.Progress.Next != 0, progressSize+len(c.Progress.Beyond))
 	add(c.Coin.Index != 0, coinSize)
@@ -114,6 +125,15 @@ func (c *Content) Append(b []byte) []byte {
 	if ch := c.Challenge; ch.Epoch != 0 {
 		b = be.AppendUint64(head(typeChallenge, challengeSize), uint64(ch.Stream))
 		b = be.AppendUint32(be.AppendUint64(b, uint64(ch.Epoch)), ch.millis())
+	}
+	if len(c.Initiation) > 0 {
+		b = append(head(typeInitiation, len(c.Initiation)), c.Initiation...)
+	}
+	if r := &c.Response; len(r.Message) > 0 {
+		b = append(append(head(typeResponse, len(r.To)+len(r.Message)), r.To[:]...), r.Message...)
+	}
+	if c.NoSession != 0 {
+		b = be.AppendUint32(head(typeNoSession, sessionIDSize), uint32(c.NoSession))
 	}
 	if s := c.Sequence; s.Number != 0 {
 		b = be.AppendUint32(be.AppendUint32(head(typeSequence, sequenceSize), s.Number), s.Floor)
@@ -152,7 +172,7 @@ func (c *Content) Append(b []byte) []byte {
 	return b
 }
 
-// ParseContent reads the content of a data frame.
+// ParseContent reads the content of a data frame. It skips what is encrypted: see Data.Encrypted.
 func ParseContent(b []byte) (Content, error) {
 	var c Content
 	for len(b) > 0 {
@@ -179,6 +199,8 @@ func (c *Content) read(t RecordType, v []byte) error {
 		return c.Proof.read(v)
 	case t == typeChallenge:
 		return c.Challenge.read(v)
+	case t == typeInitiation, t == typeResponse, t == typeNoSession:
+		return c.readHandshake(t, v)
 	case t == typeSequence && len(v) >= sequenceSize && be.Uint32(v) != 0:
 		c.Sequence = Sequence{be.Uint32(v), be.Uint32(v[4:])}
 	case t == typeProgress && len(v) >= progressSize && be.Uint32(v[8:]) != 0:

@@ -47,7 +47,7 @@ type Data struct {
 	route []byte // the relays; or for a segment, all its nodes
 	// Content is what the ends exchange: see ParseContent.
 	Content []byte
-	Seal    []byte
+	Seal    []byte // follows Content in memory
 }
 
 // ParseData reads an opened frame of KindData. It does not look for loops: see Loops.
@@ -84,8 +84,8 @@ func ParseData(frame []byte) (Data, error) {
 
 // Clone returns a copy that does not point into the frame.
 func (d *Data) Clone() Data {
-	c := *d
-	c.route, c.Content, c.Seal = slices.Clone(d.route), slices.Clone(d.Content), slices.Clone(d.Seal)
+	c, sealed := *d, slices.Concat(d.Content, d.Seal)
+	c.route, c.Content, c.Seal = slices.Clone(d.route), sealed[:len(d.Content)], sealed[len(d.Content):]
 	return c
 }
 

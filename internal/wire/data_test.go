@@ -86,6 +86,11 @@ var contents = rapid.Map(arbitrary[Content](), func(c Content) Content {
 	absent(&c.Half, c.Half.Part == 0 || len(c.Packet) == 0)
 	absent(&c.Proof, c.Proof.Epoch == 0)
 	absent(&c.Challenge, c.Challenge.Epoch == 0)
+	absent(&c.Initiation, len(c.Initiation) == 0)
+	absent(&c.Response, len(c.Response.Message) == 0)
+	for _, message := range []*[]byte{(*[]byte)(&c.Initiation), &c.Response.Message} {
+		*message = bytes.Repeat(*message, leastHandshake)
+	}
 	absent(&c.Sequence, c.Sequence.Number == 0)
 	absent(&c.Progress, c.Progress.Next == 0)
 	absent(&c.Coin, c.Coin.Index == 0)

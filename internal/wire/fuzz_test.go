@@ -103,6 +103,7 @@ func FuzzParseGreeting(f *testing.F) {
 func FuzzParseData(f *testing.F) {
 	for _, path := range []Path{chain(1), chain(4), through(0, 1, 0)} {
 		f.Add(dataFrame(path, []byte("content")))
+		f.Add(dataFrame(path, rawRecord(typeEncrypted, 0, 0, 0, 1, 2)))
 		f.Add(segmentFrame(path))
 	}
 	f.Fuzz(func(t *testing.T, frame []byte) {
@@ -112,6 +113,9 @@ func FuzzParseData(f *testing.F) {
 				path.Hops = append(path.Hops, Hop{To: id})
 			}
 			wantSame(t, d.Loops(), !path.Valid())
+			if e, ok := d.Encrypted(); ok {
+				wantSame(t, slices.Concat(e.Header, e.Sealed), slices.Concat(d.Content, d.Seal))
+			}
 			return slices.Concat(AppendData(nil, &d, &path), d.Seal)
 		})
 	})

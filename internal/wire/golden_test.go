@@ -279,7 +279,7 @@ func dataExamples() []example {
 }
 
 func examples() []example {
-	return slices.Concat(linkExamples(), discoveryExamples(), evidenceExamples(), performanceExamples(), dataExamples())
+	return slices.Concat(linkExamples(), discoveryExamples(), evidenceExamples(), performanceExamples(), dataExamples(), sessionExamples())
 }
 
 func goldenFrames(t *testing.T) map[string][]byte {
@@ -379,7 +379,8 @@ func TestEveryKindAndRecordTypeHasAGoldenFrame(t *testing.T) {
 		check("message type", messages, len(parsed) > 0, err)
 
 		content, err := wire.ParseContent(record)
-		check("content type", contents, !reflect.DeepEqual(content, wire.Content{}), err)
+		_, encrypted := (&wire.Data{Content: append([]byte{n, 0, 4}, make([]byte, 4+wire.SealSize)...)[:7]}).Encrypted()
+		check("content type", contents, encrypted || !reflect.DeepEqual(content, wire.Content{}), err)
 
 		known := &wire.Statement{Body: append(make([]byte, statementHead), record...)}
 		parsed, err = wire.ParseMessages(wire.AppendMessage(nil, &wire.Fetch{Route: start.Route(), Known: known}))

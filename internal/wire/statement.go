@@ -25,6 +25,10 @@ type Abilities uint32
 const (
 	// ProvesFreshness says that the node puts a Proof on its streams, and answers a Challenge.
 	ProvesFreshness Abilities = 1 << iota
+	// Decrypts says that the node answers an Initiation, and encrypts what it wraps for a node that has this ability too.
+	Decrypts
+	// WantsEncryption asks that nothing be sent to the node as plain IP.
+	WantsEncryption
 )
 
 // Has reports whether all the wanted abilities are in the set.

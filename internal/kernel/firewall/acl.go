@@ -23,6 +23,8 @@ type Access struct {
 	Allowed []wire.MAC
 	// Denied senders can still reach this node, but nothing beyond it.
 	Denied []wire.MAC
+	// EncryptedOnly turns away every plain packet for this node's mesh addresses. Others' are still forwarded.
+	EncryptedOnly bool
 }
 
 // ACL is an access control list: an Access, with the ports and addresses to which it applies.
@@ -36,18 +38,19 @@ type ACL struct {
 // Pair is the two ends of a packet.
 type Pair struct{ Src, Dst netip.Addr }
 
-func (a Access) restricts() bool { return a.Closed || len(a.Denied) > 0 }
+func (a Access) restricts() bool { return a.Closed || len(a.Denied) > 0 || a.EncryptedOnly }
 
 // Blocked counts the packets that the ACL has dropped.
 type Blocked struct {
-	Outsiders uint64 // from outside Allowed
-	Denied    uint64
+	Outsiders   uint64 // from outside Allowed
+	Denied      uint64
+	Unencrypted uint64
 }
 
 // portsSet is the name of the nftables set of ports, as "nft list ruleset" shows it.
 const portsSet = "radios"
 
-const outsidersCounter, deniedCounter = "outsiders", "denied"
+const outsidersCounter, deniedCounter, unencryptedCounter = "outsiders", "denied", "unencrypted"
 
 var table = &nftables.Table{Name: "meshd", Family: nftables.TableFamilyINet}
 
@@ -77,7 +80,7 @@ func (c *Conn) install(afresh bool) error {
 		c.queueRemoval()
 	}
 	c.nft.AddTable(table)
-	for _, name := range []string{outsidersCounter, deniedCounter} {
+	for _, name := range []string{outsidersCounter, deniedCounter, unencryptedCounter} {
 		c.nft.AddObj(&nftables.CounterObj{Table: table, Name: name})
 	}
 	var ports []nftables.SetElement
@@ -101,6 +104,11 @@ func (c *Conn) install(afresh bool) error {
 		forward = append(forward, outsider)
 		for _, addr := range c.acl.Addresses {
 			input = append(input, append(matchDestination(addr), outsider...))
+		}
+	}
+	if c.acl.EncryptedOnly {
+		for _, addr := range c.acl.Addresses {
+			input = append(input, append(matchDestination(addr), dropFromPorts(unencryptedCounter)...))
 		}
 	}
 	forward = append(forward, dropSender(expr.Lookup{SetName: "denied"}, deniedCounter))
@@ -154,16 +162,21 @@ func (c *Conn) queueChain(name string, hook *nftables.ChainHook, rules [][]expr.
 // dropSender is "iif @radios ether saddr @set counter name ... drop".
 func dropSender(sender expr.Lookup, counter string) []expr.Any {
 	sender.SourceRegister = 1
-	return []expr.Any{
-		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
-		&expr.Lookup{SourceRegister: 1, SetName: portsSet},
+	return dropFromPorts(counter,
 		&expr.Meta{Key: expr.MetaKeyIIFTYPE, Register: 1},
 		&expr.Cmp{Register: 1, Data: binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)},
 		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6},
 		&sender,
-		&expr.Objref{Type: int(nftables.ObjTypeCounter), Name: counter},
-		&expr.Verdict{Kind: expr.VerdictDrop},
-	}
+	)
+}
+
+// dropFromPorts is "iif @radios ... counter name ... drop".
+func dropFromPorts(counter string, match ...expr.Any) []expr.Any {
+	return slices.Concat(
+		[]expr.Any{&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, &expr.Lookup{SourceRegister: 1, SetName: portsSet}},
+		match,
+		[]expr.Any{&expr.Objref{Type: int(nftables.ObjTypeCounter), Name: counter}, &expr.Verdict{Kind: expr.VerdictDrop}},
+	)
 }
 
 // matchDestination is "ip daddr ..." or "ip6 daddr ...".
@@ -193,7 +206,10 @@ func (c *Conn) Blocked() Blocked {
 	if c.acl.restricts() || c.installed != nil {
 		c.readCounters()
 	}
-	return Blocked{Outsiders: c.earlier.Outsiders + c.latest.Outsiders, Denied: c.earlier.Denied + c.latest.Denied}
+	return Blocked{
+		Outsiders: c.earlier.Outsiders + c.latest.Outsiders, Denied: c.earlier.Denied + c.latest.Denied,
+		Unencrypted: c.earlier.Unencrypted + c.latest.Unencrypted,
+	}
 }
 
 func (c *Conn) readCounters() {
@@ -207,6 +223,8 @@ func (c *Conn) readCounters() {
 			c.latest.Outsiders = max(c.latest.Outsiders, counter.Packets)
 		case ok && counter.Name == deniedCounter:
 			c.latest.Denied = max(c.latest.Denied, counter.Packets)
+		case ok && counter.Name == unencryptedCounter:
+			c.latest.Unencrypted = max(c.latest.Unencrypted, counter.Packets)
 		}
 	}
 }

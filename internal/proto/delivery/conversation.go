@@ -36,7 +36,8 @@ type Item struct {
 	Loss    float64    // what the links of that route say that they lose
 	Bucket  uint8      // see sample.Rule
 	Lost    bool
-	Timeout bool // TCP sent it after waiting in vain, so its loss is the second in a row
+	Timeout bool // it was sent after waiting in vain, so its loss is the second in a row
+	Request Request
 
 	of      *conversation
 	fast    bool // it followed another of its conversation closely
@@ -46,6 +47,16 @@ type Item struct {
 	// of a packet, or TCP keeps sending it although it is said to arrive.
 	doubtful bool
 }
+
+// Request marks a packet that is of no use unless its destination's answer comes back, as a handshake's is.
+// It counts as lost while there is none, so a relay gains nothing by dropping the answer in its place.
+type Request struct {
+	Answered *bool // nil for any other packet
+	TimedOut bool  // see Item.Timeout
+}
+
+// Unanswered reports whether a packet is a request that still waits.
+func (r Request) Unanswered() bool { return r.Answered != nil && !*r.Answered }
 
 // priority orders the packets of a conversation for asking about. Ranks are secret, so the choice is
 // too; and the higher a packet's rank, the more surely the destination has sampled it.
@@ -60,6 +71,7 @@ type conversationKey struct {
 	src, dst [16]byte
 	protocol ip.Protocol
 	ports    [2]uint16
+	requests bool
 }
 
 // conversation is the packets between two ports, in one direction.
@@ -82,14 +94,26 @@ type conversation struct {
 // Sent shows the judge a packet that has left. p is nil for one that is not IP. thinned says that the judge is
 // shown only a sample of such packets. If the packet is worth asking about, Sent returns an item for the caller to complete at once.
 func (j *Judge) Sent(now time.Time, p *ip.Packet, rank uint8, thinned bool) *Item {
-	c := j.conversationOf(p)
+	c := j.conversationOf(keyOf(p))
 	item := Item{Sample: sample.Sample{Rank: rank}, At: now, of: c, opening: c.last.IsZero(), fast: thinned || now.Sub(c.last) < fastGap}
 	if p != nil {
 		item.Timeout = c.timedOut(now, p)
 		item.doubtful = j.Plain && (p.Fragment || item.Timeout && c.timeouts > 1)
 		j.tcp = j.tcp || p.Protocol == ip.TCP
 	}
-	c.last, c.thinned = now, thinned
+	c.thinned = thinned
+	return j.offer(item)
+}
+
+// SentRequest is Sent for a request. Those are a conversation of their own.
+func (j *Judge) SentRequest(now time.Time, r Request, rank uint8) *Item {
+	c := j.conversationOf(conversationKey{requests: true})
+	return j.offer(Item{Sample: sample.Sample{Rank: rank}, At: now, of: c, fast: now.Sub(c.last) < fastGap, Timeout: r.TimedOut, Request: r})
+}
+
+func (j *Judge) offer(item Item) *Item {
+	c := item.of
+	c.last = item.At
 	j.offered++
 	if len(c.waiting) == PerConversation {
 		least := 0
@@ -108,12 +132,15 @@ func (j *Judge) Sent(now time.Time, p *ip.Packet, rank uint8, thinned bool) *Ite
 	return &c.waiting[len(c.waiting)-1]
 }
 
-func (j *Judge) conversationOf(p *ip.Packet) *conversation {
-	var key conversationKey
+func keyOf(p *ip.Packet) (key conversationKey) {
 	if p != nil {
 		key = conversationKey{src: p.Src.As16(), dst: p.Dst.As16(), protocol: p.Protocol}
 		key.ports[0], key.ports[1], _ = p.Ports()
 	}
+	return key
+}
+
+func (j *Judge) conversationOf(key conversationKey) *conversation {
 	if j.latest != nil && j.latest.key == key {
 		return j.latest
 	}

@@ -2,6 +2,7 @@ package forward
 
 import (
 	"meshd/internal/proto/link"
+	"meshd/internal/proto/peers"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/stream"
 	"meshd/internal/wire"
@@ -20,6 +21,8 @@ func (r portEvents) WayTo(origin wire.NodeID) (stream.Way, bool) {
 	paths, _ := s.Paths()
 	return strategy.WayOf(paths[0]), true
 }
+
+func (r portEvents) SendBack(origin *peers.Peer, c wire.Content) { r.forwarder.sendBack(origin, c) }
 
 func (r portEvents) FetchStatement(back stream.Way) {
 	r.below.Routes.Fetch(back.Via, wire.Fetch{Route: back.Path.Route()})

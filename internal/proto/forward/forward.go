@@ -15,10 +15,12 @@ import (
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
+	"meshd/internal/proto/session"
 	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/stream"
 	"meshd/internal/proto/traffic"
+	"meshd/internal/wire"
 	"meshd/internal/wire/ip"
 )
 
@@ -31,9 +33,10 @@ var icmpRate = clock.Rate{PerSecond: 200, Burst: 200}
 // Layers are those below forwarding.
 type Layers struct {
 	discovery.Layers
-	Seeker  *discovery.Seeker
-	Classes *traffic.Classifier
-	Port    *stream.Port
+	Seeker   *discovery.Seeker
+	Classes  *traffic.Classifier
+	Port     *stream.Port
+	Sessions *session.Table
 }
 
 // Forwarder sends the packets that reach the TUN.
@@ -52,6 +55,7 @@ type Forwarder struct {
 
 	held     []held // oldest first
 	perHost  map[netip.Addr]int
+	waiting  []waitingDatagram
 	releaser *clock.Timer
 
 	senders map[*peers.Peer][]*Sender
@@ -81,6 +85,8 @@ func (f *Forwarder) Packet(packet []byte, mark uint32) {
 	switch {
 	case !ok || !p.Whole() || len(p.Raw) > MTU:
 		f.env.Out.Drop(output.Malformed)
+	case f.below.Self.Holds(p.Dst) && f.below.Classes.Default().Encrypt: // the host hands over what came as plain IP
+		f.env.Out.Drop(output.Unencrypted)
 	case !p.Dst.IsGlobalUnicast() || f.below.Self.Holds(p.Dst):
 		f.env.Out.Drop(output.NotAccepted) // the mesh carries no multicast
 	case f.Returns.returned(&p):
@@ -120,8 +126,11 @@ func (f *Forwarder) dispatch(p *ip.Packet, class *traffic.Class) *lack {
 		f.useGateway(c)
 	}
 	d := routes.To(c.Owner())
+	if class.Encrypt && !d.Can(wire.Decrypts) { // the search may yet bring a newer statement, or another gateway
+		return &lack{claim: c, destination: d, readiness: strategy.Refused, cannotDecrypt: true}
+	}
 	class = f.ClassTo(d, class)
-	if f.below.Self.Holds(p.Src) && f.mayGoPlain(class, d, p.Dst) {
+	if f.below.Self.Holds(p.Src) && f.mayGoPlain(class, d, p.Dst) && !f.quotesSecret(p, d) {
 		routes.UsePlain(d, true)
 		if d.Active == nil && !slices.ContainsFunc(d.Paths, oneWay) {
 			return &lack{claim: c, destination: d}
@@ -136,13 +145,16 @@ func (f *Forwarder) dispatch(p *ip.Packet, class *traffic.Class) *lack {
 	if readiness := s.Readiness(); readiness != strategy.Ready {
 		return &lack{claim: c, destination: d, readiness: readiness}
 	}
+	if !f.secured(d, s) {
+		return &lack{claim: c, destination: d, unsecured: s}
+	}
 	f.wrap(s, p)
 	return nil
 }
 
 // mayGoPlain reports whether a class's packets to an address of d are of the kind that the kernel can carry.
 func (f *Forwarder) mayGoPlain(class *traffic.Class, d *routing.Destination, dst netip.Addr) bool {
-	return class == f.below.Classes.Default() && class.Plain() && f.below.Peers.Holds(d.Peer, dst)
+	return class == f.below.Classes.Default() && class.Plain() && !f.MustEncrypt(d) && f.below.Peers.Holds(d.Peer, dst)
 }
 
 func oneWay(p *route.Path) bool { return p.OneWay && p.Usable() }

@@ -97,7 +97,7 @@ func TestPacketForAnAnnouncedNetworkTravelsWrapped(t *testing.T) {
 	packet := pt.UDP(a.Addr(), outside, 1)
 	a.Forwarder.Packet(packet, 0)
 	m.Run(discovery.RetryStep)
-	pt.Equal(t, "frames relayed", b.Counted(output.WrappedRelayed), 1)
+	pt.Equal(t, "frames relayed, two of them the handshake's", b.Counted(output.WrappedRelayed), 3)
 	pt.Equal(t, "it came out whole", slices.EqualFunc(c.TUN, [][]byte{packet}, bytes.Equal), true)
 }
 

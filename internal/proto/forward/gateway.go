@@ -98,5 +98,8 @@ func (f *Forwarder) keepsGateway(g *gateway) bool {
 func (f *Forwarder) bestPath(to *peers.Peer) (*route.Path, route.Policy) {
 	d := f.below.Routes.To(to)
 	policy := f.below.Routes.Policy(d)
+	if f.below.Classes.Default().Encrypt && !to.Can(wire.Decrypts) {
+		return nil, policy
+	}
 	return d.Best(policy, nil, nil), policy
 }

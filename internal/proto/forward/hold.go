@@ -8,6 +8,7 @@ import (
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/routing"
+	"meshd/internal/proto/session"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/traffic"
 	"meshd/internal/proto/trouble"
@@ -26,10 +27,12 @@ const (
 
 // lack is why a packet must wait.
 type lack struct {
-	transit     bool                 // only a packet's source floods for it
-	claim       *peers.Claim         // nil if nobody is known to have the address
-	destination *routing.Destination // its owner
-	readiness   strategy.Readiness
+	transit       bool                 // only a packet's source floods for it
+	claim         *peers.Claim         // nil if nobody is known to have the address
+	destination   *routing.Destination // its owner
+	readiness     strategy.Readiness
+	unsecured     *Sender // is ready, and lacks only a session
+	cannotDecrypt bool    // the owner is refused for that
 }
 
 type held struct {
@@ -43,6 +46,9 @@ type held struct {
 func (f *Forwarder) Held() int { return len(f.held) }
 
 func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
+	if why.unsecured != nil {
+		f.initiate(why.destination, why.unsecured, session.StandInAfter)
+	}
 	if f.perHost[p.Dst] >= maxHeldPerHost {
 		f.env.Out.Drop(output.HoldFull)
 		return
@@ -65,9 +71,9 @@ func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
 	f.releaser.Within(HoldPeriod)
 }
 
-// Release has the held packets tried again, because a route may have appeared.
+// Release has the held packets tried again, because a route or a session may have appeared.
 func (f *Forwarder) Release() {
-	if len(f.held) > 0 {
+	if len(f.held)+len(f.waiting) > 0 {
 		f.releaser.Within(0)
 	}
 }
@@ -94,6 +100,7 @@ func (f *Forwarder) retryHeld() {
 	} else {
 		f.held = nil
 	}
+	f.retryDatagrams()
 }
 
 func (f *Forwarder) uncount(h *held) {
@@ -113,7 +120,10 @@ func (f *Forwarder) seek(h *held, why *lack) {
 	if why.claim != nil {
 		f.below.Seeker.Challenge(why.claim)
 	}
-	if !why.transit && why.readiness != strategy.Repairing {
+	if why.unsecured != nil {
+		f.below.Seeker.Succeed(h.search)
+		h.search = nil
+	} else if !why.transit && why.readiness != strategy.Repairing {
 		h.search = f.below.Seeker.Seek(h.search, discovery.Need{
 			Source: h.packet.Src, Address: h.packet.Dst, Class: h.class, Claim: why.claim, Destination: why.destination,
 		})
@@ -130,6 +140,12 @@ func (f *Forwarder) abandon(h *held, why *lack) {
 	switch {
 	case why.transit:
 		f.env.Out.Drop(output.NoRoute)
+	case why.cannotDecrypt:
+		f.cannotDecrypt(why.destination.Peer)
+		f.refuse(&h.packet, ip.Unreachable)
+	case why.unsecured != nil:
+		f.env.Out.Drop(output.NoSession)
+		f.refuse(&h.packet, ip.Unreachable)
 	case why.readiness == strategy.Refused:
 		f.env.Out.Drop(output.Refused)
 		f.refuse(&h.packet, ip.Prohibited)

@@ -81,6 +81,9 @@ func (o *Observer) received(from *link.Link, p *ip.Packet, vouched bool) {
 	}
 	if ends {
 		o.below.Witness.Needed()
+		if o.below.Self.Standing().Abilities.Has(wire.WantsEncryption) {
+			o.below.cameUnencrypted(o.below.Peers.Holder(p.Src))
+		}
 	} else {
 		o.below.Routes.InTransit(from, p.Dst)
 	}

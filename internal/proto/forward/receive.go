@@ -142,24 +142,27 @@ func (r *Receiver) unwrap(from *link.Link, data *wire.Data) bool {
 		r.env.Out.Drop(output.RateLimited)
 		return true
 	}
-	in := r.below.Port.Accept(inbox, origin, from, data)
+	in, opened := r.below.Port.Accept(inbox, origin, from, data)
 	if in == nil {
 		return true
 	}
 	r.below.Witness.Received(witness.Packet{Data: data}, from)
-	content, err := wire.ParseContent(data.Content)
+	content, err := wire.ParseContent(opened.Content)
 	if err != nil {
 		r.env.Out.Drop(output.Unreadable(err))
 		return true
 	}
 	origin.Use(now)
 	r.env.Out.Count(output.WrappedDelivered)
-	r.consume(origin, from, in, &content)
+	if opened.Encrypted || !content.Private() || r.takesUnencrypted(origin) {
+		r.consume(origin, from, in, &content)
+	}
 	return true
 }
 
 // consume hands each part of a content to whoever it is for.
 func (r *Receiver) consume(origin *peers.Peer, from *link.Link, in *stream.In, c *wire.Content) {
+	r.below.Port.Handshake(in, origin, c)
 	r.below.Strategies.Received(in, from.ID, c)
 	if len(c.PathChange) > 0 {
 		if change, err := wire.ParsePathChange(c.PathChange); err == nil {

@@ -11,7 +11,7 @@ import (
 	"meshd/internal/wire"
 )
 
-// ends is an origin and its neighbour, the target, which know each other's statements.
+// ends is an origin and its neighbour, the target, which know each other's statements and have a session.
 type ends struct {
 	*pt.Mesh
 	origin, target *pt.Node
@@ -23,16 +23,22 @@ func newEnds(t *testing.T) ends {
 	m.Join(e.origin, e.target)
 	e.origin.Peers.Learn(e.origin.LinkTo(e.target), e.target.Self.Statement())
 	e.target.Peers.Learn(e.target.LinkTo(e.origin), e.origin.Self.Statement())
+	e.open().Send(e.way(), wire.Content{Datagram: []byte{1}})
+	e.Run(pt.Moment)
 	return e
+}
+
+func (e ends) way() stream.Way {
+	path := pt.Path("a", "b")
+	return stream.Way{Via: e.origin.LinkTo(e.target), Path: &path, Unaudited: true}
 }
 
 func (e ends) open() *stream.Out { return e.origin.Port.Open(pt.Key("b").Public()) }
 
 // record makes a stream's next frame, which holds a datagram, and keeps it off the wire.
 func (e ends) record(out *stream.Out) []byte {
-	path := pt.Path("a", "b")
 	i := len(e.origin.Out.Frames)
-	out.Send(stream.Way{Via: e.origin.LinkTo(e.target), Path: &path, Unaudited: true}, wire.Content{Datagram: []byte{1}})
+	out.Send(e.way(), wire.Content{Datagram: []byte{1}})
 	frame := slices.Clone(e.origin.Out.Frames[i].Payload)
 	e.origin.Out.Frames = slices.Delete(e.origin.Out.Frames, i, i+1)
 	return frame

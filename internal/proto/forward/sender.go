@@ -6,7 +6,6 @@ import (
 
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
-	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
@@ -28,9 +27,10 @@ type Sender struct {
 	strategy.Sender
 	Class *traffic.Class
 
-	used   time.Time
-	rescue clock.Backoff
-	tooBig clock.Bucket
+	used     time.Time
+	encrypts bool // its destination could decrypt when it was last used
+	rescue   clock.Backoff
+	tooBig   clock.Bucket
 }
 
 // Senders returns the senders to a destination, oldest first. The caller must not change the slice.
@@ -71,20 +71,24 @@ func peerOf(d *routing.Destination) strategy.Peer {
 // senderFor returns the sender for a packet that enters the mesh here.
 func (f *Forwarder) senderFor(d *routing.Destination, class *traffic.Class) *Sender {
 	s := f.SenderOf(d, class)
+	if s != nil && s.encrypts && !d.Can(wire.Decrypts) { // d has gone back to an older version, and these streams would send it nothing
+		f.closeSenders(d.Peer, func(old *Sender) bool { return old.encrypts })
+		s = nil
+	}
 	if s == nil {
 		s = &Sender{Sender: f.below.Strategies.NewSender(peerOf(d), class.ForwardingPolicy, f.below.Routes.Settings.Paths), Class: class}
 		f.senders[d.Peer] = append(f.senders[d.Peer], s)
 		f.below.Rater.Renew()
 		f.steer(d, s)
 	}
-	s.used = f.env.Clock.Now()
+	s.used, s.encrypts = f.env.Clock.Now(), d.Can(wire.Decrypts)
 	f.below.Routes.Use(d, !class.OwnPaths())
 	return s
 }
 
 // Steer lets d's senders choose their paths again. It reports whether any carries traffic, and whether the default class must travel wrapped.
 func (f *Forwarder) Steer(d *routing.Destination) (senders, wrapDefault bool) {
-	wrapDefault = !f.below.Classes.Default().Plain() || f.below.Strategies.Returns(d.ID)
+	wrapDefault = !f.below.Classes.Default().Plain() || f.MustEncrypt(d) || f.below.Strategies.Returns(d.ID)
 	for _, s := range f.Senders(d) {
 		f.steer(d, s)
 		senders = senders || s.Class != f.datagrams
@@ -171,24 +175,4 @@ func (f *Forwarder) wrap(s *Sender, p *ip.Packet) {
 	if allowed := p.Dst.Is4() || fits >= wire.MinMTU; allowed && s.tooBig.Allow(f.env.Clock.Now(), tooBigRate) {
 		f.refuse(p, ip.TooBig(fits))
 	}
-}
-
-// Datagram sends a message to another node's daemon. With no route it is lost, and one is sought for the next try.
-func (f *Forwarder) Datagram(to wire.NodeID, payload []byte) {
-	if s := f.datagramSender(to); s != nil {
-		s.SendContent(wire.Content{Datagram: payload})
-	} else {
-		f.env.Out.Drop(output.NoRoute)
-	}
-}
-
-// datagramSender returns a ready sender of the daemon's own messages to a node. Without one, it seeks a route and returns nil.
-func (f *Forwarder) datagramSender(to wire.NodeID) strategy.ContentSender {
-	if d := f.below.Routes.ToNode(to); d != nil {
-		if s, ok := f.senderFor(d, f.datagrams).Sender.(strategy.ContentSender); ok && s.Readiness() == strategy.Ready {
-			return s
-		}
-	}
-	f.seek(&held{class: f.datagrams, packet: ip.Packet{Dst: f.below.Plan.Of(to)}}, &lack{})
-	return nil
 }

@@ -21,6 +21,7 @@ type Route struct {
 	Class       string
 	Strategy    strategy.Name
 	Wrapped     bool
+	Encrypted   bool // its packets are sent encrypted, or wait until they can be
 	strategies.Description
 }
 
@@ -37,7 +38,7 @@ func (n *Inspector) RoutingTable() (list []Route) {
 				for i := range r.Paths {
 					r.Paths[i].Active = r.Paths[i].Active && c.Owner() == p
 				}
-				r.Destination, r.Node = prefix, p.ID
+				r.Destination, r.Node, r.Encrypted = prefix, p.ID, r.Wrapped && p.Can(wire.Decrypts)
 				list = append(list, r)
 			}
 		}
@@ -70,15 +71,21 @@ func (n *Inspector) describeDefault(d *routing.Destination, own bool) Route {
 		return n.describeSender(d, s)
 	}
 	var active []*route.Path
-	if own {
+	if refused := fallback.Encrypt && !d.Can(wire.Decrypts); own && !refused {
 		active = append(active, d.Active)
 	}
 	return Route{
-		Class: traffic.DefaultName, Strategy: strategies.DefaultPolicy().Strategy, Wrapped: !own,
+		Class: traffic.DefaultName, Strategy: strategies.DefaultPolicy().Strategy, Wrapped: !own || n.Forwarder.MustEncrypt(d),
 		Description: strategies.Description{Paths: strategies.DescribePaths(n.Routes.Policy(d), d.Paths, active)},
 	}
 }
 
 func (n *Inspector) describeSender(d *routing.Destination, s *forward.Sender) Route {
-	return Route{Class: s.Class.Name, Strategy: s.Class.Strategy, Wrapped: true, Description: n.Forwarder.Describe(d, s)}
+	r := Route{Class: s.Class.Name, Strategy: s.Class.Strategy, Wrapped: true, Description: n.Forwarder.Describe(d, s)}
+	if s.Class.Encrypt && !d.Can(wire.Decrypts) {
+		for i := range r.Paths {
+			r.Paths[i].Active = false
+		}
+	}
+	return r
 }

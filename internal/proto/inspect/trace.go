@@ -24,10 +24,11 @@ const (
 // found by a fetch that each relay sends on as it does such packets, and then
 // each hop is timed by a fetch of its own. The node fills it in as answers come.
 type Trace struct {
-	Target   netip.Addr
-	Strategy strategy.Name
-	Hops     []TraceHop
-	// Done is set at the end, and Failure too if the target was not reached.
+	Target    netip.Addr
+	Strategy  strategy.Name
+	Encrypted bool
+	Hops      []TraceHop
+	// Done is set at the end, and Failure too if packets would not reach the target.
 	Done    bool
 	Failure string
 
@@ -112,7 +113,11 @@ func (n *Inspector) advanceTrace(t *Trace) {
 		t.nextHop(now)
 	}
 	if t.step > len(t.Hops) {
-		n.endTrace(t, "")
+		failure := ""
+		if n.Classes.Default().Encrypt && !t.Encrypted {
+			failure = "that node cannot decrypt and encrypt is set, so nothing is sent to it"
+		}
+		n.endTrace(t, failure)
 		return
 	}
 	t.timer.Set(t.retry)
@@ -173,6 +178,8 @@ func (n *Inspector) Fetched(r *wire.Reply) {
 		case t.route == nil || r.Answers != 0 || r.Path.End() != t.route[len(t.route)-1]:
 			continue
 		case t.step == 0:
+			d, s := n.Forwarder.WayTo(t.Target)
+			t.Encrypted = s != nil && d.Can(wire.Decrypts)
 			for i, hop := range r.Path.Hops {
 				link := wire.Path{From: r.Path.Node(i), Hops: []wire.Hop{hop}}
 				t.Hops = append(t.Hops, TraceHop{

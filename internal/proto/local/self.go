@@ -24,8 +24,6 @@ const (
 	seqReserve   = 1 << 32
 
 	settleAfter = time.Minute
-
-	abilities = wire.ProvesFreshness
 )
 
 var (
@@ -38,6 +36,16 @@ type Settings struct {
 	Name      wire.Name
 	Addresses []netip.Addr
 	Announce  []netip.Prefix
+	// WantsEncryption asks other nodes to send this one nothing as plain IP.
+	WantsEncryption bool
+}
+
+func (s Settings) abilities() wire.Abilities {
+	abilities := wire.ProvesFreshness | wire.Decrypts
+	if s.WantsEncryption {
+		abilities |= wire.WantsEncryption
+	}
+	return abilities
 }
 
 // Saved is what should survive a restart.
@@ -165,7 +173,7 @@ func (s *Self) refresh() {
 	prefixes := slices.DeleteFunc(slices.Clone(s.settings.Announce), func(p netip.Prefix) bool { return !s.uplink.serves(p) })
 	if !slices.Equal(addresses, s.addresses) {
 		s.env.Out.Changed |= output.Addresses
-	} else if slices.Equal(prefixes, s.prefixes) && s.statement.Name == s.settings.Name {
+	} else if slices.Equal(prefixes, s.prefixes) && s.statement.Name == s.settings.Name && s.statement.Abilities == s.settings.abilities() {
 		return
 	}
 	if !slices.Equal(prefixes, s.prefixes) { // a user that misses the news must be told again quickly
@@ -183,6 +191,9 @@ func (s *Self) ID() wire.NodeID { return s.env.Keys.ID() }
 
 // Statement returns the newest statement.
 func (s *Self) Statement() *wire.Statement { return s.statement }
+
+// Standing returns what the node says of itself in a handshake.
+func (s *Self) Standing() wire.Standing { return s.statement.Standing() }
 
 // Addresses returns the node's addresses: IPv4 first, and the derived IPv6 address last. The caller must not change them.
 func (s *Self) Addresses() []netip.Addr { return s.addresses }
@@ -212,7 +223,7 @@ func (s *Self) Restate(ask *wire.Ask) *wire.Statement {
 	s.statement = s.env.Keys.State(wire.Statement{
 		Seq: s.seq, Settled: s.settled || !s.derivesIPv4(), Ask: ask, Name: s.settings.Name,
 		Addresses: s.addresses[:len(s.addresses)-1], Prefixes: s.prefixes,
-		Abilities: abilities, Epoch: s.epoch,
+		Abilities: s.settings.abilities(), Epoch: s.epoch,
 	})
 	return s.statement
 }

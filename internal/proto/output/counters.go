@@ -39,6 +39,11 @@ const (
 	Duplicate
 	NotInSegment
 	Foe
+	BadHandshake
+	NoSession
+	UnknownSession
+	CannotDecrypt
+	Unencrypted
 	Reasons
 )
 
@@ -65,6 +70,11 @@ var reasonNames = [Reasons]string{
 	Duplicate:      "duplicate",
 	NotInSegment:   "not_in_segment",
 	Foe:            "foe",
+	BadHandshake:   "bad_handshake",
+	NoSession:      "no_session",
+	UnknownSession: "unknown_session",
+	CannotDecrypt:  "cannot_decrypt",
+	Unencrypted:    "unencrypted",
 }
 
 func (r Reason) String() string { return reasonNames[r] }
@@ -108,6 +118,9 @@ const (
 	FailedRepairs
 	FailedPaths
 	UnprovenFlows
+	Handshakes
+	FailedHandshakes
+	LostSessions
 	Events
 )
 
@@ -138,6 +151,9 @@ var eventNames = [Events]struct{ name, help string }{
 	FailedRepairs:     {"split_failed_repairs", "Segment repairs that failed, so that the source had to start again."},
 	FailedPaths:       {"failed_paths", "Times that a path was given up because receipts did not prove that it delivers."},
 	UnprovenFlows:     {"unproven_flows", "Times that plain traffic was wrapped because receipts could not tell whether it arrives."},
+	Handshakes:        {"session_handshakes", "End-to-end handshakes that gave a session, at either end."},
+	FailedHandshakes:  {"session_handshake_failures", "End-to-end handshakes that this node began, and that got no response."},
+	LostSessions:      {"sessions_lost", "Times that a peer said it no longer has a session."},
 }
 
 func (e Event) String() string { return eventNames[e].name }

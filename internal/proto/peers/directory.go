@@ -34,6 +34,7 @@ type Peer struct {
 	Renewed   time.Time       // when that came
 	Claimed   []netip.Prefix  // the addresses and prefixes of it that are believed
 
+	attested      wire.Standing
 	touched, used time.Time
 	dormant       bool
 }
@@ -47,8 +48,23 @@ func (p *Peer) Use(now time.Time) { p.touched, p.used, p.dormant = now, now, fal
 // Used returns when Use was last called.
 func (p *Peer) Used() time.Time { return p.used }
 
-// Can reports whether the peer's statement claims the abilities.
-func (p *Peer) Can(a wire.Abilities) bool { return !p.Forgotten() && p.Statement.Abilities.Has(a) }
+// Attest takes what the peer has said of itself in a handshake, which no relay can have swapped for something older.
+func (p *Peer) Attest(s wire.Standing) {
+	if s.Seq > p.attested.Seq {
+		p.attested = s
+	}
+}
+
+// Standing returns the newest that the peer has said of itself, in a statement or a handshake. It must not be forgotten.
+func (p *Peer) Standing() wire.Standing {
+	if p.attested.Seq > p.Statement.Seq {
+		return p.attested
+	}
+	return p.Statement.Standing()
+}
+
+// Can reports whether the peer claims the abilities.
+func (p *Peer) Can(a wire.Abilities) bool { return !p.Forgotten() && p.Standing().Abilities.Has(a) }
 
 // Forgotten reports whether the peer has left the directory.
 func (p *Peer) Forgotten() bool { return p.Statement == nil }

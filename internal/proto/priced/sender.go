@@ -110,6 +110,9 @@ func (s *Sender) Send(p *ip.Packet) int {
 	return s.out.Send(strategy.WayOf(s.offer.path), content)
 }
 
+// SendContent implements strategy.Sender.
+func (s *Sender) SendContent(c wire.Content) { s.out.Send(strategy.WayOf(s.offer.path), c) }
+
 // mint signs a consent for a new chain of coins.
 func (s *Sender) mint() {
 	terms := s.terms()

@@ -3,6 +3,8 @@ package prototest
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"io"
+	"math/rand/v2"
 	"net/netip"
 
 	"meshd/internal/identity"
@@ -16,6 +18,11 @@ func Key(name string) *identity.Key { return identity.NewKey(sha256.Sum256([]byt
 
 // ID returns the id of a made-up node.
 func ID(name string) wire.NodeID { return Key(name).ID() }
+
+// Entropy returns the source of a made-up node's ephemeral keys.
+func Entropy(name string) io.Reader {
+	return rand.NewChaCha8(sha256.Sum256([]byte("entropy of " + name)))
+}
 
 // Statement returns what a made-up node signs to claim some addresses.
 func Statement(name string, seq wire.SeqNo, addresses ...netip.Addr) *wire.Statement {

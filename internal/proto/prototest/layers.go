@@ -16,6 +16,7 @@ import (
 	"meshd/internal/proto/rating"
 	"meshd/internal/proto/route"
 	"meshd/internal/proto/routing"
+	"meshd/internal/proto/session"
 	"meshd/internal/proto/strategies"
 	"meshd/internal/proto/strategy"
 	"meshd/internal/proto/stream"
@@ -34,6 +35,7 @@ const (
 	Link Layer = iota
 	Local
 	Peers
+	Sessions
 	Cooperation
 	Rating
 	Flood
@@ -59,7 +61,11 @@ func (n *Node) build(env link.Env) {
 			n.Plan = Plan()
 			n.Self = local.New(env, n.Plan, local.Settings{Name: wire.Name(n.Name)}, local.Saved{}, env.Rand, n.announce)
 		},
-		Peers:       n.buildPeers,
+		Peers: n.buildPeers,
+		Sessions: func() {
+			n.Sessions = session.NewTable(env, n.Self.Standing, Entropy(n.Name))
+			n.Sessions.Changed = func(*peers.Peer) { n.from(Forward, func() { n.Forwarder.Release() }) }
+		},
 		Cooperation: n.buildCooperation,
 		Rating: func() {
 			n.Rater = rating.New(n.Links, n.Trust, RequiredTrust, n.Service.Treatment)
@@ -69,7 +75,7 @@ func (n *Node) build(env link.Env) {
 		Routing: n.buildRouting,
 		Strategies: func() {
 			n.Witness = witness.New(env, n.Links, n.Trust, idleHost{})
-			n.Port = stream.NewPort(env, n.Witness, n.Self, n.Peers)
+			n.Port = stream.NewPort(env, n.Witness, n.Self, n.Peers, n.Sessions, env.Rand)
 			n.Strategies = strategies.New(strategy.Env{Env: env, Links: n.Links, Trust: n.Trust, Port: n.Port}, strategies.DefaultSettings())
 		},
 		Discovery: n.buildDiscovery,

@@ -172,6 +172,9 @@ func (s *Sender) Send(p *ip.Packet) int {
 	return s.transmit(s.next - 1)
 }
 
+// SendContent implements strategy.Sender.
+func (s *Sender) SendContent(c wire.Content) { s.out.Send(strategy.WayOf(s.paths[0]), c) }
+
 func (s *Sender) transmit(number uint32) int {
 	t, path := s.slot(number), s.paths[0]
 	t.tries, t.last = t.tries+1, s.Clock.Now()

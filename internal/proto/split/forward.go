@@ -141,7 +141,12 @@ func (s *Sender) Readiness() strategy.Readiness {
 }
 
 // Send implements strategy.Sender.
-func (s *Sender) Send(packet *ip.Packet) int {
+func (s *Sender) Send(packet *ip.Packet) int { return s.send(wire.Content{Packet: packet.Raw}) }
+
+// SendContent implements strategy.Sender.
+func (s *Sender) SendContent(c wire.Content) { s.send(c) }
+
+func (s *Sender) send(c wire.Content) int {
 	p := s.ends[s.peer]
 	g := p.exit()
 	way := stream.Way{Via: p.via(g), Path: p.outgoing(g), Segment: wire.Segment{Pair: p.id.Seq, Return: g == p.up}, Whole: &p.found}
@@ -149,7 +154,7 @@ func (s *Sender) Send(packet *ip.Packet) int {
 		way.Whole = &p.reversed
 	}
 	p.sending(g)
-	return s.out.Send(way, wire.Content{Packet: packet.Raw})
+	return s.out.Send(way, c)
 }
 
 // Steer implements strategy.Sender. The managers choose the path.

@@ -30,6 +30,8 @@ type ForwardingPolicy struct {
 	MinTrust trust.Trust
 	// Spread shares connections out over all the trusted paths (AOTDV, 4.3).
 	Spread bool
+	// Encrypt refuses packets rather than send them unencrypted.
+	Encrypt bool
 
 	Reliable reliable.Params
 	Priced   priced.Params
@@ -46,7 +48,7 @@ func ReturnPolicy() ForwardingPolicy {
 	return ForwardingPolicy{Strategy: Split, Split: split.DefaultParams()}
 }
 
-// Plain reports whether packets under the policy can be left to the kernel, if they are of the default class.
+// Plain reports whether packets under the policy can be left to the kernel, if they are of the default class and need no encryption.
 func (p ForwardingPolicy) Plain() bool { return p.Strategy == Trusted && p.MinTrust == 0 && !p.Spread }
 
 // OwnPaths reports whether the strategy keeps and repairs its paths itself, outside the routing table.

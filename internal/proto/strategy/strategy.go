@@ -106,15 +106,11 @@ type Sender interface {
 	// Send is only called when the sender is Ready. If the packet had to be
 	// halved, it returns the size that would have fitted.
 	Send(*ip.Packet) (fits int)
+	// SendContent sends a message for the peer's daemon itself, once and free of charge. The sender must be Ready.
+	SendContent(wire.Content)
 	// Paths returns the paths that the sender keeps, the one in use first, and how many are in use.
 	Paths() (kept []*route.Path, inUse int)
 	Close()
-}
-
-// ContentSender is a Sender that also carries messages for the peer's daemon itself.
-type ContentSender interface {
-	Sender
-	SendContent(wire.Content)
 }
 
 // Readiness is whether a sender can send.

@@ -29,6 +29,8 @@ type Receiver interface {
 	WayTo(origin wire.NodeID) (Way, bool)
 	// FetchStatement asks the node at the end of a way for its newest statement.
 	FetchStatement(Way)
+	// SendBack sends a content to an origin by a way of the node's own. If there is none, one is sought.
+	SendBack(origin *peers.Peer, c wire.Content)
 }
 
 // doubt is a stream whose frames may be a recording. They wait while its origin is challenged.
@@ -56,8 +58,8 @@ type doubts struct {
 }
 
 // screen takes a genuine frame of a stream that is not established, and reports whether its number is proved fresh.
-func (p *Port) screen(in *In, origin *peers.Peer, from *link.Link, data *wire.Data) bool {
-	c, err := wire.ParseContent(data.Content)
+func (p *Port) screen(in *In, origin *peers.Peer, from *link.Link, data *wire.Data, content []byte) bool {
+	c, err := wire.ParseContent(content)
 	if err != nil {
 		p.Out.Drop(output.Unreadable(err))
 		return false

@@ -39,7 +39,16 @@ type In struct {
 func (in *In) Via() *link.Link { return in.via }
 
 // Inbox holds the streams from one origin. The zero Inbox is empty.
-type Inbox struct{ streams []*In }
+type Inbox struct {
+	streams []*In
+	strays  *In // stands for the frames under unknown sessions, so that they can be answered
+}
+
+// Opened is the content of a frame that has been accepted. It is valid until the next frame.
+type Opened struct {
+	Content   []byte
+	Encrypted bool
+}
 
 // Knows reports whether a frame's stream has its key already, so that Accept would be cheap.
 func (p *Port) Knows(b *Inbox, data *wire.Data) bool {
@@ -55,24 +64,25 @@ func (b *Inbox) find(id wire.StreamID) *In {
 	return nil
 }
 
-// Accept returns the stream of a frame that is genuine and fresh. Any other gives nil:
+// Accept returns the stream and the content of a frame that is genuine and fresh. Any other gives nil:
 // it is counted, or held and given to the Receiver again once it is proved fresh.
-func (p *Port) Accept(b *Inbox, origin *peers.Peer, from *link.Link, data *wire.Data) *In {
+func (p *Port) Accept(b *Inbox, origin *peers.Peer, from *link.Link, data *wire.Data) (*In, Opened) {
 	in := b.find(data.Stream)
 	if in == nil {
 		in = p.unopened(origin, data.Stream)
 	}
-	if !in.genuine(data) {
-		p.Out.Drop(output.Forged)
-		return nil
-	}
+	opened, ok := p.open(b, in, origin, from, data)
 	established := in.open && in.doubt == nil && uint64(data.Number) >= in.first
-	if !established && !p.screen(in, origin, from, data) {
-		return nil
+	if ok && !established {
+		opened.Content = slices.Clone(opened.Content) // screening may open the frames that were held
+		ok = p.screen(in, origin, from, data, opened.Content)
+	}
+	if !ok {
+		return nil, Opened{}
 	}
 	if !in.numbers.Accept(uint64(data.Number)) {
 		p.Out.Drop(output.Replayed)
-		return nil
+		return nil, Opened{}
 	}
 	if !in.open {
 		if len(b.streams) == maxInbound {
@@ -84,7 +94,7 @@ func (p *Port) Accept(b *Inbox, origin *peers.Peer, from *link.Link, data *wire.
 	}
 	in.arrivals.add(p.Clock.Now(), data.Number)
 	p.cameBy(in, from, data)
-	return in
+	return in, opened
 }
 
 // cameBy notes the way that a stream's latest frame took.
@@ -109,16 +119,17 @@ func (in *In) genuine(d *wire.Data) bool {
 	return err == nil
 }
 
-// Answer sends a content to a stream's origin, back the way that its last frame came.
-func (p *Port) Answer(in *In, c wire.Content) {
+// Answer sends a content to a stream's origin, back the way that its last frame came. It reports whether there is such a way.
+func (p *Port) Answer(in *In, c wire.Content) bool {
 	way, ok := in.wayBack()
 	if !ok {
-		return
+		return false
 	}
 	if in.answer == nil {
 		in.answer = p.Open(in.key)
 	}
 	in.answer.Send(way, c)
+	return true
 }
 
 type half struct {

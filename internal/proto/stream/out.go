@@ -1,5 +1,5 @@
 // Package stream is the wrapped data path that all strategies share: it seals
-// packets into data frames at their source, and opens them at their target.
+// packets into data frames at their source, encrypted if both ends can, and opens them at their target.
 // Nothing here allocates for a packet.
 package stream
 
@@ -7,11 +7,15 @@ import (
 	"crypto/cipher"
 	"encoding/binary"
 	"math"
+	"math/rand/v2"
 
+	"meshd/internal/proto/clock"
+	"meshd/internal/proto/delivery"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
+	"meshd/internal/proto/session"
 	"meshd/internal/proto/witness"
 	"meshd/internal/wire"
 )
@@ -47,23 +51,32 @@ type Port struct {
 	// Piggyback may add to a frame for a peer what fits into the room left.
 	Piggyback func(peer wire.NodeID, c *wire.Content, room int)
 	Receiver  Receiver
+	Disclose  Discloser // may be nil
 
-	self   *local.Self
-	peers  *peers.Directory
-	memory memory
-	doubts doubts
-	active active
+	self     *local.Self
+	peers    *peers.Directory
+	sessions *session.Table
+	memory   memory
+	doubts   doubts
+	active   active
 
-	content wire.Content // scratch space for the frame being built, as is encoded
-	encoded []byte
-	halves  [maxHalves]half // a ring of half packets that wait for their other half
-	oldest  int
+	ids    *rand.Rand
+	serial uint32 // the low half of the latest stream's id
+
+	notices     clock.Buckets[sessionKey]
+	linkNotices clock.Buckets[*link.Link]
+
+	content   wire.Content // scratch space for the frame being built, as is encoded
+	encoded   []byte
+	decrypted []byte          // the content of the frame last opened
+	halves    [maxHalves]half // a ring of half packets that wait for their other half
+	oldest    int
 }
 
-// NewPort returns a port. Its Piggyback and Receiver are for the layers above to set.
-func NewPort(env link.Env, w *witness.Witness, self *local.Self, directory *peers.Directory) *Port {
+// NewPort returns a port. Its Piggyback and Receiver are for the layers above to set. ids must be seeded afresh at each start.
+func NewPort(env link.Env, w *witness.Witness, self *local.Self, directory *peers.Directory, sessions *session.Table, ids *rand.Rand) *Port {
 	now := env.Clock.Now()
-	p := &Port{Env: env, Witness: w, self: self, peers: directory, memory: memory{since: now, youngSince: now}}
+	p := &Port{Env: env, Witness: w, self: self, peers: directory, sessions: sessions, ids: ids, serial: ids.Uint32(), memory: memory{since: now, youngSince: now}}
 	p.doubts.byStream = map[streamKey]*doubt{}
 	p.active = active{streams: map[wire.StreamID]*Out{}, sweep: env.Clock.NewTimer(p.sweepActive)}
 	return p
@@ -81,13 +94,19 @@ type Way struct {
 	Room  int
 	// Unaudited frames are not worth receipts.
 	Unaudited bool
+
+	session *session.Session // encrypts the content that is being sent, if not nil
 }
 
 func (w *Way) room() int {
-	if w.Pair != 0 {
-		return w.Room
+	room := w.Room
+	if w.Pair == 0 {
+		room = w.Path.MTU() - w.Overhead(len(w.Path.Hops))
 	}
-	return w.Path.MTU() - w.Overhead(len(w.Path.Hops))
+	if w.session != nil {
+		room -= wire.EncryptionOverhead
+	}
+	return room
 }
 
 // Out is the sending end of a stream.
@@ -99,6 +118,17 @@ type Out struct {
 	number uint32 // of the next frame
 	half   uint16
 	prover prover
+	known  *peers.Peer // see target
+	// private says that the target could once decrypt. The stream then never sends a packet unencrypted, not even again.
+	private bool
+}
+
+// target returns the stream's target, or nil if it is not in the directory.
+func (o *Out) target() *peers.Peer {
+	if o.known == nil || o.known.Forgotten() {
+		o.known = o.port.peers.ByID(o.peer)
+	}
+	return o.known
 }
 
 // Open starts a stream to the holder of a key.
@@ -110,13 +140,24 @@ func (p *Port) Open(key wire.PublicKey) *Out {
 
 // renew starts afresh under a new id. If the peer's key is unusable, aead stays nil.
 func (o *Out) renew() {
-	o.sealer, _ = newSealer(o.port.Env, o.key, o.port.Keys.ID(), wire.StreamID(o.port.Rand.Uint64()))
+	o.sealer, _ = newSealer(o.port.Env, o.key, o.port.Keys.ID(), o.port.newStreamID())
 	o.number, o.prover = 0, prover{}
+}
+
+// newStreamID returns a random id whose low half counts on from the last, so that no two streams of one session have the same key.
+func (p *Port) newStreamID() wire.StreamID {
+	p.serial++
+	return wire.StreamID(p.ids.Uint32())<<32 | wire.StreamID(p.serial)
 }
 
 // Send sends a content. A packet that is too large goes in two halves, so that
 // none is lost to the wrapping; Send then returns the size that would have fitted.
 func (o *Out) Send(way Way, c wire.Content) (fits int) {
+	var ok bool
+	if way.session, ok = o.sessionFor(&way, &c); !ok {
+		o.port.Out.Drop(output.NoSession)
+		return 0
+	}
 	room := way.room()
 	o.prove(&way, &c, room)
 	if c.Size() > room && len(c.Consent) > 0 {
@@ -157,11 +198,8 @@ func (o *Out) frame(way *Way, c wire.Content, inner []byte) {
 	if c.Challenge.Epoch == 0 { // of a challenge's frame, nothing else is read
 		p.Piggyback(o.peer, &p.content, room)
 	}
-	p.encoded = p.content.Append(p.encoded[:0])
-	data := wire.Data{Stream: o.id, Number: o.number, Origin: p.Keys.ID(), Target: o.peer, Segment: way.Segment, Content: p.encoded}
-	frame := wire.AppendData(p.Out.Buffer(way.Overhead(len(way.Path.Hops))+len(p.encoded)), &data, way.Path)
-	frame = o.aead.Seal(frame, o.nonceFor(o.number), nil, p.encoded)
-	data.Seal = frame[len(frame)-wire.SealSize:]
+	data := wire.Data{Stream: o.id, Number: o.number, Origin: p.Keys.ID(), Target: o.peer, Segment: way.Segment}
+	frame := o.seal(way, &data)
 	o.number++
 	p.Out.Send(way.Via.Station, wire.EtherMesh, frame)
 	p.Out.Count(output.WrappedSent)
@@ -172,6 +210,11 @@ func (o *Out) frame(way *Way, c wire.Content, inner []byte) {
 	}
 	if !way.Unaudited {
 		course.Key = &o.key
+	}
+	if len(c.Initiation) > 0 {
+		if a := p.sessions.Attempt(o.target()); a != nil {
+			course.Request = delivery.Request{Answered: &a.Answered, TimedOut: a.TimedOut}
+		}
 	}
 	p.Witness.Sent(witness.Packet{Data: &data, Inner: inner}, course)
 }

@@ -7,7 +7,6 @@ import (
 
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/output"
-	"meshd/internal/proto/peers"
 	"meshd/internal/wire"
 )
 
@@ -26,7 +25,6 @@ const (
 
 // prover is the part of an Out that shows its target which frames are no recording.
 type prover struct {
-	target   *peers.Peer
 	proof    wire.Proof // for the epoch in the target's statement
 	repeats  int        // how many more frames are to carry it
 	remindAt uint32     // after how many frames since its first it is sent again
@@ -54,11 +52,10 @@ func (o *Out) prove(way *Way, c *wire.Content, room int) {
 	v := &o.prover
 	o.mark()
 	rerouted := v.way.Path != way.Path
-	if v.way = *way; v.target == nil || v.target.Forgotten() {
-		v.target = o.port.peers.ByID(o.peer)
-	}
-	if t := v.target; t != nil && t.Can(wire.ProvesFreshness) && t.Statement.Epoch != v.proof.Epoch {
-		v.proof, v.repeats = wire.Proof{Epoch: t.Statement.Epoch, First: o.number}, proofRepeats
+	v.way = *way
+	v.way.session = nil
+	if t := o.target(); t != nil && t.Can(wire.ProvesFreshness) && t.Standing().Epoch != v.proof.Epoch {
+		v.proof, v.repeats = wire.Proof{Epoch: t.Standing().Epoch, First: o.number}, proofRepeats
 	}
 	// The path may have lost every proof so far, and may lose challenges too. So one goes along whenever
 	// the stream moves to another path, and whenever it has sent twice as much as at the last.

@@ -49,6 +49,12 @@ type UnacceptedBy struct {
 // NoReturn is a network whose packets leave by this gateway's default route, and get no answer.
 type NoReturn struct{ Network netip.Prefix }
 
+// CannotDecrypt is a node to which packets are not sent, because they must be encrypted and it could not read them.
+type CannotDecrypt struct{ Node wire.NodeID }
+
+// Unencrypted is a node whose packets this one drops, because they are not encrypted.
+type Unencrypted struct{ Node wire.NodeID }
+
 // Full is a table that has no room for something.
 type Full struct {
 	Table     Table
@@ -86,6 +92,12 @@ func (UnacceptedBy) Kind() Kind { return "this node's network is not accepted" }
 
 // Kind implements Trouble.
 func (NoReturn) Kind() Kind { return "nothing comes back from the uplink" }
+
+// Kind implements Trouble.
+func (CannotDecrypt) Kind() Kind { return "a destination cannot decrypt" }
+
+// Kind implements Trouble.
+func (Unencrypted) Kind() Kind { return "another node's packets are not encrypted" }
 
 // Kind implements Trouble.
 func (Full) Kind() Kind { return "a table is full" }

@@ -72,7 +72,7 @@ func (s *Sender) Send(p *ip.Packet) int {
 	return s.send(lane, wire.Content{Packet: p.Raw})
 }
 
-// SendContent sends a message for the peer's daemon itself.
+// SendContent implements strategy.Sender.
 func (s *Sender) SendContent(c wire.Content) { s.send(0, c) }
 
 func (s *Sender) send(i int, c wire.Content) int {

@@ -84,16 +84,21 @@ func (a *audit) sentPlain(p *ip.Packet, s sample.Sample, rule sample.Rule) {
 }
 
 // sentWrapped takes any wrapped packet, sampled or not: its destination knows of each whether it came.
-func (a *audit) sentWrapped(p Packet) {
-	var inner *ip.Packet
-	parsed, ok := ip.Parse(p.Inner)
-	if ok {
-		inner = &parsed
+func (a *audit) sentWrapped(p Packet, request delivery.Request) {
+	whole, now, loss := sample.Rule{Key: a.f.Key}, a.w.Clock.Now(), a.f.loss
+	rank := whole.RankOfFrame(p.Data.Number)
+	var item *delivery.Item
+	switch inner, ok := ip.Parse(p.Inner); {
+	case ok:
+		item = a.judge.Sent(now, &inner, rank, false)
+	case request.Unanswered():
+		item, loss = a.judge.SentRequest(now, request, rank), 1-(1-loss)*(1-loss) // there and back
+	default:
+		item = a.judge.Sent(now, nil, rank, false)
 	}
-	whole := sample.Rule{Key: a.f.Key}
-	if item := a.judge.Sent(a.w.Clock.Now(), inner, whole.RankOfFrame(p.Data.Number), false); item != nil {
+	if item != nil {
 		var one [1]sample.Sample
-		item.Sample, item.Route, item.Loss = whole.Data(one[:0], p.Data)[0], a.f.route, a.f.loss
+		item.Sample, item.Route, item.Loss = whole.Data(one[:0], p.Data)[0], a.f.route, loss
 		a.schedule()
 	}
 }
@@ -239,6 +244,8 @@ func fateOf(i delivery.Item, n int, r wire.ReceiptBitmap) delivery.Fate {
 	seen := r.Seen>>n&1 == 1
 	sampled := r.Level != wire.Blind && i.Rank >= r.Level || r.SampledWhole(i.Bucket)
 	switch {
+	case seen && i.Request.Unanswered(): // the answer left before the receipt did
+		return delivery.Lost
 	case sampled && seen:
 		return delivery.Arrived
 	case sampled:

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"meshd/internal/proto/clock"
+	"meshd/internal/proto/delivery"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/route"
 	"meshd/internal/trust"
@@ -149,6 +150,8 @@ type Course struct {
 	Path *wire.Path
 	// Key is the target's, and is set only by the packet's source, which audits the flow.
 	Key *wire.PublicKey
+	// Request is set by the source of a wrapped packet that must be answered.
+	Request delivery.Request
 }
 
 // Sent notes a packet that left this node.
@@ -194,7 +197,7 @@ func (w *Witness) Sent(p Packet, course Course) {
 	switch a := w.auditOf(f, *course.Key, !ownWrapped); {
 	case a == nil:
 	case ownWrapped:
-		a.sentWrapped(p)
+		a.sentWrapped(p, course.Request)
 	case timely:
 		a.sentPlain(p.IP, samples[0], rule)
 	}

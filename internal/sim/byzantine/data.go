@@ -34,11 +34,20 @@ func (r *Relay) sendData(frame wire.Envelope) {
 		}
 	default:
 		frame.Payload = slices.Clone(frame.Payload)
-		if p, _ = r.host.Transit(frame); p.Raw != nil {
+		if encrypted(frame) { // whatever the harm, all that it can do is spoil the ciphertext
+			frame.Payload[len(frame.Payload)-wire.SealSize-1]--
+			r.host.Emit(frame)
+		} else if p, _ = r.host.Transit(frame); p.Raw != nil {
 			r.Plan.Data.apply(&p)
 			r.host.Emit(frame)
 		}
 	}
+}
+
+func encrypted(frame wire.Envelope) bool {
+	data, err := wire.ParseData(frame.Payload)
+	_, ok := data.Encrypted()
+	return frame.Type == wire.EtherMesh && err == nil && ok
 }
 
 func (r *Relay) picks(p *ip.Packet) bool {

@@ -113,10 +113,10 @@ export function routes(mesh, name) {
   const path = p => html("div", { class: p.active ? "active" : "spare" },
     split(html("span", {}, p.active ? "" : "spare: ", way(p.nodes)), joined(count(p.hops, "hop"), `trust ${percent(p.trust)}`)));
   // A node's addresses mostly share their paths.
-  const rows = grouped(mesh.routes, r => JSON.stringify([r.class, r.wrapped, r.paths.map(p => [p.nodes, p.active])])).map(same => {
+  const rows = grouped(mesh.routes, r => JSON.stringify([r.class, r.wrapped, r.encrypted, r.paths.map(p => [p.nodes, p.active])])).map(same => {
     const [r] = same;
     return row("",
-      split(html("h3", {}, name(r.node)), html("small", {}, joined(r.class, r.strategy, r.wrapped && "wrapped"))),
+      split(html("h3", {}, name(r.node)), html("small", {}, joined(r.class, r.strategy, r.wrapped && "wrapped", r.encrypted ? "encrypted" : "not encrypted"))),
       note(joined(same.map(r => r.destination), r.waiting && `${r.waiting} unacknowledged`, r.price && `costs ${r.price.cost}, at most ${r.price.ceiling}`)),
       r.paths.map(path),
       r.split && note(`back: ${way(r.split.return.map(peer => peer.id))}`));

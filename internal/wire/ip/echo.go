@@ -53,7 +53,7 @@ func (p *Packet) AnswersPing() (EchoID, bool) {
 	if p.isICMP(echoReply4, echoReply6) {
 		return EchoID(binary.BigEndian.Uint32(p.Transport[4:])), true
 	}
-	if p.Trailing || len(p.Transport) < icmpHeader || !p.isError() {
+	if p.Trailing || len(p.Transport) < icmpHeader || !p.IsError() {
 		return 0, false
 	}
 	quoted, _ := Parse(p.Transport[icmpHeader:])

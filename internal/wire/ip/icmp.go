@@ -25,7 +25,7 @@ func TooBig(mtu int) Problem { return Problem{type4: 3, code4: 4, type6: 2, mtu:
 // nil where RFC 1812 and RFC 4443 forbid one.
 func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
 	unicast := p.Src.IsGlobalUnicast() && p.Dst.IsGlobalUnicast()
-	if p.Trailing || p.isError() || !unicast || from.BitLen() != p.Src.BitLen() {
+	if p.Trailing || p.IsError() || !unicast || from.BitLen() != p.Src.BitLen() {
 		return nil
 	}
 	const header = 8
@@ -42,8 +42,8 @@ func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
 	return Build(from, p.Src, ICMP6, body)
 }
 
-// isError reports whether p is an ICMP error or redirect.
-func (p *Packet) isError() bool {
+// IsError reports whether p is an ICMP error or redirect.
+func (p *Packet) IsError() bool {
 	const hopByHop, routing, destinationOptions, redirect6 = 0, 43, 60, 137
 	protocol, t := p.Protocol, p.Transport
 	for p.Src.Is6() && len(t) >= 2 && (protocol == hopByHop || protocol == routing || protocol == destinationOptions) {
