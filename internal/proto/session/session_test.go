@@ -197,13 +197,13 @@ func TestHalfHandshakesAreRationedAndDisplaceNothing(t *testing.T) {
 
 func TestMadeUpIdentitiesBehindOneLinkLeaveRoomForOthers(t *testing.T) {
 	a, b := newPair()
-	real, crowded := b.other, new(link.Link)
+	honest, crowded := b.other, new(link.Link)
 	for i := range 300 {
 		stranger, _ := meet(named(a.clock, fmt.Sprint(i), ""), b)
 		b.Respond(b.other, crowded, stranger.initiate())
 	}
 	pt.Equal(t, "answered", b.Len(), 100)
-	b.other = real
+	b.other = honest
 	connect(t, a, b)
 }
 
