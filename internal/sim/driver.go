@@ -24,6 +24,8 @@ type Driver struct {
 	Flattery float64
 	// Counters says that it lists stations when it is polled, and Shared that each has the whole interface's figures.
 	Counters, Shared bool
+	// Pause is the least time between two readings of them.
+	Pause time.Duration
 	// Queue says that it lists each station's transmit queue too.
 	Queue bool
 	// Perfect gives every frame's status and signal, and congestion the moment that it happens. No real driver does.
@@ -33,7 +35,7 @@ type Driver struct {
 // The drivers.
 var (
 	Ideal  = &Driver{Monitor: true, Counters: true, Queue: true, Perfect: true}
-	Pi     = &Driver{Counters: true, Shared: true}
+	Pi     = &Driver{Counters: true, Shared: true, Pause: time.Second}
 	Silent = &Driver{}
 	RTW88  = &Driver{Monitor: true, Flattery: 0.98, Counters: true, Queue: true}
 	MT76   = &Driver{Monitor: true, Statuses: 4, Counters: true, Queue: true}
@@ -59,6 +61,7 @@ type driverState struct {
 	polling    bool      // a poll is due
 	polls      int       // counts the polls that have been planned, so that only the latest runs
 	nextPoll   time.Time
+	polled     time.Time
 }
 
 type station struct {
@@ -143,7 +146,11 @@ func (r *Radio) measure(from wire.MAC) {
 
 // pollWithin has the daemon read the counters no later than that.
 func (r *Radio) pollWithin(wait time.Duration) {
-	s, due := &r.state, r.world.Now().Add(wait)
+	s := &r.state
+	if !s.polled.IsZero() {
+		wait = max(wait, r.driver().Pause-r.world.Now().Sub(s.polled))
+	}
+	due := r.world.Now().Add(wait)
 	if !r.driver().Counters || s.polling && !due.Before(s.nextPoll) {
 		return
 	}
@@ -152,7 +159,7 @@ func (r *Radio) pollWithin(wait time.Duration) {
 	s.polling, s.nextPoll = true, due
 	r.world.After(wait, func() {
 		if planned == s.polls {
-			s.polling = false
+			s.polling, s.polled = false, r.world.Now()
 			r.pollWithin(idlePoll)
 			r.host.Do(func(now time.Time) { r.host.Node.Readings(now, r.ID, r.readings()) })
 		}

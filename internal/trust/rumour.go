@@ -25,6 +25,23 @@ func (t *Table) Rumour(now time.Time, id wire.ShortID) {
 	}
 }
 
+// hearsay is the word of one distant node.
+type hearsay struct {
+	teller wire.NodeID
+	at     time.Time
+}
+
+// Hearsay notes that a distant node has lost packets after a relay. That reaches the whole mesh, so it takes two to make a rumour.
+func (t *Table) Hearsay(now time.Time, teller wire.NodeID, id wire.ShortID) {
+	first, known := t.hearsay[id]
+	if known && first.teller != teller && now.Sub(first.at) < rumourLifetime {
+		t.Rumour(now, id)
+	}
+	if known || len(t.hearsay) < maxRumours {
+		t.hearsay[id] = hearsay{teller, now}
+	}
+}
+
 // Rumoured reports whether a node is said to drop packets, and this one has not seen otherwise.
 func (t *Table) Rumoured(now time.Time, id wire.NodeID) bool {
 	at, ok := t.rumours[id.Short()]
@@ -39,5 +56,6 @@ func (t *Table) Proven(now time.Time, id wire.NodeID) bool {
 
 // ExpireRumours makes room for new ones.
 func (t *Table) ExpireRumours(now time.Time) {
+	maps.DeleteFunc(t.hearsay, func(_ wire.ShortID, h hearsay) bool { return now.Sub(h.at) >= rumourLifetime })
 	maps.DeleteFunc(t.rumours, func(_ wire.ShortID, at time.Time) bool { return now.Sub(at) >= rumourLifetime })
 }

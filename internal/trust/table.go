@@ -26,12 +26,13 @@ type Table struct {
 	records     []*record // in the order that they were made
 	blames      []*blame
 	rumours     map[wire.ShortID]time.Time // when each was last heard
+	hearsay     map[wire.ShortID]hearsay
 	own         factor
 }
 
 // NewTable returns a table that trusts everyone.
 func NewTable(s Settings) *Table {
-	return &Table{Settings: s, byID: map[wire.NodeID]*record{}, rumours: map[wire.ShortID]time.Time{}}
+	return &Table{Settings: s, byID: map[wire.NodeID]*record{}, rumours: map[wire.ShortID]time.Time{}, hearsay: map[wire.ShortID]hearsay{}}
 }
 
 func (t *Table) firstHoldDown(id wire.NodeID) time.Duration {

@@ -180,6 +180,8 @@ type Inquiry struct {
 	Question
 	// Allowance is how long the way there and back is known to take, which each witness waits on top of its usual time.
 	Allowance time.Duration
+	// Depth, if not zero, is how many witnesses are asked. The last of them does not pass the inquiry on.
+	Depth uint8
 }
 
 func (*Inquiry) recordType() RecordType { return typeInquiry }
@@ -187,8 +189,9 @@ func (*Inquiry) recordType() RecordType { return typeInquiry }
 func (i *Inquiry) code(c *coder) {
 	i.ProbeHeader.code(c)
 	i.Question.code(c)
-	if c.trailing(i.Allowance > 0) {
+	if c.trailing(i.Allowance > 0 || i.Depth > 0) {
 		c.millis(&i.Allowance)
+		u8(c, &i.Depth)
 	}
 }
 

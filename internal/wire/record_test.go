@@ -71,8 +71,8 @@ func dropTrailing(m Message) int {
 		m.Speed = 0
 		return 1
 	case *Inquiry:
-		m.Allowance = 0
-		return 2
+		m.Allowance, m.Depth = 0, 0
+		return 3
 	case *Request:
 		path = m.Path
 	case *Reply:

@@ -69,6 +69,8 @@ type Ask struct {
 	// CallNodes makes the request a roll call, which every node answers besides
 	// passing it on. CallNetworks is one for the nodes that announce a prefix other than a default route.
 	CallNodes, CallNetworks bool
+	// Choosy ends the request at any relay that is distrusted or rumoured, since the asker has such a path already.
+	Choosy bool
 
 	Required Percent // AOTDV's RequiredTrust
 	Avoid    []Avoid
@@ -101,7 +103,7 @@ func (a *Avoid) code(c *coder) {
 func (a *Ask) code(c *coder) {
 	a.Node.code(c)
 	c.addr(&a.Address)
-	c.flags(&a.Direct, &a.FloodBack, &a.FloodedBack, &a.CallNodes, &a.CallNetworks)
+	c.flags(&a.Direct, &a.FloodBack, &a.FloodedBack, &a.CallNodes, &a.CallNetworks, &a.Choosy)
 	a.Required.code(c)
 	list(c, &a.Avoid, MaxAvoid)
 	u8(c, &a.Radius)

@@ -173,8 +173,11 @@ func (j *Judge) Blatant() bool {
 
 // Busy reports whether there is reason to ask often: plenty of packets since the last query, TCP, or losses.
 func (j *Judge) Busy(plenty int) bool {
-	return j.offered >= plenty || j.tcp || j.all.suspicion.Evidence() > trust.Suspicion/2
+	return j.Heavy(plenty) || j.all.suspicion.Evidence() > trust.Suspicion/2
 }
+
+// Heavy is Busy, leaving losses out.
+func (j *Judge) Heavy(plenty int) bool { return j.offered >= plenty || j.tcp }
 
 // MayBeStalling reports whether a packet waits to be asked about whose loss could show that its conversation has stalled.
 func (j *Judge) MayBeStalling() bool {

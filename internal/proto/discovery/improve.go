@@ -16,6 +16,7 @@ import (
 // path has appeared. The medium gives the first pauses, and they grow up to these.
 const (
 	slowestRescue   = 30 * time.Second
+	slowestEscape   = 12 * time.Second
 	slowestImprove  = 2 * time.Minute
 	longestDeferral = time.Minute
 )
@@ -27,6 +28,8 @@ const churnRescues = 3
 // improvement spaces out the searches for better paths to one peer.
 type improvement struct {
 	rescue, improve clock.Backoff
+	escape          clock.Backoff
+	suspected       time.Time // when the best path last had a suspect relay
 	sourcing        time.Time // when the traffic began that improve is counted for
 	troubled        time.Time // when the path in use was last in doubt
 	yielding        time.Time // since when the floods of others have put off its own
@@ -68,7 +71,13 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	if troubled {
 		state.troubled = k.env.Clock.Now()
 	}
-	if repairable := !slices.ContainsFunc(demands, func(m Demand) bool { return !m.Class.Plain() }); repairable && k.yieldsToOthers(d, state) {
+	repairable := len(demands) > 0 && !slices.ContainsFunc(demands, func(m Demand) bool { return !m.Class.Plain() })
+	if repairable && k.escapeDue(d, best, state) {
+		ask, _ := demands[0].Class.Ask(policy, widest)
+		ask.Node, ask.Choosy = d.ID, true
+		k.below.Floods.Originate(ask, 0)
+	}
+	if repairable && k.yieldsToOthers(d, state) {
 		return
 	}
 	if troubled && k.rescueDue(d, best, state) || !troubled && k.improveDue(d, best, demands, state) {
@@ -77,6 +86,26 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 		}
 		state.rescues, state.yielding = state.rescues+1, time.Time{}
 	}
+}
+
+// escapeDue reports whether to flood for a path without suspect relays. Those pass no such flood on, so
+// it is small, and smallest where there is no such path. It need not wait for a medium that is free of others.
+func (k *Seeker) escapeDue(d *routing.Destination, best *route.Path, state *improvement) bool {
+	now, m := k.env.Clock.Now(), k.below.Routes.Medium(d)
+	if !m.YieldFloods || !k.below.Routes.Policy(d).Suspect(best.Path) {
+		return false
+	}
+	if now.Sub(state.suspected) > m.Rescue {
+		state.escape = clock.Backoff{}
+		state.escape.Try(now, m.FirstEscape, slowestEscape) // local repair goes first
+	}
+	state.suspected = now
+	_, busy := k.below.Floods.Load()
+	if busy || best.Via.Neighborhood().Congested(now.Add(-m.Rescue)) || !state.escape.Try(now, m.FirstEscape, slowestEscape) {
+		return false
+	}
+	state.yielding = now
+	return true
 }
 
 // yieldsToOthers reports whether a flood must wait for the medium to be free of them. Others can put it off only so long.

@@ -117,8 +117,11 @@ func (r *Flooder) open(s *wire.Statement, on *medium.Profile) *Flood {
 	r.Expire()
 	f := &Flood{Flood: strategy.Flood{Origin: s.Key.ID(), Statement: s}, began: r.env.Clock.Now()}
 	f.Policy.Blacklist, f.Policy.Medium, f.Policy.Fastest = r.rater.Policy().Blacklist, on, r.links.Fastest()
+	if on.BlameRelays {
+		f.Policy.Rumoured = r.rater.Rumoured
+	}
 	if s.Ask != nil {
-		f.Policy.Required, f.Policy.Avoid = s.Ask.Required, s.Ask.Avoid
+		f.Policy.Required, f.Policy.Avoid, f.Policy.Choosy = s.Ask.Required, s.Ask.Avoid, s.Ask.Choosy
 	}
 	f.timer = r.env.Clock.NewTimer(func() { r.relayDue(f) })
 	r.events.Opened(f)
@@ -146,6 +149,7 @@ func (r *Flooder) Receive(from *link.Link, request *wire.Request) {
 		if f = r.admit(from, request); f == nil {
 			return
 		}
+		r.rater.HearBlames(from, f.Statement)
 	}
 	c := Copy{
 		Copy:   strategy.Copy{From: from, Request: request, Score: route.Unusable},

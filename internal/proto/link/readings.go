@@ -85,6 +85,8 @@ func (d *Driver) read(r Reading, own bool) {
 	}
 	switch unasked := len(d.doubts) > 0 && !d.doubts[0].at.After(d.alarmed); {
 	case l.stalled:
+	case alarm && untold >= provingRun: // a neighbour may have gone, and each frame for it takes all the radio's retries
+		l.check.Within(l.Medium().ProbePause/4 - now.Sub(d.asked))
 	case alarm || unasked:
 		l.check.Within(l.Medium().ProbePause - now.Sub(d.asked))
 	case failed == 0 && packets > 0 && d.Believed() && !d.Reports():

@@ -18,6 +18,8 @@ const (
 	foundingPeriod = 3 * time.Second
 	// rumourTrust is the trust in a hello from which the neighbour is taken to say that a node drops packets.
 	rumourTrust wire.Percent = 70
+	// hearsayTrust is the same for a blamed link in a request.
+	hearsayTrust wire.Percent = 50
 )
 
 // Treatment reports whether a neighbour has asked to be gone round, and whether it refuses to relay for this node.
@@ -126,6 +128,9 @@ func (r *Rater) Renew() route.Policy {
 		Fastest:   r.links.Fastest(),
 		Avoid:     r.trust.Avoid(r.clock.Now()),
 	}
+	if r.policy.Medium.BlameRelays {
+		r.policy.Rumoured = r.Rumoured
+	}
 	return r.policy
 }
 
@@ -133,6 +138,19 @@ func (r *Rater) Renew() route.Policy {
 func (r *Rater) Hear(from *link.Link, h *wire.Hello) {
 	if from.Medium().Mobile && r.trust.Standing(r.clock.Now(), from.ID).Trust >= r.Required && !r.Rumoured(from.ID) {
 		r.noteRumours(h)
+	}
+}
+
+// HearBlames listens to the links that a request's origin blames, where relays are blamed with their links.
+func (r *Rater) HearBlames(from *link.Link, origin *wire.Statement) {
+	teller := origin.Key.ID()
+	if origin.Ask == nil || !from.Medium().BlameRelays || r.Rumoured(teller) {
+		return
+	}
+	for _, blame := range origin.Ask.Avoid {
+		if !blame.To.IsZero() && blame.From != teller && blame.Trust <= hearsayTrust {
+			r.trust.Hearsay(r.clock.Now(), teller, blame.From.Short())
+		}
 	}
 }
 

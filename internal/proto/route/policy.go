@@ -43,6 +43,10 @@ type Policy struct {
 	Lax bool
 	// Loaded says that this node's own queue is backed up. The links' measured loss is then mostly that load, which would move with the route.
 	Loaded bool
+	// Choosy makes a path with a suspect relay unusable.
+	Choosy bool
+	// Rumoured, if not nil, tells of the relays that this node has itself heard rumours about.
+	Rumoured func(wire.NodeID) bool
 	// Medium is that of the link on which the paths leave or reach this node; nil stands for a cable.
 	Medium *medium.Profile
 	// Fastest is the speed of this node's fastest link. A path is charged only for being slower than that.
@@ -56,6 +60,9 @@ func (p Policy) Score(path wire.Path) wire.Cost { return p.score(path, len(path.
 func (p Policy) ScoreSoFar(path wire.Path) wire.Cost { return p.score(path, len(path.Hops)) }
 
 func (p Policy) score(path wire.Path, relays int) wire.Cost {
+	if p.Choosy && p.suspect(path, relays) {
+		return Unusable
+	}
 	score := p.Slowness(path)
 	lowest := wire.FullTrust
 	for i, hop := range path.Hops {
@@ -73,6 +80,7 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 			}
 		}
 		if i < relays {
+			hop.Out.Rumoured = p.rumoured(path, i)
 			score, lowest = score+p.relayPenalty(hop), min(lowest, p.relayTrust(hop))
 		}
 	}
@@ -89,6 +97,26 @@ func (p Policy) score(path wire.Path, relays int) wire.Cost {
 // So a mesh whose links are all alike goes by hops, and a link whose speed is not known is neither sought nor shunned.
 func (p Policy) Slowness(path wire.Path) wire.Cost {
 	return max(0, link.SpeedCost(path.Bottleneck())-link.SpeedCost(p.Fastest)) + link.DelayCost(path)
+}
+
+// rumoured reports whether the node that hop i leads to is rumoured here, or at either of its neighbours on the path.
+func (p Policy) rumoured(path wire.Path, i int) bool {
+	if p.Rumoured != nil && p.Rumoured(path.Hops[i].To) {
+		return true
+	}
+	return path.Hops[i].Out.Rumoured || i+1 < len(path.Hops) && path.Hops[i+1].Back.Rumoured
+}
+
+// Suspect reports whether some relay of the path is rumoured to drop packets, or is rated below the required trust.
+func (p Policy) Suspect(path wire.Path) bool { return p.suspect(path, len(path.Hops)-1) }
+
+func (p Policy) suspect(path wire.Path, relays int) bool {
+	for i := range relays {
+		if p.rumoured(path, i) || path.Hops[i].Out.Trust < p.Required {
+			return true
+		}
+	}
+	return false
 }
 
 // historyOf returns the history that counts against a path, or nil.
@@ -175,7 +203,9 @@ func (p Policy) Better(other, current wire.Path) bool {
 		// Among paths that have all failed, the estimates are rough, and each move changes the load.
 		const margin = 0.2
 		better, alsoFailed := p.historyOf(other).Failed(other)
-		return p.Score(other) < Unusable && (!alsoFailed || better > delivery+margin)
+		// Load can fail an honest path too, so of two that did equally badly, the one with no culprit is the better.
+		unexplained := better >= delivery && p.blameless(other) && !p.blameless(current)
+		return p.Score(other) < Unusable && (!alsoFailed || better > delivery+margin || unexplained)
 	}
 	if hasStranger(other) && !hasStranger(current) && p.Trusted(current) && !p.Doubts(current) {
 		return false
@@ -189,6 +219,12 @@ func (p Policy) Better(other, current wire.Path) bool {
 	shared := max(0, min(now%untrustedPenalty-Cost(current), then%untrustedPenalty-Cost(other)))
 	measured := now%untrustedPenalty - shared - wire.OneHop*wire.Cost(len(current.Hops))
 	return then < now-wire.OneHop/2-measured/4
+}
+
+// blameless reports whether a path is trusted, but for its own failures.
+func (p Policy) blameless(path wire.Path) bool {
+	p.History = nil
+	return p.Trusted(path)
 }
 
 func hasStranger(path wire.Path) bool {

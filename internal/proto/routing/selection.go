@@ -68,6 +68,9 @@ func (t *Table) Reselect(d *Destination) {
 		if senders || t.Medium(d).RefreshSpares {
 			t.refreshSpares(d)
 		}
+		if t.Churning(d) && !d.divert && d.Active != nil { // a better path that is not taken is too old to rely on
+			best = d.Active
+		}
 		t.events.Sourcing(d, best)
 	}
 	t.syncKernel(d)

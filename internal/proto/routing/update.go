@@ -170,6 +170,9 @@ func (t *Table) Update(from *link.Link, u *wire.Update) {
 		t.retract(d, from)
 		return
 	}
+	if old := d.OfferOf(from); t.Churning(d) && !old.SameNodes(path) { // among moving nodes, a relay leaves a path because it has broken
+		old.Broken = true
+	}
 	t.below.Topology.Record(t.env.Clock.Now(), path)
 	d.Offer(d.Learn(t.env.Clock.Now(), from, path), u.Distance, true)
 	t.Learnt(d)

@@ -124,6 +124,9 @@ func (a *audit) schedule() {
 	stalling := !m.SparseReceipts && a.judge.MayBeStalling()
 	if stalling || a.judge.Busy(delivery.PerConversation<<calm) {
 		period = briskAudit
+		if m.SparsestReceipts && a.judge.Plain && !a.judge.Heavy(delivery.PerConversation<<calm) { // its relays are mending the losses
+			period = m.CalmAudit
+		}
 	}
 	if a.hurried = a.hurried || stalling && a.urgency.Allow(clock.Now(), urgentRate); a.hurried {
 		period = urgentAudit

@@ -38,7 +38,7 @@ type findings struct {
 	byReceipts bool // the target has said that the lost items did not arrive
 
 	chain    []wire.HopReport // verified, the nearest witness first
-	complete bool             // the last witness is the target
+	complete bool             // the last witness is the target, or the last that was asked
 	silent   wire.NodeID      // or else the node that it could not reach, if any
 }
 

@@ -24,6 +24,8 @@ const (
 	mostRepeats = 5
 	// longestAllowance covers a full queue of 2 s, twice.
 	longestAllowance = 4 * time.Second
+	// vettingDepth reaches the next hop and the node after it. Where each relay vets the next, no inquiry need go further.
+	vettingDepth = 2
 	// longestChain is as many hop reports as fit into the smallest frame.
 	longestChain = 23
 
@@ -101,6 +103,9 @@ func (w *Witness) onInquiry(from *link.Link, inquiry *wire.Inquiry) {
 		Onward: uint8(wire.Down), Unsure: w.Missed(q.Window),
 	}
 
+	if deepest := inquiry.Depth > 0 && slices.Index(inquiry.Route, w.Keys.ID()) >= int(inquiry.Depth); deepest {
+		l.next = nil
+	}
 	if !l.arrived && w.host.Refuses(from) { // openly, so it is no misconduct
 		l.next = nil
 	}
@@ -150,6 +155,10 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	w.Out.Count(output.Inquiries)
 	w.Out.Changed |= output.Queues
 	inquiry := &wire.Inquiry{ProbeHeader: w.probeHeader(f), Question: f.question(w.Clock.Now(), items), Allowance: f.allowance(w.Clock.Now())}
+	hops := f.hops()
+	if vetting := also != nil && f.via.Medium().BlameRelays && !f.split; vetting && hops > vettingDepth {
+		inquiry.Depth, hops = vettingDepth, vettingDepth
+	}
 	c := &findings{
 		items: items, via: f.via, route: f.route, target: f.target, byReceipts: also == nil,
 		sent: w.sampler.log.count(w.Clock.Now().Add(-inquiry.Window), f.Flow, sent), grain: w.sampler.grain(inquiry.Question),
@@ -157,12 +166,12 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 	f.asking = true
 	began := w.Clock.Now()
 
-	w.await(inquiry, f.via, f.hops(), func(report *wire.Report) {
+	w.await(inquiry, f.via, hops, func(report *wire.Report) {
 		f.asking, f.askedAt = false, w.Clock.Now()
 		if !c.via.Up() {
 			return
 		}
-		w.verify(c, inquiry.Question, report)
+		w.verify(c, inquiry, report)
 		c.hasty = w.Clock.Since(began) < f.allowance(w.Clock.Now())/2
 		c.congested = c.via.RoundTrip.Congested(w.Clock.Now().Add(-inquiry.Window))
 		if also != nil && !w.Missed(inquiry.Window) {
@@ -195,17 +204,17 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 }
 
 // verify keeps the hop reports up to the first that is not genuine.
-func (w *Witness) verify(c *findings, q wire.Question, report *wire.Report) {
+func (w *Witness) verify(c *findings, inquiry *wire.Inquiry, report *wire.Report) {
 	c.silent = report.Silent
 	for i, t := range report.Chain {
 		secret, err := w.Keys.Shared(t.Witness)
-		if err != nil || !answerTagger(secret, forHopReport, w.Keys.Public()).Check(identity.Hash(report.Covered(q, i)), t.Tag) {
+		if err != nil || !answerTagger(secret, forHopReport, w.Keys.Public()).Check(identity.Hash(report.Covered(inquiry.Question, i)), t.Tag) {
 			w.Out.Drop(output.Forged)
 			c.silent = t.Witness.ID()
 			return
 		}
 		c.chain = append(c.chain, t)
-		if t.Witness.ID() == c.target {
+		if t.Witness.ID() == c.target || len(c.chain) == int(inquiry.Depth) {
 			c.complete, c.silent = true, wire.NodeID{}
 			return
 		}

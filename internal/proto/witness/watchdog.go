@@ -200,7 +200,11 @@ func (d *watch) suspicious() bool {
 	if d.f.via.Medium().BlameRelays && d.w.trust.Blamed(d.w.Clock.Now(), d.f.via.ID) {
 		return false // it is used for want of a better, and the answer is known
 	}
-	return d.w.untried(d.f.via) && len(d.trail) >= max(2, 3*d.w.trust.Tally(d.w.Clock.Now(), d.f.via.ID, trust.Data).Forwarded)
+	least := 2
+	if d.f.via.Medium().BlameRelays && d.w.trust.Rumoured(d.w.Clock.Now(), d.f.via.ID) { // routes are leaving it already
+		least = wire.MaxDigests / 2
+	}
+	return d.w.untried(d.f.via) && len(d.trail) >= max(least, 3*d.w.trust.Tally(d.w.Clock.Now(), d.f.via.ID, trust.Data).Forwarded)
 }
 
 // credit passes the trail's forwards to the trust table. Its few losses are put down to chance.
