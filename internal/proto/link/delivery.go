@@ -129,7 +129,7 @@ func (l *Link) try(m *unacknowledged) {
 
 // tries returns how many unanswered frames in a row chance does not explain.
 func (l *Link) tries() int {
-	if l.iface.Loaded(l.table.Clock.Now()) { // the frames may never have left
+	if l.iface.Loaded(l.table.Clock.Now()) || l.Driver.crowdedOut() { // the frames, or their answers, may never have left
 		return congestedTries
 	}
 	if l.Medium().LinkRetries { // the radio has already tried each frame many times

@@ -162,6 +162,15 @@ func (d *Driver) giveUp() {
 	}
 }
 
+// crowdedOut reports whether the neighbour's answers are probably being lost in its own queue: its radio
+// is said to take every frame, and it has been heard meanwhile, or its last answers were long in coming.
+func (d *Driver) crowdedOut() bool {
+	l, now := d.link, d.link.table.Clock.Now()
+	const queueMemory = 5 * time.Second
+	alive := l.misses > 0 && l.spoke.After(l.late) || now.Sub(l.RoundTrip.queued) < queueMemory
+	return d.vouched && alive && !l.iface.Churning(now)
+}
+
 // unanswered notes that probes have found the link dead. A driver that still acknowledged them is no longer believed.
 func (d *Driver) unanswered() {
 	if d.vouched {
