@@ -257,7 +257,7 @@ local chase = sequence(
 
 local messages
 local ask = sequence(
-  id "ask.node", address "ask.address", flags("ask", "direct", "flood_back", "flooded_back", "call_nodes", "call_networks"),
+  id "ask.node", address "ask.address", flags("ask", "direct", "flood_back", "flooded_back", "call_nodes", "call_networks", "choosy"),
   u8 "ask.required_trust", avoid, u8 "ask.radius", list("ask.exclude", short_id "ask.exclude.id"),
   blob(group("ask.carried", function(c, tree) messages(c, tree) end)),
   optional(group("reliable", u8 "reliable.min_factor", u8 "reliable.max_next", u8 "reliable.backups")),
@@ -318,7 +318,7 @@ messages = records("message", {
   [33] = { "Receipt", any_token, route, receipt_bitmap, any_tag },
   [34] = { "Inquiry", chase, x32 "question.flow", u16 "question.window_ms", x32 "question.salt",
     list("question.prints", group("print", x32 "print.id", u16 "print.shape", x32 "print.body")),
-    appended(u16 "inquiry.allowance_ms") },
+    appended(sequence(u16 "inquiry.allowance_ms", u8 "inquiry.depth")) },
   [35] = { "Report", any_token,
     list("report.chain", group("testimony", key "testimony.witness", sighting, u32 "testimony.count", u8 "testimony.grain",
       u8 "testimony.onward", flags("testimony", "unsure", "congested", "aside", "turned"), any_tag)),

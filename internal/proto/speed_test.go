@@ -225,3 +225,21 @@ func TestADropperBeyondASatelliteLinkIsFound(t *testing.T) {
 	wantPath(t, flow, 0, 1, 2, 4, 5, 6)
 	wantBlames(t, w, [2]int{3, 6})
 }
+
+func TestASpellOfLossDoesNotLeaveAFlowOnASlowLink(t *testing.T) {
+	w := shaped(t, switched, []sim.Shape{{BitRate: megabit / 2}, {BitRate: 10 * megabit}}, []int{0, 3}, short)
+	c := w.Connect(0, 3, download)
+	w.Run(10 * time.Second)
+	c.Stop()
+	flow := w.Flow(0, 3, sim.FlowOptions{Rate: 200, Size: 100})
+	w.Run(time.Second)
+	w.Hosts[1].Conduct = sim.Conduct{Drop: 0.2, Denies: true}
+	for w.Hosts[0].Count(output.FailedPaths) == 0 && w.Elapsed() < time.Minute {
+		w.Run(100 * time.Millisecond)
+	}
+	w.Hosts[1].Conduct = sim.Conduct{}
+	w.Run(500 * time.Millisecond)
+	wantPath(t, flow, 0, 3)
+	w.Run(5 * time.Second)
+	wantPath(t, flow, short...)
+}

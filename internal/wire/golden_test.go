@@ -249,7 +249,7 @@ func performanceExamples() []example {
 		unicast("reply-performance", &wire.Reply{Answers: 41, Target: announcement, Path: timed, Distance: distance}),
 		unicast("fetch-performance", &wire.Fetch{Route: whole.Route(), Path: first}),
 		unicast("update-performance", &wire.Update{Address: announcement.Addresses[0], Target: announcement, Path: timed, Distance: distance}),
-		unicast("inquiry-allowance", &wire.Inquiry{ProbeHeader: header, Allowance: 600 * time.Millisecond}),
+		unicast("inquiry-allowance", &wire.Inquiry{ProbeHeader: header, Allowance: 600 * time.Millisecond, Depth: 2}),
 	}
 }
 

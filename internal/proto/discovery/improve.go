@@ -92,7 +92,7 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 // it is small, and smallest where there is no such path. It need not wait for a medium that is free of others.
 func (k *Seeker) escapeDue(d *routing.Destination, best *route.Path, state *improvement) bool {
 	now, m := k.env.Clock.Now(), k.below.Routes.Medium(d)
-	if !m.YieldFloods || !k.below.Routes.Policy(d).Suspect(best.Path) {
+	if !m.YieldFloods || !k.below.Routes.Policy(d).Disreputable(best.Path) {
 		return false
 	}
 	if now.Sub(state.suspected) > m.Rescue {

@@ -14,19 +14,15 @@ import (
 const (
 	// meterPeriod is the time over which one rate is taken.
 	meterPeriod = 500 * time.Millisecond
-	// busyRate, in bit/s, is the least that can be a link's limit. From there on its round trip is timed every timingPause.
-	busyRate    = 64e3
-	timingPause = meterPeriod / 3
+	// busyRate, in bit/s, is the least that can be a link's limit. From there on its
+	// round trip is timed every calmTiming, and once that shows a queue every briskTiming.
+	busyRate                = 64e3
+	calmTiming, briskTiming = 2 * meterPeriod, meterPeriod / 3
 
 	// A queue stands if it delays most acknowledgements by leastQueue and by half the link's own delay, and that makes
 	// queuedBits at the rate that passes. A host that is merely slow to answer delays a light flow as much, but holds little of it.
-	leastQueue = 4 * time.Millisecond
+	leastQueue = 8 * time.Millisecond
 	queuedBits = 2 * 1500 * 8
-
-	// A first limit takes firstRun periods in a row with a standing queue, and a lower one takes laterRun. The best of them counts.
-	firstRun, laterRun = 3, 12
-	// A limit that traffic no longer confirms is forgotten, so that the link is tried again. It lasts twice as long each time.
-	limitLife, longestLimitLife = 10 * time.Minute, 4 * time.Hour
 
 	// noticeable is the least change of speed, in steps, that routes hear of: about 30%.
 	noticeable = 5
@@ -52,19 +48,8 @@ type Capacity struct {
 	timed      int        // acknowledgements in it
 	waited     int        // those that met a queue
 	leastWait  time.Duration
+	queueing   bool      // the latest did
 	standingAt time.Time // when a period last ended with a standing queue
-}
-
-// meter measures one direction.
-type meter struct {
-	bits int64   // in the present period
-	rate float64 // in the last, in bit/s
-	run  int
-	best float64 // of the run
-
-	limit     wire.Speed
-	confirmed time.Time
-	life      time.Duration
 }
 
 // SetSpeed takes an interface's speed, or 0 if it is not known. A fixed speed is the operator's, and nothing corrects it.
@@ -106,12 +91,7 @@ func (c *Capacity) guess() wire.Speed {
 // Measured reports whether the speed towards the neighbour is one that traffic has shown.
 func (c *Capacity) Measured() bool { return c.limit(&c.out) != 0 && c.limit(&c.out) == c.speed(&c.out) }
 
-func (c *Capacity) limit(m *meter) wire.Speed {
-	if m.limit == 0 || c.link.table.Clock.Since(m.confirmed) > m.life {
-		return 0
-	}
-	return m.limit
-}
+func (c *Capacity) limit(m *meter) wire.Speed { return m.limitAt(c.link.table.Clock.Now()) }
 
 func (c *Capacity) reported() bool {
 	return c.radio != 0 && c.link.table.Clock.Since(c.radioAt) < limitLife
@@ -157,7 +137,11 @@ func (c *Capacity) count(m *meter, bytes int) {
 		c.endPeriod(elapsed)
 	}
 	m.bits += 8 * int64(bytes)
-	if c.Busy() && l.table.Clock.Since(l.RoundTrip.sampled) > timingPause && c.correctable() {
+	pause := calmTiming
+	if c.queueing {
+		pause = briskTiming
+	}
+	if c.Busy() && l.table.Clock.Since(l.RoundTrip.sampled) > pause && c.correctable() {
 		l.Probe()
 	}
 }
@@ -175,7 +159,8 @@ func (c *Capacity) correctable() bool {
 
 // delayed takes how long an acknowledgement spent in queues.
 func (c *Capacity) delayed(by time.Duration) {
-	if c.timed++; by >= max(leastQueue, c.link.RoundTrip.base/2) {
+	c.queueing = by >= max(leastQueue, c.link.RoundTrip.base/2)
+	if c.timed++; c.queueing {
 		c.waited, c.leastWait = c.waited+1, min(by, cmp.Or(c.leastWait, by))
 	}
 }
@@ -190,21 +175,17 @@ func (c *Capacity) endPeriod(elapsed time.Duration) {
 	if c.in.rate > c.out.rate {
 		full, other = other, full
 	}
-	other.run = 0
+	other.unsaturated()
 	switch {
 	case elapsed > 2*meterPeriod || !c.correctable() || l.table.Unseen(elapsed):
-		full.run = 0
+		full.interrupt()
 	case c.standing(full):
 		c.standingAt = now
-		full.saturated(now, c.shared(full), c.limit(full))
+		full.saturated(now, c.shared(full))
 	case c.timed > 0:
-		full.run = 0
+		full.unsaturated()
 	}
-	for _, m := range [...]*meter{&c.out, &c.in} {
-		if m.limit != 0 && int(wire.SpeedOf(m.rate)) >= int(m.limit)+2*noticeable && m.run == 0 { // it has become faster
-			m.limit = 0
-		}
-	}
+
 	c.began, c.timed, c.waited, c.leastWait = now, 0, 0, 0
 	if l.Performance() != before {
 		l.table.Clock.After(0, func() { l.table.handler.LinkChanged(l) })
@@ -232,25 +213,4 @@ func (c *Capacity) shared(m *meter) (rate float64) {
 		}
 	}
 	return rate
-}
-
-// saturated takes a period's rate through a standing queue.
-func (m *meter) saturated(now time.Time, rate float64, limit wire.Speed) {
-	if m.run == 0 {
-		m.best = 0
-	}
-	m.run, m.best = m.run+1, max(m.best, rate)
-	speed := wire.SpeedOf(m.best)
-	switch gain := int(speed) - int(limit); {
-	case speed > ample: // the hosts themselves are probably the limit
-		m.limit, m.run = 0, 0
-	case limit == 0 && m.run >= firstRun:
-		m.limit, m.confirmed, m.run = speed, now, 0
-		m.life = min(max(2*m.life, limitLife), longestLimitLife)
-	case limit == 0:
-	case gain >= noticeable/2 || gain <= -noticeable && m.run >= laterRun:
-		m.limit, m.confirmed, m.run = speed, now, 0
-	case gain > -noticeable:
-		m.confirmed, m.run = now, 0
-	}
 }

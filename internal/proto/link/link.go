@@ -166,12 +166,13 @@ func indexOf(hears []wire.HeardFrom, id wire.NodeID) int {
 	return slices.IndexFunc(hears, func(entry wire.HeardFrom) bool { return entry.ID == short })
 }
 
-// silent is called when the neighbour's hellos have stopped. Among moving nodes it has probably gone, and each
-// probe would block the channel through all its retries, so the link simply waits to hear from it again.
+// silent is called when the neighbour's hellos have stopped. On a radio, each
+// probe to a neighbour that has gone blocks the channel through all its retries,
+// so the link simply waits to hear from it again.
 func (l *Link) silent() {
 	switch {
 	case l.stalled:
-	case l.iface.Churning(l.table.Clock.Now()) && l.table.Clock.Since(l.answered) > slowestHello:
+	case l.Medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
 		l.stall()
 	default:
 		l.ProbeDaemon()

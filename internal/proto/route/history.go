@@ -19,6 +19,8 @@ const (
 	lossyHoldDown   = 30 * time.Second
 	longestHoldDown = 8 * time.Minute
 	fairShare       = 0.3
+	// briefHoldDown is for such a route if the others are much slower. A greedy flow loses packets on any route, and gains nothing on those.
+	briefHoldDown = 2 * time.Second
 	// While it is in use for want of another, it is cleared by this many packets in a row, over this time or more.
 	clearingPackets = 32
 	clearingTime    = 3 * time.Second
@@ -86,6 +88,7 @@ type Failure struct {
 	Congested bool      // this node's own queue was backed up, so the load may well be the cause
 	Blatant   bool      // a fast flow lost everything, which is quick to find out again
 	Moving    bool      // the nodes around this one are
+	Fastest   bool      // every other known route is much slower
 	Plain     bool      // the relays chose the way, so Route is only what they last said
 	Sent      time.Time // when the latest packet that shows it was sent
 }
@@ -121,15 +124,23 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 		i = len(h.failures) - 1
 	}
 	entry, holdDown := &h.failures[i], lossyHoldDown
+	brief := f.Fastest && !f.Stalled && f.Delivery >= fairShare
 	if dead {
 		holdDown = deadHoldDown
+	} else if brief {
+		holdDown = briefHoldDown
 	}
 	if fresh {
 		h.count, entry.strikes, entry.delivery = h.count+1, entry.strikes+1, f.Delivery
 	}
+	if brief { // its record ends with the hold-down, so the count stands for its strikes
+		entry.strikes = h.count
+	}
 	entry.delivery, entry.stalled = (entry.delivery+f.Delivery)/2, f.Stalled
 	entry.at, entry.until, entry.held, entry.arrived = now, now.Add(doubled(holdDown, entry.strikes, longestHoldDown)), true, 0
 	switch {
+	case brief && len(h.failures) == 1:
+		h.until = entry.until
 	case f.Moving:
 		h.until = now.Add(doubled(shortMemory, h.count, firstMemory))
 	case f.Blatant && h.count == 1:

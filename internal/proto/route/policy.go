@@ -99,26 +99,6 @@ func (p Policy) Slowness(path wire.Path) wire.Cost {
 	return max(0, link.SpeedCost(path.Bottleneck())-link.SpeedCost(p.Fastest)) + link.DelayCost(path)
 }
 
-// rumoured reports whether the node that hop i leads to is rumoured here, or at either of its neighbours on the path.
-func (p Policy) rumoured(path wire.Path, i int) bool {
-	if p.Rumoured != nil && p.Rumoured(path.Hops[i].To) {
-		return true
-	}
-	return path.Hops[i].Out.Rumoured || i+1 < len(path.Hops) && path.Hops[i+1].Back.Rumoured
-}
-
-// Suspect reports whether some relay of the path is rumoured to drop packets, or is rated below the required trust.
-func (p Policy) Suspect(path wire.Path) bool { return p.suspect(path, len(path.Hops)-1) }
-
-func (p Policy) suspect(path wire.Path, relays int) bool {
-	for i := range relays {
-		if p.rumoured(path, i) || path.Hops[i].Out.Trust < p.Required {
-			return true
-		}
-	}
-	return false
-}
-
 // historyOf returns the history that counts against a path, or nil.
 func (p Policy) historyOf(path wire.Path) *History {
 	if p.Lax && p.History.tolerable(path, p.Required) {
@@ -195,7 +175,7 @@ func Cost(path wire.Path) (cost wire.Cost) {
 // that noise moves no route, while on clean links one hop less always does.
 // A path with a relay on probation never displaces a trusted path without one.
 func (p Policy) Better(other, current wire.Path) bool {
-	now := p.Score(current)
+	now := p.forRouteInUse().Score(current)
 	if now == Unusable {
 		return p.Score(other) < Unusable
 	}
@@ -219,12 +199,6 @@ func (p Policy) Better(other, current wire.Path) bool {
 	shared := max(0, min(now%untrustedPenalty-Cost(current), then%untrustedPenalty-Cost(other)))
 	measured := now%untrustedPenalty - shared - wire.OneHop*wire.Cost(len(current.Hops))
 	return then < now-wire.OneHop/2-measured/4
-}
-
-// blameless reports whether a path is trusted, but for its own failures.
-func (p Policy) blameless(path wire.Path) bool {
-	p.History = nil
-	return p.Trusted(path)
 }
 
 func hasStranger(path wire.Path) bool {

@@ -32,7 +32,7 @@ var pathChangeRate = clock.Rate{PerSecond: 1, Burst: 16}
 func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 	// A bad relay can draw plain packets off a good route before the source hears of it. So they do not
 	// count against a route that has been proven, or that wrapped packets are trying by now.
-	f.Moving = t.Churning(d)
+	f.Moving, f.Fastest = t.Churning(d), t.fastest(d, f.Route)
 	if drawnOff := d.history.Proven(f.Route) && d.Failures() > 1 || d.divert; drawnOff && f.Plain && !f.Moving {
 		t.Unproven(d)
 		return false
@@ -49,6 +49,19 @@ func (t *Table) Failed(d *Destination, f route.Failure, told bool) bool {
 	t.below.Rater.Renew()
 	t.Learnt(d)
 	return fresh
+}
+
+// fastest reports whether d has other paths than a route, and all are much slower.
+func (t *Table) fastest(d *Destination, r wire.Route) bool {
+	own, others := route.Unusable, route.Unusable
+	for _, p := range d.Paths {
+		if slowness := t.Policy(d).Slowness(p.Path); slices.Equal(p.Route(), r) {
+			own = min(own, slowness)
+		} else if p.Usable() {
+			others = min(others, slowness)
+		}
+	}
+	return others != route.Unusable && own <= others-route.MuchFaster
 }
 
 // Placed records the link on which an inquiry has placed the latest failure.

@@ -55,7 +55,7 @@ func firstHops(path wire.Path) [2]wire.NodeID {
 // repair fetches one path at a time, the most promising of the candidates and the guesses.
 func (t *Table) repair(d *Destination) {
 	now, policy, r := t.env.Clock.Now(), t.Policy(d), &d.repair
-	troubled, pause := d.Active == nil || Shunned(policy, d.Active) || !reputable(policy, d.Active.Path), t.Medium(d).FirstShortcut
+	troubled, pause := d.Active == nil || Shunned(policy, d.Active) || policy.Disreputable(d.Active.Path), t.Medium(d).FirstShortcut
 	if troubled {
 		pause = t.Medium(d).FirstEscape
 	}
@@ -85,18 +85,12 @@ func (t *Table) repair(d *Destination) {
 	t.fetchOffer(d, via, path, repairWait*time.Duration(1+len(path.Hops)))
 }
 
-// reputable reports whether a path is worth leaving a route for. Where relays are blamed with their links, a rumour
-// rules it out: the path is often just another way to the same relay, through a node that has yet to find it out.
-func reputable(policy route.Policy, path wire.Path) bool {
-	return policy.Trusted(path) && !(policy.Medium.BlameRelays && policy.Suspect(path))
-}
-
 // candidate returns the best known path that is worth a fetch, or nil.
 func (t *Table) candidate(d *Destination) *route.Path {
 	now, policy := t.env.Clock.Now(), t.Policy(d)
 	return d.Best(policy, nil, func(p *route.Path) bool {
 		stale := now.Sub(p.Learnt) > candidateLifetime || len(p.Hops) > 1 && p.Via.Hears(p.Node(2)) == 0
-		wanted := (d.Active == nil || reputable(policy, p.Path)) && t.promising(d, p)
+		wanted := (d.Active == nil || policy.Reputable(p.Path)) && t.promising(d, p)
 		return wanted && !stale && p.Fetch.Due(now)
 	})
 }
@@ -109,7 +103,7 @@ func (t *Table) guess(d *Destination) (best wire.Path, via *link.Link) {
 		return best, nil
 	}
 	worthTrying := func(path wire.Path) bool {
-		better := d.Active == nil || policy.Better(path, d.Active.Path) && reputable(policy, path)
+		better := d.Active == nil || policy.Better(path, d.Active.Path) && policy.Reputable(path)
 		return better && !slices.ContainsFunc(r.guesses, func(g guess) bool { return g.hops == firstHops(path) })
 	}
 	lowest, tails := route.Unusable, d.tails(now)
