@@ -46,18 +46,20 @@ func TestAmongMovingNodesARelayIsVettedOverTwoHops(t *testing.T) {
 // The way round is too long for local repair, and the floods of others never pause.
 func TestAmongMovingNodesAFarWayRoundDroppersIsSoonFound(t *testing.T) {
 	w := moving(t, 5)
-	w.Link(1, 25, 26, 27, 28, 29, 24)
+
 	for dropper := 10; dropper < 15; dropper++ {
 		w.Hosts[dropper].Conduct = sim.Conduct{Drop: 1}
 	}
 	w.Run(5 * time.Second)
-	for n := range 20 {
-		w.After(time.Duration(3*n)*time.Second, func() {
+	for n := range 10 {
+		w.After(time.Duration(5*n)*time.Second, func() {
 			h := w.Hosts[20]
 			h.Do(func(now time.Time) { h.Node.StartTrace(now, netip.AddrFrom4([4]byte{10, 77, 9, byte(n)})) })
 		})
 	}
 	flow := w.Flow(0, 24, sim.FlowOptions{Rate: 4, Size: 100})
-	w.Run(20 * time.Second)
-	wantShare(t, "after 20 s", flow.Watch(10*time.Second), 1)
+	w.Run(10 * time.Second)
+	w.Link(1, 25, 26, 27, 28, 29, 24)
+	w.Run(15 * time.Second)
+	wantShare(t, "15 s after the way has opened", flow.Watch(10*time.Second), 1)
 }

@@ -171,13 +171,11 @@ func (j *Judge) Blatant() bool {
 	return j.rate >= fastFlow && j.lostInARow > lossesPerBurst
 }
 
-// Busy reports whether there is reason to ask often: plenty of packets since the last query, TCP, or losses.
-func (j *Judge) Busy(plenty int) bool {
-	return j.Heavy(plenty) || j.all.suspicion.Evidence() > trust.Suspicion/2
-}
-
-// Heavy is Busy, leaving losses out.
+// Heavy reports whether the flow carries TCP, or has sent plenty of packets since the last query.
 func (j *Judge) Heavy(plenty int) bool { return j.offered >= plenty || j.tcp }
+
+// Losing reports whether the flow has lately lost more than its links explain.
+func (j *Judge) Losing() bool { return j.all.suspicion.Evidence() > trust.Suspicion/2 }
 
 // MayBeStalling reports whether a packet waits to be asked about whose loss could show that its conversation has stalled.
 func (j *Judge) MayBeStalling() bool {

@@ -111,27 +111,35 @@ func (a *audit) schedule() {
 	if !ok {
 		return
 	}
-	clock, m, calm := a.w.Clock, a.f.via.Medium(), 0
-	if m.SparseReceipts {
-		if calm++; a.w.Overhears(a.f.via) || m.SparsestReceipts && a.judge.Plain {
-			calm++
-		}
-	}
-	period := m.CalmAudit << calm
-	if a.queried.Sub(a.f.rerouted) < briskAudit { // a new path is checked early
-		period /= 2
-	}
+	clock, m := a.w.Clock, a.f.via.Medium()
 	stalling := !m.SparseReceipts && a.judge.MayBeStalling()
-	if stalling || a.judge.Busy(delivery.PerConversation<<calm) {
+	period := a.period()
+	if stalling {
 		period = briskAudit
-		if m.SparsestReceipts && a.judge.Plain && !a.judge.Heavy(delivery.PerConversation<<calm) { // its relays are mending the losses
-			period = m.CalmAudit
-		}
 	}
 	if a.hurried = a.hurried || stalling && a.urgency.Allow(clock.Now(), urgentRate); a.hurried {
 		period = urgentAudit
 	}
 	a.timer.Within(max(period-clock.Since(a.queried), a.headStart()-clock.Since(oldest)))
+}
+
+// period returns the time between two queries, unless a conversation may have stalled.
+func (a *audit) period() time.Duration {
+	m, calm := a.f.via.Medium(), 0
+	mended := m.SparsestReceipts && a.judge.Plain // its relays vet each new hop, and act on losses, by themselves
+	if m.SparseReceipts {
+		if calm++; mended || a.w.Overhears(a.f.via) {
+			calm++
+		}
+	}
+	period := m.CalmAudit << calm
+	switch {
+	case a.judge.Heavy(delivery.PerConversation << calm), a.judge.Losing() && !mended:
+		return briskAudit
+	case a.judge.Losing(), a.queried.Sub(a.f.rerouted) < briskAudit && !mended: // a new path is checked early
+		return period / 2
+	}
+	return period
 }
 
 func (a *audit) headStart() time.Duration { return headStart + a.rtt/2 }
