@@ -56,6 +56,7 @@ func (ifc *Neighborhood) resetHelloInterval(interval time.Duration) {
 func (l *Link) onHello(h *wire.Hello) {
 	l.interval, l.Multihomed = min(max(h.Interval, quickestHello), 8*slowestHello), h.Multihomed
 	l.Factor, l.emission, l.hears, l.opinions = h.Factor, h.Emission, h.Neighbors, h.Opinions
+	l.iface.mostHeard = len(slices.MaxFunc(l.iface.links, func(a, b *Link) int { return len(a.hears) - len(b.hears) }).hears)
 	self := l.table.Keys.ID().Short()
 	for _, entry := range h.Neighbors {
 		if entry.ID == self {

@@ -85,13 +85,17 @@ type Neighborhood struct {
 	delayAt                            time.Time
 	surveys, displacements, spotChecks clock.Bucket
 	congested                          time.Time
+	mostHeard                          int // the most neighbours that any neighbour's hello lists
 	// founded is when it got its first link, and changed when one last came or went, some time after that.
 	founded, changed time.Time
 }
 
 // Medium returns the settings for the interface's kind of link.
 func (ifc *Neighborhood) Medium() *medium.Profile {
-	return medium.Of(ifc.Wireless, len(ifc.links), ifc.Churning(ifc.clock.Now()))
+	if ifc.Churning(ifc.clock.Now()) { // a node at the edge of a crowd shares its channel, and its frames cost the crowd as much
+		return medium.Of(true, max(len(ifc.links), ifc.mostHeard), true)
+	}
+	return medium.Of(ifc.Wireless, len(ifc.links), false)
 }
 
 // Links returns the interface's links, oldest first. The caller must not change the slice.
