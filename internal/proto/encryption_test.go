@@ -218,12 +218,12 @@ func TestAnEncryptedPairHealsWithinASecondOfARestart(t *testing.T) {
 }
 
 func TestANodeThatLostItsKeyIsReachedAtItsOldAddress(t *testing.T) {
-	for node, limit := range map[int]time.Duration{0: time.Second, 3: 2 * time.Second} {
-		w := world(t, sim.Config{Settings: encrypting(strategies.Trusted)}, line(4))
-		flow := w.Flow(0, 3, sim.FlowOptions{})
+	for _, c := range []struct{ hops, node int }{{3, 0}, {3, 3}, {1, 1}} {
+		w, node := world(t, sim.Config{Settings: encrypting(strategies.Trusted)}, line(c.hops+1)), c.node
+		flow := w.Flow(0, c.hops, sim.FlowOptions{})
 		w.Run(2010 * time.Millisecond)
 		w.Hosts[node].NewKey()
 		w.Hosts[node].Start()
-		wantWithin(t, fmt.Sprint("healing with a new key at node ", node), flow.Outage(5*time.Second), limit)
+		wantWithin(t, fmt.Sprint("healing with a new key at node ", node), flow.Outage(5*time.Second), time.Second)
 	}
 }

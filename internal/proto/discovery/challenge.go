@@ -13,7 +13,9 @@ import (
 const (
 	challengeFloods = 3
 	challengeWait   = 500 * time.Millisecond
-	challengePause  = 2500 * time.Millisecond
+	// briskChallenge is the wait for a node's own address on a quick path, so that a reflashed node is back within a second.
+	briskChallenge = 150 * time.Millisecond
+	challengePause = 2500 * time.Millisecond
 )
 
 // Challenge asks a claim's owner for a fresh statement, if it has a rival, and
@@ -47,12 +49,22 @@ func (k *Seeker) challenge(c *peers.Claim) {
 			if k.askForStatement(owner) {
 				left--
 			}
-			k.env.Clock.After(challengeWait, func() { round(left) })
+			k.env.Clock.After(k.challengeWait(c), func() { round(left) })
 		case c.Contested() || k.below.Peers.Enclosed(c):
 			k.suspend(c)
 		}
 	}
 	round(challengeFloods)
+}
+
+// challengeWait returns how long each flood of a challenge is given.
+func (k *Seeker) challengeWait(c *peers.Claim) time.Duration {
+	path := k.below.Routes.To(c.Owner()).LastPath()
+	usual := path.RoundTrip() + time.Duration(len(path.Hops))*k.below.Links.ScarcestMedium().HopPatience
+	if quick := len(path.Hops) > 0 && usual <= challengeFloods*briskChallenge; quick && c.Prefix.IsSingleIP() && !k.below.Floods.BusyWithOthers() {
+		return briskChallenge
+	}
+	return challengeWait
 }
 
 // askForStatement floods a request that only a new statement answers, and reports whether it could.

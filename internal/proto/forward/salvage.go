@@ -120,7 +120,7 @@ func (s *Salvager) prune() {
 // Lost sends again what a link that has failed may not have delivered. The first of those packets may then arrive twice.
 func (s *Salvager) Lost(l *link.Link) {
 	// An acknowledgement is doubted only where a break is slow to be noticed, and so would cost many packets.
-	doubted := !l.Driver.Believed() && l.Medium().ProbePause > 0
+	doubted := l.Driver.Flatters() && l.Medium().ProbePause > 0
 	s.repeat(func(k keptPacket) bool {
 		return k.via == l && !k.at.Before(l.SignOfLife()) && (!k.acknowledged || doubted)
 	})

@@ -44,10 +44,13 @@ const (
 type driverRecord struct {
 	acknowledged       time.Time // a driver that cannot tell reports every frame as failed
 	proved             time.Time // that its acknowledgements are real
+	caught             int       // how often since then it has vouched for a link that probes found dead
 	counted, queueRead time.Time // when it last gave its counters, and its queues
 	coverage           estimate
 	fastest            wire.Speed // of the speeds that it has given for its stations
 }
+
+func (r *driverRecord) prove(now time.Time) { r.proved, r.caught = now, 0 }
 
 // Driver is the driver's account of one link.
 type Driver struct {
@@ -88,6 +91,12 @@ func (d *Driver) counts() bool {
 func (d *Driver) Believed() bool {
 	ifc, now := d.link.iface, d.link.table.Clock.Now()
 	return now.Sub(ifc.driver.proved) < proofLife || ifc.Loaded(now) && now.Sub(ifc.driver.acknowledged) < congestionMemory
+}
+
+// Flatters says whether the driver keeps acknowledging frames on dead links. An honest one does so now and then, when a neighbour's daemon dies.
+func (d *Driver) Flatters() bool {
+	const habit = 3
+	return d.link.iface.driver.caught >= habit
 }
 
 // Heard takes the signal of a frame that has just come from the neighbour, in dBm.
@@ -143,7 +152,7 @@ func (d *Driver) giveUp() {
 		d.failing = now
 	}
 	if d.failures++; d.failures >= provingRun {
-		l.iface.driver.proved = now
+		l.iface.driver.prove(now)
 	}
 	limit := failuresInRange
 	switch {
@@ -155,7 +164,7 @@ func (d *Driver) giveUp() {
 	switch {
 	case l.stalled:
 	case d.failures >= limit:
-		l.iface.driver.proved = now
+		l.iface.driver.prove(now)
 		l.stall()
 	default:
 		l.check.Within(recheck) // probe soon, unless an acknowledged frame confirms the link first
@@ -175,6 +184,7 @@ func (d *Driver) crowdedOut() bool {
 func (d *Driver) unanswered() {
 	if d.vouched {
 		d.link.iface.driver.proved = time.Time{}
+		d.link.iface.driver.caught++
 	}
 }
 

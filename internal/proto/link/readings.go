@@ -73,7 +73,7 @@ func (d *Driver) read(r Reading, own bool) {
 	}
 	now := l.table.Clock.Now()
 	if l.iface.driver.counted = now; failed >= provingRun && (!own || 2*failed >= packets) {
-		l.iface.driver.proved = now
+		l.iface.driver.prove(now)
 	}
 	if packets+failed > 0 {
 		d.vouched = failed == 0

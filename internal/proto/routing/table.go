@@ -111,6 +111,9 @@ func (d *Destination) Diverted() bool { return d.divert }
 // Busy reports whether packets have gone to the destination lately.
 func (d *Destination) Busy() bool { return d.busy }
 
+// LastPath returns the path that was last active, if any has been.
+func (d *Destination) LastPath() wire.Path { return d.took }
+
 // CarriesPlain reports whether plain packets have.
 func (d *Destination) CarriesPlain(now time.Time) bool { return now.Sub(d.plain) < BusyFor }
 
