@@ -41,8 +41,8 @@ type Capacity struct {
 
 	radio      wire.Speed // the driver's figure for this station
 	radioAt    time.Time
-	idle       wire.Speed // its latest, which may be too low
 	unsettled  int        // packets since then
+	idle       wire.Speed // its latest figure, which may be too low
 	farPort    wire.Speed // of the neighbour's interface, by its hellos
 	began      time.Time  // the present period
 	timed      int        // acknowledgements in it
@@ -108,7 +108,9 @@ func (c *Capacity) report(speed wire.Speed, packets int) {
 		speed = c.smoothed(speed)
 	}
 	c.radio, c.radioAt, c.unsettled = speed, l.table.Clock.Now(), 0
-	l.iface.driver.fastest = max(l.iface.driver.fastest, speed)
+	if record := &l.iface.driver; speed >= record.fastest || l.table.Clock.Since(record.fastestAt) > limitLife {
+		record.fastest, record.fastestAt = speed, c.radioAt
+	}
 	if c.speed(&c.out) != before {
 		l.table.handler.LinkChanged(l)
 	}
@@ -185,7 +187,6 @@ func (c *Capacity) endPeriod(elapsed time.Duration) {
 	case c.timed > 0:
 		full.unsaturated()
 	}
-
 	c.began, c.timed, c.waited, c.leastWait = now, 0, 0, 0
 	if l.Performance() != before {
 		l.table.Clock.After(0, func() { l.table.handler.LinkChanged(l) })

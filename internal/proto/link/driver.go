@@ -47,7 +47,8 @@ type driverRecord struct {
 	caught             int       // how often since then it has vouched for a link that probes found dead
 	counted, queueRead time.Time // when it last gave its counters, and its queues
 	coverage           estimate
-	fastest            wire.Speed // of the speeds that it has given for its stations
+	fastest            wire.Speed // of the speeds that it has lately given for its stations
+	fastestAt          time.Time
 }
 
 func (r *driverRecord) prove(now time.Time) { r.proved, r.caught = now, 0 }
