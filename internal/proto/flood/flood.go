@@ -45,7 +45,7 @@ type Flooder struct {
 	env    link.Env
 	links  *link.Table
 	self   *local.Self
-	peers  *peers.Directory
+	peers  *peers.Table
 	rater  *rating.Rater
 	events Events
 
@@ -92,9 +92,9 @@ type Copy struct {
 }
 
 // New returns a flooder.
-func New(links *link.Table, self *local.Self, directory *peers.Directory, rater *rating.Rater, events Events) *Flooder {
+func New(links *link.Table, self *local.Self, known *peers.Table, rater *rating.Rater, events Events) *Flooder {
 	return &Flooder{
-		env: links.Env, links: links, self: self, peers: directory, rater: rater, events: events,
+		env: links.Env, links: links, self: self, peers: known, rater: rater, events: events,
 		byKey: map[key]*Flood{}, origins: map[*peers.Peer]*origin{},
 	}
 }

@@ -34,7 +34,7 @@ func (c *Claim) Owner() *Peer {
 	return c.owners[0]
 }
 
-// Claimants returns all the nodes that make the claim; none once it has left the directory. The caller must not change the slice.
+// Claimants returns all the nodes that make the claim; none once it has left the table. The caller must not change the slice.
 func (c *Claim) Claimants() []*Peer { return c.owners }
 
 // Contested reports whether another node would take the claim over from a silent owner.
@@ -58,89 +58,89 @@ func (c *Claim) Rank(score func(*Peer) wire.Cost) {
 }
 
 // Addresses returns the addresses that a peer may be believed to hold.
-func (d *Directory) Addresses(p *Peer) []netip.Addr {
-	held := slices.DeleteFunc(slices.Clone(p.Statement.Addresses), func(a netip.Addr) bool { return !d.plan.Claimable(a) })
-	return append(held, d.plan.Of(p.ID))
+func (t *Table) Addresses(p *Peer) []netip.Addr {
+	held := slices.DeleteFunc(slices.Clone(p.Statement.Addresses), func(a netip.Addr) bool { return !t.plan.Claimable(a) })
+	return append(held, t.plan.Of(p.ID))
 }
 
 // Holds reports whether addr is a peer's own, rather than one behind it.
-func (d *Directory) Holds(p *Peer, addr netip.Addr) bool {
-	claimed := d.plan.Claimable(addr) && slices.Contains(p.Statement.Addresses, addr)
-	return claimed || addr.Is6() && addr == d.plan.Of(p.ID)
+func (t *Table) Holds(p *Peer, addr netip.Addr) bool {
+	claimed := t.plan.Claimable(addr) && slices.Contains(p.Statement.Addresses, addr)
+	return claimed || addr.Is6() && addr == t.plan.Of(p.ID)
 }
 
 // Reaches reports whether addr is a peer's own, or in a network that it is believed to have behind it.
-func (d *Directory) Reaches(p *Peer, addr netip.Addr) bool {
-	return d.Holds(p, addr) || slices.ContainsFunc(p.Claimed, func(c netip.Prefix) bool { return d.plan.Covers(c, addr) })
+func (t *Table) Reaches(p *Peer, addr netip.Addr) bool {
+	return t.Holds(p, addr) || slices.ContainsFunc(p.Claimed, func(c netip.Prefix) bool { return t.plan.Covers(c, addr) })
 }
 
 // PlanChanged weighs every claim again, after the accepted ranges have changed.
-func (d *Directory) PlanChanged() {
-	for _, p := range d.all {
-		d.updateClaims(p)
+func (t *Table) PlanChanged() {
+	for _, p := range t.all {
+		t.updateClaims(p)
 	}
-	d.env.Out.Changed |= output.TunPrefixes
+	t.env.Out.Changed |= output.TunPrefixes
 }
 
 // updateClaims brings a peer's claims into line with its statement.
-func (d *Directory) updateClaims(p *Peer) {
+func (t *Table) updateClaims(p *Peer) {
 	var claimed []netip.Prefix
 	if !p.Forgotten() {
-		for _, addr := range d.Addresses(p) {
+		for _, addr := range t.Addresses(p) {
 			claimed = append(claimed, address.Host(addr))
 		}
 		for _, prefix := range p.Statement.Prefixes {
-			if d.plan.Believes(prefix) {
+			if t.plan.Believes(prefix) {
 				claimed = append(claimed, prefix)
 			}
 		}
 	}
 	for _, prefix := range p.Claimed {
-		if c := d.claims[prefix]; c != nil && !slices.Contains(claimed, prefix) {
-			d.withdraw(c, p)
+		if c := t.claims[prefix]; c != nil && !slices.Contains(claimed, prefix) {
+			t.withdraw(c, p)
 		}
 	}
 	p.Claimed = claimed
 	for _, prefix := range claimed {
-		d.addClaim(prefix, p)
+		t.addClaim(prefix, p)
 	}
 }
 
-func (d *Directory) addClaim(prefix netip.Prefix, p *Peer) {
-	c := d.claims[prefix]
+func (t *Table) addClaim(prefix netip.Prefix, p *Peer) {
+	c := t.claims[prefix]
 	if c == nil {
 		c = &Claim{Prefix: prefix}
-		if !prefix.IsSingleIP() || !d.plan.InMesh(prefix.Addr()) {
-			if len(d.networks) == maxNetworks && !d.evictNetwork() {
-				d.env.Out.Drop(output.TableFull)
-				d.env.Troubles.Report(trouble.Full{Table: trouble.Networks, Size: maxNetworks},
-					trouble.Terms{While: func() bool { return len(d.networks) == maxNetworks }})
+		if !prefix.IsSingleIP() || !t.plan.InMesh(prefix.Addr()) {
+			if len(t.networks) == maxNetworks && !t.evictNetwork() {
+				t.env.Out.Drop(output.TableFull)
+				t.env.Troubles.Report(trouble.Full{Table: trouble.Networks, Size: maxNetworks},
+					trouble.Terms{While: func() bool { return len(t.networks) == maxNetworks }})
 				return
 			}
-			d.networks = append(d.networks, c)
-			slices.SortStableFunc(d.networks, func(a, b *Claim) int { return b.Prefix.Bits() - a.Prefix.Bits() })
-			d.env.Out.Changed |= output.TunPrefixes
+			t.networks = append(t.networks, c)
+			slices.SortStableFunc(t.networks, func(a, b *Claim) int { return b.Prefix.Bits() - a.Prefix.Bits() })
+			t.env.Out.Changed |= output.TunPrefixes
 		}
-		d.claims[prefix] = c
+		t.claims[prefix] = c
 	}
 	if slices.Contains(c.owners, p) {
 		return
 	}
 	if c.Lapsed() { // the owner may be back, so it must fail a new challenge before a rival takes over
 		c.silent = nil
-		d.env.Out.Changed |= output.TunPrefixes
+		t.env.Out.Changed |= output.TunPrefixes
 	}
 	if len(c.owners) == maxRivals { // the oldest and the newest claimants are kept
-		d.withdraw(c, c.owners[maxRivals/2])
+		t.withdraw(c, c.owners[maxRivals/2])
 	}
 	c.owners = append(c.owners, p)
 }
 
 // evictNetwork drops a claim that has lapsed or whose owners are dormant, and reports
 // whether there was one. It takes the least lately used, so those never used go first.
-func (d *Directory) evictNetwork() bool {
+func (t *Table) evictNetwork() bool {
 	var worst *Claim
-	for _, c := range d.networks {
+	for _, c := range t.networks {
 		idle := c.Lapsed() || !slices.ContainsFunc(c.owners, func(p *Peer) bool { return !p.dormant })
 		if idle && (worst == nil || c.Owner().used.Before(worst.Owner().used)) {
 			worst = c
@@ -149,46 +149,46 @@ func (d *Directory) evictNetwork() bool {
 	if worst == nil {
 		return false
 	}
-	d.env.Out.Drop(output.TableFull)
+	t.env.Out.Drop(output.TableFull)
 	for _, p := range slices.Clone(worst.owners) {
-		d.withdraw(worst, p)
+		t.withdraw(worst, p)
 	}
 	return true
 }
 
 // withdraw takes a claim from a peer, until its next statement.
-func (d *Directory) withdraw(c *Claim, p *Peer) {
+func (t *Table) withdraw(c *Claim, p *Peer) {
 	same, lapsed := func(owner *Peer) bool { return owner == p }, c.Lapsed()
 	c.owners, c.silent = slices.DeleteFunc(c.owners, same), slices.DeleteFunc(c.silent, same)
 	if !lapsed && c.Lapsed() { // only silent owners are left, and they may be back by now
 		c.silent = nil
 	}
-	d.events.Withdrawn(p, c.Prefix)
+	t.events.Withdrawn(p, c.Prefix)
 	if len(c.owners) > 0 {
 		return
 	}
-	delete(d.claims, c.Prefix)
-	if i := slices.Index(d.networks, c); i >= 0 {
-		d.networks = slices.Delete(d.networks, i, i+1)
-		d.env.Out.Changed |= output.TunPrefixes
+	delete(t.claims, c.Prefix)
+	if i := slices.Index(t.networks, c); i >= 0 {
+		t.networks = slices.Delete(t.networks, i, i+1)
+		t.env.Out.Changed |= output.TunPrefixes
 	}
 }
 
 // Claim returns the claim to exactly that prefix, or nil.
-func (d *Directory) Claim(prefix netip.Prefix) *Claim { return d.claims[prefix] }
+func (t *Table) Claim(prefix netip.Prefix) *Claim { return t.claims[prefix] }
 
 // Networks returns the claims to more than one address, the longest prefix first. The caller must not change the slice.
-func (d *Directory) Networks() []*Claim { return d.networks }
+func (t *Table) Networks() []*Claim { return t.networks }
 
 // Lookup returns the most specific claim to addr, or nil. One that has lapsed counts only if all have.
-func (d *Directory) Lookup(addr netip.Addr) *Claim {
-	specific := d.claims[address.Host(addr)]
+func (t *Table) Lookup(addr netip.Addr) *Claim {
+	specific := t.claims[address.Host(addr)]
 	if specific != nil && !specific.Lapsed() {
 		return specific
 	}
-	for _, c := range d.networks {
+	for _, c := range t.networks {
 		switch {
-		case !d.plan.Covers(c.Prefix, addr):
+		case !t.plan.Covers(c.Prefix, addr):
 		case !c.Lapsed():
 			return c
 		case specific == nil:
@@ -199,8 +199,8 @@ func (d *Directory) Lookup(addr netip.Addr) *Claim {
 }
 
 // Holder returns the node whose own address addr is, or nil.
-func (d *Directory) Holder(addr netip.Addr) *Peer {
-	if c := d.claims[address.Host(addr)]; c != nil && d.Holds(c.Owner(), addr) {
+func (t *Table) Holder(addr netip.Addr) *Peer {
+	if c := t.claims[address.Host(addr)]; c != nil && t.Holds(c.Owner(), addr) {
 		return c.Owner()
 	}
 	return nil
@@ -208,13 +208,13 @@ func (d *Directory) Holder(addr netip.Addr) *Peer {
 
 // TunPrefixes returns the ranges outside the mesh whose packets should reach the TUN:
 // what is accepted, and within an accepted default route, what has been announced and has not lapsed.
-func (d *Directory) TunPrefixes() []netip.Prefix {
-	prefixes := slices.DeleteFunc(slices.Clone(d.plan.Accept), func(p netip.Prefix) bool {
-		return address.Within(p, d.plan.Prefix4) || address.Within(p, d.plan.Prefix6)
+func (t *Table) TunPrefixes() []netip.Prefix {
+	prefixes := slices.DeleteFunc(slices.Clone(t.plan.Accept), func(p netip.Prefix) bool {
+		return address.Within(p, t.plan.Prefix4) || address.Within(p, t.plan.Prefix6)
 	})
-	for _, c := range d.networks {
+	for _, c := range t.networks {
 		covers := func(p netip.Prefix) bool { return p == c.Prefix || p.Bits() > 0 && address.Within(c.Prefix, p) }
-		if !c.Lapsed() && !address.Within(c.Prefix, d.plan.Prefix4) && !slices.ContainsFunc(prefixes, covers) {
+		if !c.Lapsed() && !address.Within(c.Prefix, t.plan.Prefix4) && !slices.ContainsFunc(prefixes, covers) {
 			prefixes = append(prefixes, c.Prefix)
 		}
 	}

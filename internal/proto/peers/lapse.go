@@ -14,44 +14,44 @@ import (
 func (c *Claim) Lapsed() bool { return len(c.silent) > 0 && len(c.silent) == len(c.owners) }
 
 // Suspend passes over a claim's owner, which has failed a challenge.
-func (d *Directory) Suspend(c *Claim) {
+func (t *Table) Suspend(c *Claim) {
 	if c.Lapsed() {
 		return
 	}
 	owner := c.Owner()
 	c.silent = append(c.silent, owner)
-	d.events.Withdrawn(owner, c.Prefix)
+	t.events.Withdrawn(owner, c.Prefix)
 	if c.Lapsed() {
-		d.env.Out.Changed |= output.TunPrefixes
+		t.env.Out.Changed |= output.TunPrefixes
 	}
 }
 
 // restore ends the suspensions of a peer that has made a new statement.
-func (d *Directory) restore(p *Peer) {
+func (t *Table) restore(p *Peer) {
 	for _, prefix := range p.Claimed {
-		c := d.claims[prefix]
+		c := t.claims[prefix]
 		if c == nil || !slices.Contains(c.silent, p) {
 			continue
 		}
 		if c.Lapsed() {
-			d.env.Out.Changed |= output.TunPrefixes
+			t.env.Out.Changed |= output.TunPrefixes
 		}
 		standIn := c.Owner()
 		c.silent = slices.DeleteFunc(c.silent, func(other *Peer) bool { return other == p })
 		if c.Owner() != standIn {
-			d.events.Withdrawn(standIn, prefix)
+			t.events.Withdrawn(standIn, prefix)
 		}
 	}
 }
 
 // Enclosed reports whether a claim is to a network whose packets would have another
 // way if it lapsed: a shorter prefix, or this node's own uplink.
-func (d *Directory) Enclosed(c *Claim) bool {
+func (t *Table) Enclosed(c *Claim) bool {
 	addr := c.Prefix.Addr()
-	if c.DefaultRoute() || d.Holds(c.Owner(), addr) && c.Prefix.IsSingleIP() {
+	if c.DefaultRoute() || t.Holds(c.Owner(), addr) && c.Prefix.IsSingleIP() {
 		return false
 	}
-	return d.self.BypassesMesh(addr) || slices.ContainsFunc(d.networks, func(outer *Claim) bool {
-		return outer != c && !outer.Lapsed() && address.Within(c.Prefix, outer.Prefix) && d.plan.Covers(outer.Prefix, addr)
+	return t.self.BypassesMesh(addr) || slices.ContainsFunc(t.networks, func(outer *Claim) bool {
+		return outer != c && !outer.Lapsed() && address.Within(c.Prefix, outer.Prefix) && t.plan.Covers(outer.Prefix, addr)
 	})
 }

@@ -53,7 +53,7 @@ type Layers struct {
 	Links    *link.Table
 	Plan     *address.Plan
 	Self     *local.Self
-	Peers    *peers.Directory
+	Peers    *peers.Table
 	Service  *cooperation.Service
 	Rater    *rating.Rater
 	Topology *topology.Cache

@@ -54,7 +54,7 @@ type Port struct {
 	Disclose  Discloser // may be nil
 
 	self     *local.Self
-	peers    *peers.Directory
+	peers    *peers.Table
 	sessions *session.Table
 	memory   memory
 	doubts   doubts
@@ -74,9 +74,9 @@ type Port struct {
 }
 
 // NewPort returns a port. Its Piggyback and Receiver are for the layers above to set. ids must be seeded afresh at each start.
-func NewPort(env link.Env, w *witness.Witness, self *local.Self, directory *peers.Directory, sessions *session.Table, ids *rand.Rand) *Port {
+func NewPort(env link.Env, w *witness.Witness, self *local.Self, known *peers.Table, sessions *session.Table, ids *rand.Rand) *Port {
 	now := env.Clock.Now()
-	p := &Port{Env: env, Witness: w, self: self, peers: directory, sessions: sessions, ids: ids, serial: ids.Uint32(), memory: memory{since: now, youngSince: now}}
+	p := &Port{Env: env, Witness: w, self: self, peers: known, sessions: sessions, ids: ids, serial: ids.Uint32(), memory: memory{since: now, youngSince: now}}
 	p.doubts.byStream = map[streamKey]*doubt{}
 	p.active = active{streams: map[wire.StreamID]*Out{}, sweep: env.Clock.NewTimer(p.sweepActive)}
 	return p

@@ -1,4 +1,4 @@
-// Package peers is the directory of other nodes: the newest signed statement of
+// Package peers is the table of other nodes: the newest signed statement of
 // each, and which of them owns an address or a prefix. It knows nothing of routes.
 package peers
 
@@ -27,7 +27,7 @@ const (
 // signatureRate bounds the checks that one neighbour can cause.
 var signatureRate = clock.Rate{PerSecond: 250, Burst: 500}
 
-// Peer is another node. Only the directory changes its fields.
+// Peer is another node. Only the table changes its fields.
 type Peer struct {
 	ID        wire.NodeID
 	Statement *wire.Statement // the newest; nil once the node is forgotten
@@ -66,18 +66,18 @@ func (p *Peer) Standing() wire.Standing {
 // Can reports whether the peer claims the abilities.
 func (p *Peer) Can(a wire.Abilities) bool { return !p.Forgotten() && p.Standing().Abilities.Has(a) }
 
-// Forgotten reports whether the peer has left the directory.
+// Forgotten reports whether the peer has left the table.
 func (p *Peer) Forgotten() bool { return p.Statement == nil }
 
-// Events is the news that the directory has for the layers above.
+// Events is the news that the table has for the layers above.
 type Events struct {
 	Added, Dormant, Forgotten func(*Peer)
 	// Withdrawn says that packets for a prefix no longer go to a peer.
 	Withdrawn func(*Peer, netip.Prefix)
 }
 
-// Directory is the nodes that this one has heard of.
-type Directory struct {
+// Table is the nodes that this one has heard of.
+type Table struct {
 	env    link.Env
 	plan   *address.Plan
 	self   *local.Self
@@ -91,48 +91,48 @@ type Directory struct {
 	networks []*Claim // those for more than one address, the longest first
 }
 
-// New returns an empty directory.
-func New(env link.Env, plan *address.Plan, self *local.Self, events Events) *Directory {
-	return &Directory{env: env, plan: plan, self: self, events: events, byID: map[wire.NodeID]*Peer{}, claims: map[netip.Prefix]*Claim{}}
+// New returns an empty table.
+func New(env link.Env, plan *address.Plan, self *local.Self, events Events) *Table {
+	return &Table{env: env, plan: plan, self: self, events: events, byID: map[wire.NodeID]*Peer{}, claims: map[netip.Prefix]*Claim{}}
 }
 
 // ByID returns a peer, or nil.
-func (d *Directory) ByID(id wire.NodeID) *Peer { return d.byID[id] }
+func (t *Table) ByID(id wire.NodeID) *Peer { return t.byID[id] }
 
 // All returns the peers, oldest first. The caller must not change the slice.
-func (d *Directory) All() []*Peer { return d.all }
+func (t *Table) All() []*Peer { return t.all }
 
 // Wanted returns the peer that a request asks for, or nil if it is not known.
-func (d *Directory) Wanted(ask *wire.Ask) *Peer {
+func (t *Table) Wanted(ask *wire.Ask) *Peer {
 	switch {
 	case ask == nil:
 		return nil
 	case !ask.Node.IsZero():
-		return d.byID[ask.Node]
+		return t.byID[ask.Node]
 	case ask.Address.IsValid():
-		return d.Holder(ask.Address)
+		return t.Holder(ask.Address)
 	}
 	return nil
 }
 
 // Verify checks the signature of a statement that a neighbour brought, unless the neighbour has caused too many checks.
-func (d *Directory) Verify(from *link.Link, s *wire.Statement) bool {
-	return d.mayCheck(from) && d.genuine(s)
+func (t *Table) Verify(from *link.Link, s *wire.Statement) bool {
+	return t.mayCheck(from) && t.genuine(s)
 }
 
-func (d *Directory) genuine(s *wire.Statement) bool {
-	d.env.Out.Count(output.SignatureChecks)
+func (t *Table) genuine(s *wire.Statement) bool {
+	t.env.Out.Count(output.SignatureChecks)
 	ok := identity.Genuine(s)
 	if !ok {
-		d.env.Out.Drop(output.Forged)
+		t.env.Out.Drop(output.Forged)
 	}
 	return ok
 }
 
-func (d *Directory) mayCheck(from *link.Link) bool {
-	ok := d.checks.Allow(d.env.Clock.Now(), from, signatureRate)
+func (t *Table) mayCheck(from *link.Link) bool {
+	ok := t.checks.Allow(t.env.Clock.Now(), from, signatureRate)
 	if !ok {
-		d.env.Out.Drop(output.RateLimited)
+		t.env.Out.Drop(output.RateLimited)
 	}
 	return ok
 }
@@ -140,72 +140,72 @@ func (d *Directory) mayCheck(from *link.Link) bool {
 // Learn takes in a statement, and returns its node; or nil if the statement is
 // this node's own or is not genuine. One that tells nothing new is not checked,
 // so the caller must go on with the peer's statement, not with s.
-func (d *Directory) Learn(from *link.Link, s *wire.Statement) *Peer {
+func (t *Table) Learn(from *link.Link, s *wire.Statement) *Peer {
 	id := s.Key.ID()
-	p := d.byID[id]
+	p := t.byID[id]
 	switch {
 	case p != nil && s.Seq <= p.Statement.Seq:
-	case !d.mayCheck(from):
+	case !t.mayCheck(from):
 		return nil
-	case id == d.self.ID():
-		if !d.self.Signed(s.Seq) && d.genuine(s) {
-			d.self.SawOwn(s.Seq)
+	case id == t.self.ID():
+		if !t.self.Signed(s.Seq) && t.genuine(s) {
+			t.self.SawOwn(s.Seq)
 		}
 		return nil
-	case !d.genuine(s):
+	case !t.genuine(s):
 		return nil
 	default:
 		if p == nil {
-			p = d.add(id)
+			p = t.add(id)
 		}
-		p.Statement, p.Renewed = s, d.env.Clock.Now()
-		d.updateClaims(p)
-		d.restore(p)
-		d.self.Contest(s)
+		p.Statement, p.Renewed = s, t.env.Clock.Now()
+		t.updateClaims(p)
+		t.restore(p)
+		t.self.Contest(s)
 	}
-	p.touched, p.dormant = d.env.Clock.Now(), false
+	p.touched, p.dormant = t.env.Clock.Now(), false
 	return p
 }
 
-func (d *Directory) add(id wire.NodeID) *Peer {
-	if len(d.all) >= maxPeers {
-		d.evict()
+func (t *Table) add(id wire.NodeID) *Peer {
+	if len(t.all) >= maxPeers {
+		t.evict()
 	}
 	p := &Peer{ID: id}
-	d.byID[id], d.all = p, append(d.all, p)
-	d.events.Added(p)
+	t.byID[id], t.all = p, append(t.all, p)
+	t.events.Added(p)
 	return p
 }
 
 // evict makes room for many at once. Nodes that never carried traffic go first,
 // and the newest of those: a flood of made-up identities then displaces itself,
 // and not the owners of addresses.
-func (d *Directory) evict() {
-	d.env.Troubles.Report(trouble.Full{Table: trouble.Nodes, Size: maxPeers},
-		trouble.Terms{Lasts: Memory, While: func() bool { return len(d.all) > maxPeers*7/8 }})
-	order := slices.Clone(d.all)
+func (t *Table) evict() {
+	t.env.Troubles.Report(trouble.Full{Table: trouble.Nodes, Size: maxPeers},
+		trouble.Terms{Lasts: Memory, While: func() bool { return len(t.all) > maxPeers*7/8 }})
+	order := slices.Clone(t.all)
 	slices.Reverse(order)
 	slices.SortStableFunc(order, func(a, b *Peer) int { return a.used.Compare(b.used) })
 	for _, p := range order[:maxPeers/16] {
-		d.env.Out.Drop(output.TableFull)
-		d.forget(p)
+		t.env.Out.Drop(output.TableFull)
+		t.forget(p)
 	}
-	d.all = slices.DeleteFunc(d.all, (*Peer).Forgotten)
+	t.all = slices.DeleteFunc(t.all, (*Peer).Forgotten)
 }
 
 // Expire reports the peers that have become dormant.
-func (d *Directory) Expire() {
-	for _, p := range d.all {
-		if !p.dormant && d.env.Clock.Since(p.touched) > Memory {
+func (t *Table) Expire() {
+	for _, p := range t.all {
+		if !p.dormant && t.env.Clock.Since(p.touched) > Memory {
 			p.dormant = true
-			d.events.Dormant(p)
+			t.events.Dormant(p)
 		}
 	}
 }
 
-func (d *Directory) forget(p *Peer) {
+func (t *Table) forget(p *Peer) {
 	p.Statement = nil
-	d.updateClaims(p)
-	delete(d.byID, p.ID)
-	d.events.Forgotten(p)
+	t.updateClaims(p)
+	delete(t.byID, p.ID)
+	t.events.Forgotten(p)
 }
