@@ -9,6 +9,7 @@ import (
 const maxUplinkChecks = 8
 
 var uplinkKeys = []key[Config]{
+	define("share_uplink", boolean, func(c *Config) *bool { return &c.Node.ShareUplink }),
 	define("uplink.check", listOf(hostAddress, maxUplinkChecks), func(c *Config) *[]netip.Addr { return &c.UplinkCheck }),
 }
 

@@ -43,6 +43,8 @@ type Settings struct {
 	Addresses []netip.Addr
 	Announce  []netip.Prefix
 	Accept    []netip.Prefix // besides the mesh's own prefixes
+	// ShareUplink makes the node a gateway to public addresses, for the mesh and the private LANs that it announces.
+	ShareUplink bool
 
 	Paths         int // AOTDV's k
 	Retries       int // floods after the first, before a sender is told that there is no route
@@ -92,7 +94,7 @@ func (s *Settings) plan() *address.Plan {
 func (s *Settings) local() local.Settings {
 	// A peer cannot tell which of its packets answer those of a class, so it is asked to encrypt them all.
 	encrypts := s.Default.Encrypt || slices.ContainsFunc(s.Classes, func(c Class) bool { return c.Encrypt })
-	return local.Settings{Name: s.Name, Addresses: s.Addresses, Announce: s.Announce, WantsEncryption: encrypts}
+	return local.Settings{Name: s.Name, Addresses: s.Addresses, Announce: s.Announce, WantsEncryption: encrypts, SharesUplink: s.ShareUplink}
 }
 
 func (s *Settings) routing() routing.Settings {

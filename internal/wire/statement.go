@@ -31,6 +31,9 @@ const (
 	WantsEncryption
 )
 
+// SharesUplink says that the node's default routes come with NAT, and that its resolver answers for names outside the mesh.
+const SharesUplink Abilities = 1 << 4
+
 // Has reports whether all the wanted abilities are in the set.
 func (a Abilities) Has(wanted Abilities) bool { return a&wanted == wanted }
 

@@ -77,3 +77,11 @@ func TestOvertakenOnceIsARestartAndTwiceAClone(t *testing.T) {
 	a.Self.SawOwn(a.Self.Statement().Seq + 1)
 	pt.Equal(t, "cloned after twice", a.Self.Cloned(), true)
 }
+
+func TestSharingAnUplinkIsStatedWhileItIsSet(t *testing.T) {
+	_, a := lone(t)
+	for _, shares := range []bool{true, false} {
+		a.Self.Configure(local.Settings{SharesUplink: shares})
+		pt.Equal(t, "bit 4", a.Self.Statement().Abilities&(1<<4) != 0, shares)
+	}
+}

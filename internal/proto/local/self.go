@@ -38,12 +38,16 @@ type Settings struct {
 	Announce  []netip.Prefix
 	// WantsEncryption asks other nodes to send this one nothing as plain IP.
 	WantsEncryption bool
+	SharesUplink    bool
 }
 
 func (s Settings) abilities() wire.Abilities {
 	abilities := wire.ProvesFreshness | wire.Decrypts
 	if s.WantsEncryption {
 		abilities |= wire.WantsEncryption
+	}
+	if s.SharesUplink {
+		abilities |= wire.SharesUplink
 	}
 	return abilities
 }
