@@ -272,6 +272,8 @@ local statement = group("statement", when(
     [4] = { "Name", blob(text "statement.name") },
     [5] = { "Abilities", u32 "statement.abilities" },
     [6] = { "Epoch", x64 "statement.epoch" },
+    [7] = { "Details", blob(text "statement.version"), flags("statement", "leaving", "all_groups"),
+      list("statement.groups", address "statement.group") },
   })),
   signature "statement.signature"))
 
@@ -287,12 +289,15 @@ local coin = sequence(u32 "coin.index", block "coin.preimage")
 -- A filter can match these strings, so they keep "Loop" where the docs say "Pair".
 local signals = { "ReplyAck", "LoopInfo", "LoopAck", "KeepAlive", "ReturnError", "LoopError", "LoopBusy" }
 
+local round = u32 "directory.round"
+local hearsay = sequence(u16 "directory.silent_s", flags("directory", "holds_name"))
+
 messages = records("message", {
   [0] = { "Padding", rest "padding" },
   [1] = { "Hello", u16 "hello.interval_ms", flags("hello", "multihomed", "leaf"), u8 "hello.factor", u16 "hello.emission",
     list("hello.neighbors", group("hello.neighbor", short_id "hello.id", heard, u16 "hello.power")),
     list("hello.opinions", group("hello.opinion", u8 "hello.cost", u8 "hello.trust")),
-    appended(u8("hello.speed", speeds)) },
+    appended(u8("hello.speed", speeds)), appended(x32 "hello.directory") },
   [2] = { "AckWanted", u32 "ack_wanted.serial" },
   [3] = { "Ack", u16 "ack.counter", heard },
   [4] = { "Goodbye" },
@@ -305,6 +310,10 @@ messages = records("message", {
     optional(group("certificate", id "certificate.subject", key "certificate.authority", signature "certificate.signature")) },
   [6] = { "Manifest", list("manifest.packets", u32 "manifest.crc") },
   [7] = { "Missing", list("missing.packets", u32 "missing.crc") },
+  [8] = { "News", round, list("news.present", short_id "news.id"), list("news.records", statement, hearsay) },
+  [9] = { "Compare", round, list("compare.buckets", x32 "compare.digest") },
+  [10] = { "Inventory", round, list("inventory.nodes", id "inventory.id", u64 "inventory.seq", hearsay) },
+  [11] = { "Want", list("want.nodes", id "want.id") },
   [16] = { "Request", statement, path, u64 "request.beyond", list("request.doubts", doubt), list("request.next", doubt),
     optional(group("bid", u32 "bid.weight", u32 "bid.energy_cost", list("bid.powers", short_id "bid.id", u16 "bid.power"))),
     performance },

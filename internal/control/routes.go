@@ -2,9 +2,10 @@ package control
 
 import (
 	"fmt"
-	"meshd/internal/proto/strategies"
 	"strconv"
 	"strings"
+
+	"meshd/internal/proto/strategies"
 )
 
 // RoutesText lays out the routes for a person to read. What is said of a route

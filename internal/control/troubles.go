@@ -29,6 +29,13 @@ func Warning(t trouble.Trouble, name Directory) string {
 	case trouble.Unencrypted:
 		return fmt.Sprintf("this node drops the packets from %s, because they are not encrypted and encrypt is set; "+
 			"upgrade meshd on that node, or turn encrypt off here", Peer{t.Node, name(t.Node)}.label())
+	case trouble.SharedName:
+		if t.Gone {
+			return fmt.Sprintf("node %v had the name %s first, so this node is reached as %s; "+
+				"that node has gone, and the name passes to this one when it has been away for an hour", t.Rival, t.Name, t.Ours)
+		}
+		return fmt.Sprintf("node %v is also named %s, so this node is reached as %s and that one as %s; "+
+			"give one of them another host name or name key, and reload meshd there", t.Rival, t.Name, t.Ours, t.Theirs)
 	case trouble.Full:
 		table := tables[t.Table]
 		return fmt.Sprintf("the table of %s%s is full at %d, so %s; %s", table.name, choose(t.Interface != "", " on "+t.Interface, ""), t.Size, table.effect, table.fix)

@@ -73,7 +73,7 @@ func (d *daemon) openNode() error {
 	saved, err := dir.Load()
 	d.log.Failure("starting without the saved state", err)
 	d.key = identity.NewKey(seed)
-	c := proto.Config{Key: d.key, Settings: d.config.Node, Saved: saved, Entropy: rand.Reader}
+	c := proto.Config{Key: d.key, Settings: d.config.Node, Saved: saved, Version: d.options.Version, Entropy: rand.Reader}
 	rand.Read(c.Seed[:])
 	d.node = proto.New(d.now, c)
 

@@ -16,6 +16,7 @@ func (e linkEvents) Message(from *link.Link, m wire.Message) {
 	switch m := m.(type) {
 	case *wire.Hello:
 		l.Rater.Hear(from, m)
+		l.Directory.Hear(from, m)
 	case *wire.SelfState:
 		l.Service.Hear(from, m)
 
@@ -34,7 +35,7 @@ func (e linkEvents) Message(from *link.Link, m wire.Message) {
 	case *wire.Broken:
 		e.broken(from, m)
 	default:
-		if !l.Strategies.Handle(from, m) {
+		if !l.Directory.Handle(from, m) && !l.Strategies.Handle(from, m) {
 			l.Witness.Handle(from, m)
 		}
 	}
@@ -67,6 +68,7 @@ func (e linkEvents) LinkUp(to *link.Link) {
 	l.Self.Introduce()
 	l.Rater.LinkUp(to)
 	l.Service.LinkUp(to)
+	l.Directory.LinkUp(to)
 	e.node.prefixes.LinkUp(to)
 	l.Floods.CatchUp(to)
 }
@@ -84,6 +86,7 @@ func (e linkEvents) LinkDown(to *link.Link) {
 	e.log("neighbour lost", to)
 	l.Witness.LinkDown(to)
 	l.Service.LinkDown(to)
+	l.Directory.LinkDown(to)
 	l.Routes.ReselectVia(to)
 }
 
@@ -95,9 +98,10 @@ func (e linkEvents) Cloned(s output.Station) {
 	e.node.layers.Self.ReportClone(slog.String("mac", s.MAC.String()))
 }
 
-func (e linkEvents) Introduce(on output.InterfaceID, hello *wire.Hello) wire.Message {
+func (e linkEvents) Introduce(on *link.Neighborhood, hello *wire.Hello) wire.Message {
 	e.node.layers.Rater.Complete(hello)
-	return e.node.layers.Service.ForHello(on)
+	e.node.layers.Directory.Complete(on, hello)
+	return e.node.layers.Service.ForHello(on.ID)
 }
 
 func (e linkEvents) Reputation(to *link.Link) wire.Percent { return e.node.layers.Rater.Reputation(to) }

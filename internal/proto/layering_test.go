@@ -16,7 +16,7 @@ const corePath = "meshd/internal/proto"
 // layerOrder is the core's packages from the bottom up. Each may import only those before it. "." is package proto.
 var layerOrder = []string{
 	"clock", "output", "trouble", "address", "medium", "link", "route",
-	"local", "peers", "cooperation", "rating", "topology",
+	"local", "peers", "directory", "cooperation", "rating", "topology",
 	"delivery", "witness", "session", "stream", "strategy", "flood", "routing",
 	"trusted", "reliable", "priced", "split", "strategies",
 	"traffic", "discovery", "forward", "inspect", ".", "prototest",

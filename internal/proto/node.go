@@ -14,6 +14,7 @@ import (
 
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
+	"meshd/internal/proto/directory"
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/forward"
 	"meshd/internal/proto/inspect"
@@ -31,6 +32,8 @@ type Config struct {
 	Key      *identity.Key
 	Settings Settings
 	Saved    Saved
+	// Version is the program's, for other nodes to list.
+	Version string
 	// Seed makes all the node's nonces and choices. A real node needs a secret, fresh one.
 	Seed [32]byte
 	// Entropy gives the ephemeral keys of sessions. They do not come from Seed, since whoever
@@ -48,6 +51,8 @@ type Saved struct {
 	Choice  uint32
 	Settled bool
 	Trust   []trust.Saved
+	// Names says which key held each name.
+	Names []directory.HeldName
 }
 
 // Node is a mesh node. Its methods must not be called concurrently, and keep
@@ -64,6 +69,7 @@ type Node struct {
 	inspector *inspect.Inspector
 	prefixes  routing.PrefixCheck
 
+	version wire.Release
 	sweeper *clock.Timer
 	// A node relays for nobody if it is told not to, or if its host cannot forward.
 	leaf, unable bool
@@ -114,6 +120,8 @@ func (n *Node) Resume(now time.Time) {
 func (n *Node) Leave(now time.Time) {
 	n.clock.Advance(now)
 	n.layers.Strategies.Flush()
+	n.layers.Self.Leave()
+	n.layers.Directory.Leave()
 	n.layers.Links.Leave()
 }
 
@@ -121,7 +129,7 @@ func (n *Node) Leave(now time.Time) {
 func (n *Node) Save(now time.Time) Saved {
 	n.clock.Advance(now)
 	own := n.layers.Self.Save()
-	return Saved{Seq: own.Seq, Choice: own.Choice, Settled: own.Settled, Trust: n.layers.Trust.Save(now)}
+	return Saved{Seq: own.Seq, Choice: own.Choice, Settled: own.Settled, Trust: n.layers.Trust.Save(now), Names: n.layers.Directory.Save()}
 }
 
 // Uplink says what the host reaches outside the mesh.
@@ -136,6 +144,12 @@ func (n *Node) SetUplink(now time.Time, u Uplink) {
 
 // SetUpstream tells a gateway of addresses beyond its uplink that should answer a ping. The node keeps the slice.
 func (n *Node) SetUpstream(addresses []netip.Addr) { n.layers.Forwarder.Returns.Upstream = addresses }
+
+// SetGroups tells the node which multicast groups the host has joined on the mesh.
+func (n *Node) SetGroups(now time.Time, groups []netip.Addr) {
+	n.clock.Advance(now)
+	n.layers.Self.SetGroups(groups)
+}
 
 // SetLowBattery makes the node ask its neighbours to go round it where they can.
 func (n *Node) SetLowBattery(now time.Time, low bool) {
@@ -185,7 +199,7 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 		l.Peers.PlanChanged()
 	}
 	l.Service.Configure(s.Cooperation)
-	l.Self.Configure(s.local())
+	l.Self.Configure(s.local(n.version))
 	l.Seeker.ReviewUplink()
 	n.refreshLeaf()
 	for _, p := range l.Peers.All() {

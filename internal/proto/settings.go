@@ -91,10 +91,12 @@ func (s *Settings) plan() *address.Plan {
 	return &address.Plan{Prefix4: s.Prefix4, Prefix6: s.Prefix6, Accept: s.Accept}
 }
 
-func (s *Settings) local() local.Settings {
+func (s *Settings) local(version wire.Release) local.Settings {
 	// A peer cannot tell which of its packets answer those of a class, so it is asked to encrypt them all.
 	encrypts := s.Default.Encrypt || slices.ContainsFunc(s.Classes, func(c Class) bool { return c.Encrypt })
-	return local.Settings{Name: s.Name, Addresses: s.Addresses, Announce: s.Announce, WantsEncryption: encrypts, SharesUplink: s.ShareUplink}
+	return local.Settings{
+		Name: s.Name, Version: version, Addresses: s.Addresses, Announce: s.Announce, WantsEncryption: encrypts, SharesUplink: s.ShareUplink,
+	}
 }
 
 func (s *Settings) routing() routing.Settings {

@@ -28,7 +28,7 @@ func world(t *testing.T, config sim.Config, paths ...[]int) *sim.World {
 	return w
 }
 
-func empty(t *testing.T, nodes int, config sim.Config) *sim.World {
+func empty(t testing.TB, nodes int, config sim.Config) *sim.World {
 	w := sim.New(nodes, config)
 	t.Cleanup(func() {
 		for _, loop := range w.Loops {

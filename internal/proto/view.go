@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"meshd/internal/proto/directory"
 	"meshd/internal/proto/inspect"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/strategies"
@@ -28,6 +29,8 @@ type (
 	Path = strategies.Path
 	// Topology describes the mesh.
 	Topology = inspect.Topology
+	// Listing describes a node of the mesh.
+	Listing = directory.Listing
 	// Trace describes the way to an address.
 	Trace = inspect.Trace
 )
@@ -74,6 +77,15 @@ func (n *Node) Routes(now time.Time) []Route { return n.inspect(now).RoutingTabl
 
 // Topology describes the mesh.
 func (n *Node) Topology(now time.Time) Topology { return n.inspect(now).Topology() }
+
+// Nodes lists every node of the mesh, this one too.
+func (n *Node) Nodes(now time.Time) []Listing { return n.inspect(now).Directory.Nodes() }
+
+// Named returns the node that a label or an id leads to. Letter case does not matter.
+func (n *Node) Named(label string) (Listing, bool) { return n.layers.Directory.Named(label) }
+
+// Holding returns the node whose own address addr is.
+func (n *Node) Holding(addr netip.Addr) (Listing, bool) { return n.layers.Directory.Holding(addr) }
 
 // Name returns the name that a node has signed, or "" if none has been seen.
 func (n *Node) Name(id wire.NodeID) wire.Name { return n.inspector.Name(id) }

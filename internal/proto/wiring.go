@@ -9,6 +9,7 @@ import (
 	"meshd/internal/identity"
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/cooperation"
+	"meshd/internal/proto/directory"
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/flood"
 	"meshd/internal/proto/forward"
@@ -39,7 +40,7 @@ const sweepPeriod = 5 * time.Second
 // New returns a node that has no interface yet.
 func New(now time.Time, c Config) *Node {
 	s := c.Settings
-	n := &Node{clock: clock.New(now), out: new(output.Actions), leaf: s.Leaf}
+	n := &Node{clock: clock.New(now), out: new(output.Actions), leaf: s.Leaf, version: wire.CleanRelease(c.Version)}
 	env := link.Env{Keys: identity.NewKeyring(c.Key, s.MeshKey), Clock: n.clock, Out: n.out, Rand: rand.New(rand.NewChaCha8(c.Seed))}
 	env.Troubles = trouble.NewBoard(n.clock, n.out)
 	l := &n.layers
@@ -54,11 +55,14 @@ func New(now time.Time, c Config) *Node {
 	saved := local.Saved{Seq: c.Saved.Seq, Choice: c.Saved.Choice, Settled: c.Saved.Settled}
 	// Epochs and the ids of streams have a generator of their own, so that drawing one shifts no other choice of a seeded run.
 	names := rand.New(rand.NewChaCha8(sha256.Sum256(c.Seed[:])))
-	l.Self = local.New(env, l.Plan, s.local(), saved, names, func() bool { return l.Floods.Originate(nil, 0) != nil })
+	l.Self = local.New(env, l.Plan, s.local(n.version), saved, names, func() bool { return l.Floods.Originate(nil, 0) != nil })
 	l.Peers = peers.New(env, l.Plan, l.Self, peers.Events{
 		Added: n.added, Dormant: n.dormant, Forgotten: n.forgotten,
+		Renewed:   func(p *peers.Peer) { l.Directory.Renewed(p) },
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { l.Routes.Uninstall(p, prefix) },
 	})
+	l.Directory = directory.New(l.Links, l.Self, l.Peers, c.Saved.Names)
+	l.Self.Recorded = l.Directory.Publish
 	l.Sessions = session.NewTable(env, l.Self.Standing, c.Entropy)
 	l.Sessions.Changed = func(p *peers.Peer) { l.Routes.Learnt(l.Routes.To(p)) }
 	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers, l.Sessions, names)
@@ -111,6 +115,7 @@ func (n *Node) dormant(p *peers.Peer) {
 func (n *Node) forgotten(p *peers.Peer) {
 	n.release(p)
 	n.layers.Floods.Forget(p)
+	n.layers.Directory.Forget(p)
 }
 
 func (n *Node) release(p *peers.Peer) {
@@ -132,6 +137,7 @@ func (n *Node) sweep() {
 		l.Routes.Expire(l.Routes.To(p))
 	}
 	l.Floods.Expire()
+	l.Directory.Review()
 	l.Topology.Expire(n.clock.Now())
 	l.Trust.ExpireRumours(n.clock.Now())
 	if len(l.Peers.All()) > 0 {

@@ -69,7 +69,7 @@ func (rogueHandler) LinkUp(*link.Link)                                      {}
 func (rogueHandler) LinkChanged(*link.Link)                                 {}
 func (rogueHandler) LinkDown(*link.Link)                                    {}
 func (rogueHandler) Reputation(*link.Link) wire.Percent                     { return wire.FullTrust }
-func (rogueHandler) Introduce(output.InterfaceID, *wire.Hello) wire.Message { return nil }
+func (rogueHandler) Introduce(*link.Neighborhood, *wire.Hello) wire.Message { return nil }
 func (rogueHandler) Cloned(output.Station)                                  {}
 
 func (h rogueHandler) Message(from *link.Link, m wire.Message) {

@@ -4,9 +4,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"meshd/internal/proto"
+	"meshd/internal/proto/directory"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -29,6 +32,8 @@ type stateJSON struct {
 	Choice  uint32       `json:"address_choice"`
 	Settled bool         `json:"address_settled"`
 	Trust   []recordJSON `json:"trust"`
+	// Names gives the key that holds each name.
+	Names map[directory.Label]wire.NodeID `json:"names,omitempty"`
 }
 
 type recordJSON struct {
@@ -83,6 +88,10 @@ func encodeState(saved proto.Saved) ([]byte, error) {
 			Sentence: waitJSON(s.HoldDown), Strikes: s.Strikes, Probation: waitJSON(s.Probation),
 		}.bounded())
 	}
+	file.Names = map[directory.Label]wire.NodeID{}
+	for _, held := range saved.Names {
+		file.Names[held.Label] = held.ID
+	}
 	if err := file.check(); err != nil {
 		return nil, err
 	}
@@ -110,6 +119,9 @@ func decodeState(data []byte) (proto.Saved, error) {
 			Data:     trust.Tally{Forwarded: r.Data.Forwarded, Dropped: r.Data.Dropped},
 			HoldDown: time.Duration(r.Sentence), Strikes: r.Strikes, Probation: time.Duration(r.Probation),
 		})
+	}
+	for _, label := range slices.Sorted(maps.Keys(file.Names)) {
+		saved.Names = append(saved.Names, directory.HeldName{Label: label, ID: file.Names[label]})
 	}
 	return saved, nil
 }

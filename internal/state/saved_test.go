@@ -11,6 +11,7 @@ import (
 
 	"meshd/internal/atomicfile"
 	"meshd/internal/proto"
+	"meshd/internal/proto/directory"
 	"meshd/internal/trust"
 	"meshd/internal/wire"
 )
@@ -26,6 +27,19 @@ func golden() proto.Saved {
 		},
 		{ID: wire.NodeID{0xff}, Data: trust.Tally{Forwarded: 900}, Trust: 1},
 	}}
+}
+
+// goldenWithNames has the field that the first release lacks.
+func goldenWithNames() proto.Saved {
+	saved := golden()
+	saved.Names = []directory.HeldName{{Label: "barn", ID: wire.NodeID{2}}, {Label: "mill", ID: wire.NodeID{1}}}
+	return saved
+}
+
+func TestNamesAreSaved(t *testing.T) {
+	d := holding(t, stateFile, content(t, goldenState))
+	must(t, d.Save(goldenWithNames()))
+	loads(t, d, goldenWithNames(), nil)
 }
 
 // loads checks both of Load's results.
@@ -51,7 +65,7 @@ func TestStateVersion1(t *testing.T) {
 
 // A field added to the core must get a place in the file, and so in golden.
 func TestGoldenStateSetsEveryField(t *testing.T) {
-	for _, v := range []reflect.Value{reflect.ValueOf(golden()), reflect.ValueOf(golden().Trust[0])} {
+	for _, v := range []reflect.Value{reflect.ValueOf(goldenWithNames()), reflect.ValueOf(golden().Trust[0])} {
 		for field, value := range v.Fields() {
 			if value.IsZero() {
 				t.Errorf("%s.%s is not saved", v.Type(), field.Name)

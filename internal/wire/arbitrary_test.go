@@ -21,6 +21,10 @@ var messages = []*rapid.Generator[Message]{
 	message[SelfState](),
 	message[Manifest](),
 	message[Missing](),
+	message[News](),
+	message(func(m *Compare) { m.Buckets = append(m.Buckets, 1) }),
+	message[Inventory](),
+	message[Want](),
 	message(func(r *Request) { r.Path.From = present(&r.Origin).Key.ID() }),
 	message(func(r *Reply) { leadTo(present(&r.Target), &r.Path, &r.Distance) }),
 	message[Fetch](),
@@ -142,6 +146,27 @@ func (f *filler) fill(v reflect.Value) {
 		p.Interval = max(p.Interval, 1)
 	case *Name:
 		*p = CleanName(rapid.String().Draw(f.t, "name"))
+	case *Release:
+		*p = CleanRelease(rapid.String().Draw(f.t, "version"))
+	case *Details:
+		f.fillByKind(v)
+		for i, addr := range p.Groups {
+			raw := addr.AsSlice()
+			if raw[0] = 0xff; addr.Is4() {
+				raw[0] = 239
+			}
+			p.Groups[i], _ = netip.AddrFromSlice(raw)
+		}
+	case *Hearsay:
+		f.fillByKind(v)
+		p.Silent *= 1000
+	case *Record:
+		f.fillByKind(v)
+		s := present(&p.Statement)
+		if s.Ask = nil; s.Details == nil {
+			s.Details = new(Details)
+		}
+		s.Encode()
 	case *Statement:
 		f.fillByKind(v)
 		p.Encode()

@@ -244,6 +244,16 @@ func performanceExamples() []example {
 	first, distance := wire.Path{From: timed.From, Hops: timed.Hops[:1]}, wire.Distance{Seq: 76, Hops: 2}
 	header := wire.ProbeHeader{Token: wire.Token{1}, Asker: source.Public(), Target: target.ID(), Route: start.Route()}
 	return []example{
+		broadcast("hello-directory", &wire.Hello{Interval: 4 * time.Second, Directory: 0xd16e57}),
+		broadcast("news", &wire.News{Round: 9, Present: []wire.ShortID{target.ID().Short()}, Records: []wire.Record{{
+			Hearsay: wire.Hearsay{Silent: time.Minute, HoldsName: true},
+			Statement: source.State(wire.Statement{Seq: 40, Name: "barn", Abilities: wire.KeepsDirectory, Details: &wire.Details{
+				Version: "1.2.0", Groups: []netip.Addr{netip.MustParseAddr("239.2.3.1")},
+			}}),
+		}}}),
+		unicast("compare", &wire.Compare{Round: 9, Buckets: []wire.Digest{7, 0}}),
+		unicast("inventory", &wire.Inventory{Round: 9, Nodes: []wire.Listed{{ID: source.ID(), Seq: 40}}}),
+		unicast("want", &wire.Want{Nodes: []wire.NodeID{source.ID()}}),
 		broadcast("hello-speed", &wire.Hello{Interval: 4 * time.Second, Speed: wire.SpeedOf(1e9)}),
 		broadcast("request-performance", &wire.Request{Path: first, Origin: source.State(wire.Statement{Seq: 41})}),
 		unicast("reply-performance", &wire.Reply{Answers: 41, Target: announcement, Path: timed, Distance: distance}),
@@ -361,6 +371,8 @@ func TestEveryKindAndRecordTypeHasAGoldenFrame(t *testing.T) {
 				assertions = append(assertions, recordTypes(m.Origin.Body[statementHead:])...)
 			case *wire.Reply:
 				assertions = append(assertions, recordTypes(m.Target.Body[statementHead:])...)
+			case *wire.News:
+				assertions = append(assertions, recordTypes(m.Records[0].Statement.Body[statementHead:])...)
 			}
 		}
 	}

@@ -11,16 +11,19 @@ const MaxName = 63
 type Name string
 
 // CleanName makes a name of any text, replacing what is not allowed.
-func CleanName(text string) Name {
+func CleanName(text string) Name { return Name(clean(text, "-.", MaxName)) }
+
+// clean keeps ASCII letters, digits and the given marks, replaces the rest with '_', and cuts the result to a limit.
+func clean(text, marks string, limit int) string {
 	text = strings.Map(func(r rune) rune {
 		letter := r >= 'a' && r <= 'z' || r >= 'A' && r <= 'Z'
 		digit := r >= '0' && r <= '9'
-		if letter || digit || r == '-' || r == '.' {
+		if letter || digit || strings.ContainsRune(marks, r) {
 			return r
 		}
 		return '_'
 	}, text)
-	return Name(text[:min(len(text), MaxName)])
+	return text[:min(len(text), limit)]
 }
 
 func (n *Name) code(c *coder) {

@@ -100,6 +100,8 @@ type Hello struct {
 	Opinions []Opinion
 	// Speed is that of the sender's interface, if it has one for all its links.
 	Speed Speed
+	// Directory sums up the sender's directory. It is zero from an older node, which keeps none.
+	Directory Digest
 }
 
 // HeardFrom is one neighbour's entry in a Hello.
@@ -135,8 +137,11 @@ func (h *Hello) code(c *coder) {
 	u16(c, &h.Emission)
 	list(c, &h.Neighbors, MaxNeighbors)
 	list(c, &h.Opinions, MaxNeighbors)
-	if c.trailing(h.Speed != 0) {
+	if c.trailing(h.Speed != 0 || h.Directory != 0) {
 		u8(c, &h.Speed)
+	}
+	if c.trailing(h.Directory != 0) {
+		u32(c, &h.Directory)
 	}
 	c.require(len(h.Opinions) == 0 || len(h.Opinions) == len(h.Neighbors))
 }

@@ -21,6 +21,11 @@ const (
 	typeSelfState RecordType = 5
 	typeManifest  RecordType = 6
 	typeMissing   RecordType = 7
+
+	typeNews      RecordType = 8
+	typeCompare   RecordType = 9
+	typeInventory RecordType = 10
+	typeWant      RecordType = 11
 	typeRequest   RecordType = 16
 	typeReply     RecordType = 17
 	typeFetch     RecordType = 18
@@ -56,6 +61,14 @@ func newMessage(t RecordType) Message {
 		return new(Manifest)
 	case typeMissing:
 		return new(Missing)
+	case typeNews:
+		return new(News)
+	case typeCompare:
+		return new(Compare)
+	case typeInventory:
+		return new(Inventory)
+	case typeWant:
+		return new(Want)
 	case typeRequest:
 		return new(Request)
 	case typeReply:

@@ -68,8 +68,8 @@ func dropTrailing(m Message) int {
 	var path Path
 	switch m := m.(type) {
 	case *Hello:
-		m.Speed = 0
-		return 1
+		m.Speed, m.Directory = 0, 0
+		return 5
 	case *Inquiry:
 		m.Allowance, m.Depth = 0, 0
 		return 3
@@ -89,12 +89,18 @@ func dropTrailing(m Message) int {
 func TestTruncatedMessageIsRefused(t *testing.T) {
 	forEachMessage(t, func(t *rapid.T, m Message) {
 		record := encode(m)
+		whole := map[int]Message{} // the message as each earlier version sends it, by its size
+		if hello, ok := m.(*Hello); ok && hello.Directory != 0 {
+			earlier := *hello
+			earlier.Directory = 0
+			whole[len(record)-4] = &earlier
+		}
 		dropTrailing(m)
-		older := len(encode(m))
+		whole[len(encode(m))] = m
 		for size := 1; size < len(record); size++ {
 			wantRefused(t, record[:size], ErrMalformed)
-			if size == older {
-				wantMessages(t, rawRecord(m.recordType(), record[recordHead:size]...), m)
+			if older := whole[size]; older != nil {
+				wantMessages(t, rawRecord(m.recordType(), record[recordHead:size]...), older)
 			} else if size >= recordHead {
 				// The length is true now, and the next record must not make up for what is missing.
 				wantRefused(t, AppendPadding(rawRecord(m.recordType(), record[recordHead:size]...), 100), ErrMalformed)

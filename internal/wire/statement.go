@@ -34,6 +34,9 @@ const (
 // SharesUplink says that the node's default routes come with NAT, and that its resolver answers for names outside the mesh.
 const SharesUplink Abilities = 1 << 4
 
+// KeepsDirectory says that the node spreads a record of itself, and answers rounds.
+const KeepsDirectory Abilities = 1 << 5
+
 // Has reports whether all the wanted abilities are in the set.
 func (a Abilities) Has(wanted Abilities) bool { return a&wanted == wanted }
 
@@ -55,6 +58,8 @@ type Statement struct {
 	// Epoch names the time during which the node has forgotten no data frame that it accepted.
 	Epoch Epoch
 	Ask   *Ask // present if the statement opens a flood that wants an answer
+	// Details are present if the statement is the node's record in the directory.
+	Details *Details
 
 	Body      []byte // the fields above, as signed
 	Signature Signature
@@ -125,6 +130,7 @@ const (
 	typeName      RecordType = 4
 	typeAbilities RecordType = 5
 	typeEpoch     RecordType = 6
+	typeDetails   RecordType = 7
 )
 
 func (s *Statement) codeHead(c *coder) {
@@ -168,6 +174,9 @@ func (s *Statement) Encode() {
 	if s.Ask != nil {
 		c.record(typeAsk, s.Ask.code)
 	}
+	if s.Details != nil {
+		c.record(typeDetails, s.Details.code)
+	}
 	s.Body = c.buf
 }
 
@@ -190,6 +199,9 @@ func (s *Statement) decode() error {
 		case typeAsk:
 			s.Ask = new(Ask)
 			return s.Ask.code
+		case typeDetails:
+			s.Details = new(Details)
+			return s.Details.code
 		}
 		return nil
 	})

@@ -36,7 +36,7 @@ func (i *impersonator) Message(from *link.Link, m wire.Message) {
 	})
 }
 
-func (*impersonator) Introduce(output.InterfaceID, *wire.Hello) wire.Message { return nil }
+func (*impersonator) Introduce(*link.Neighborhood, *wire.Hello) wire.Message { return nil }
 func (*impersonator) Reputation(*link.Link) wire.Percent                     { return wire.FullTrust }
 func (*impersonator) Cloned(output.Station)                                  {}
 func (*impersonator) LinkUp(*link.Link)                                      {}

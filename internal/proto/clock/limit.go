@@ -13,6 +13,9 @@ type Bucket struct {
 	full time.Time // when all that was taken will have come back
 }
 
+// Times returns a rate that is n times as high, for events that come n at a time.
+func (r Rate) Times(n int) Rate { return Rate{r.PerSecond * float64(n), r.Burst * n} }
+
 func (r Rate) each() time.Duration { return time.Duration(float64(time.Second) / r.PerSecond) }
 
 // Ready reports whether Allow would succeed.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"meshd/internal/proto/clock"
+	"meshd/internal/proto/directory"
 	"meshd/internal/proto/forward"
 	"meshd/internal/proto/output"
 	"meshd/internal/trust"
@@ -18,6 +19,7 @@ import (
 type Layers struct {
 	forward.Layers
 	Trust     *trust.Table
+	Directory *directory.Directory
 	Forwarder *forward.Forwarder
 }
 

@@ -31,7 +31,7 @@ func (t *Table) sayHello(ifc *Neighborhood) {
 			hello.Opinions = append(hello.Opinions, wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)})
 		}
 	}
-	if extra := t.handler.Introduce(ifc.ID, hello); extra != nil && len(ifc.links) <= wire.MaxNeighbors/2 {
+	if extra := t.handler.Introduce(ifc, hello); extra != nil && len(ifc.links) <= wire.MaxNeighbors/2 {
 		t.BroadcastOn(ifc, hello, extra)
 	} else if t.BroadcastOn(ifc, hello); extra != nil { // with many neighbours, the two might not fit into one frame
 		t.BroadcastOn(ifc, extra)

@@ -49,7 +49,7 @@ type Handler interface {
 	// Cloned says that a station proved to hold this node's own key.
 	Cloned(output.Station)
 	// Introduce completes a hello, and may return a message to go with it.
-	Introduce(output.InterfaceID, *wire.Hello) wire.Message
+	Introduce(*Neighborhood, *wire.Hello) wire.Message
 	// Reputation returns what hellos are to say of a neighbour's conduct.
 	Reputation(*Link) wire.Percent
 }

@@ -28,7 +28,7 @@ func (s *Self) SawOwn(seq wire.SeqNo) {
 		again := !s.jumpedAt.IsZero()
 		s.jumpedAt = s.env.Clock.Now()
 		s.jumpTo(seq)
-		s.Restate(nil)
+		s.rerecord()
 		if s.announce(); again {
 			s.ReportClone()
 		}

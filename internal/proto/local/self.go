@@ -34,6 +34,7 @@ var (
 // Settings are the operator's part of the statement.
 type Settings struct {
 	Name      wire.Name
+	Version   wire.Release
 	Addresses []netip.Addr
 	Announce  []netip.Prefix
 	// WantsEncryption asks other nodes to send this one nothing as plain IP.
@@ -42,7 +43,7 @@ type Settings struct {
 }
 
 func (s Settings) abilities() wire.Abilities {
-	abilities := wire.ProvesFreshness | wire.Decrypts
+	abilities := wire.ProvesFreshness | wire.Decrypts | wire.KeepsDirectory
 	if s.WantsEncryption {
 		abilities |= wire.WantsEncryption
 	}
@@ -79,14 +80,19 @@ func (u Uplink) serves(p netip.Prefix) bool {
 	return p.Addr().Is4() && u.IPv4 || p.Addr().Is6() && u.IPv6
 }
 
-// Self is the node's own record.
+// Self is what the node says about itself.
 type Self struct {
+	// Recorded is called when the node has a new record.
+	Recorded func()
+
 	env      link.Env
 	plan     *address.Plan
 	settings Settings
 	flood    func() bool
 
 	statement *wire.Statement
+	record    *wire.Statement
+	details   wire.Details
 	seq       wire.SeqNo
 	firstSeq  wire.SeqNo // since the start or the last jump; lower ones are from an earlier run
 	reserved  wire.SeqNo
@@ -110,10 +116,10 @@ type Self struct {
 	announcement                *clock.Timer
 }
 
-// New returns a node's record. flood must spread a new statement, and report whether it could.
+// New returns a node's Self. flood must spread a new statement, and report whether it could.
 // epochs must be seeded afresh at each start.
 func New(env link.Env, plan *address.Plan, settings Settings, saved Saved, epochs *rand.Rand, flood func() bool) *Self {
-	s := &Self{env: env, plan: plan, settings: settings, flood: flood, choice: saved.Choice, settled: saved.Settled}
+	s := &Self{Recorded: func() {}, env: env, plan: plan, settings: settings, flood: flood, choice: saved.Choice, settled: saved.Settled}
 	s.jumpTo(max(saved.Seq, wire.SeqNo(max(0, env.Clock.Now().Unix()))*SeqPerSecond))
 	s.epoch, s.epochs = wire.NewEpoch(epochs), epochs
 	s.announcement = env.Clock.NewTimer(s.announce)
@@ -184,7 +190,7 @@ func (s *Self) refresh() {
 		s.defence = clock.Backoff{}
 	}
 	s.addresses, s.prefixes = addresses, prefixes
-	s.Restate(nil)
+	s.rerecord()
 	if s.introduced {
 		s.announce()
 	}
@@ -220,16 +226,20 @@ func (s *Self) Named(ask *wire.Ask) bool {
 
 // Restate signs a statement with the next sequence number.
 func (s *Self) Restate(ask *wire.Ask) *wire.Statement {
+	s.statement = s.sign(ask, nil)
+	return s.statement
+}
+
+func (s *Self) sign(ask *wire.Ask, details *wire.Details) *wire.Statement {
 	if s.seq++; s.seq >= s.reserved {
 		s.reserved = s.seq + seqReserve
 		s.env.Out.Changed |= output.State
 	}
-	s.statement = s.env.Keys.State(wire.Statement{
+	return s.env.Keys.State(wire.Statement{
 		Seq: s.seq, Settled: s.settled || !s.derivesIPv4(), Ask: ask, Name: s.settings.Name,
 		Addresses: s.addresses[:len(s.addresses)-1], Prefixes: s.prefixes,
-		Abilities: s.settings.abilities(), Epoch: s.epoch,
+		Abilities: s.settings.abilities(), Epoch: s.epoch, Details: details,
 	})
-	return s.statement
 }
 
 // RenewEpoch starts a new epoch, so that proofs made for the old one no longer hold.

@@ -49,6 +49,8 @@ type Profile struct {
 	ForkReplies bool
 	// YieldFloods puts off a flood for a better path while any other has just passed.
 	YieldFloods bool
+	// RoundPause is the least time after one of the directory's rounds before a lost neighbour causes another.
+	RoundPause time.Duration
 
 	// Routes.
 
@@ -109,7 +111,7 @@ var (
 		LeastAckTimeout: 25 * time.Millisecond, LongestAckTimeout: 5 * time.Second, DelaySamples: 3,
 		LossyHello: time.Second, SilentPackets: 8,
 		WaitPerCost: time.Millisecond, LongestWait: 120 * time.Millisecond, RelayMargin: wire.OneHop / 2,
-		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true,
+		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true, RoundPause: 20 * time.Second,
 		RefreshSpares: true, ProbationPenalty: 3 * wire.OneHop / 2,
 		Rescue: time.Second, ImproveLossy: 3 * time.Second, ImproveClean: 20 * time.Second,
 		Plenty: 8, HopPatience: 60 * time.Millisecond, CalmAudit: 1250 * time.Millisecond, QueryTries: 2,
@@ -147,7 +149,7 @@ var (
 		p.LeastAckTimeout, p.LongestAckTimeout = 400*time.Millisecond, 500*time.Millisecond
 		p.ProbeTries, p.ProbePause = 3, 2*time.Second
 		p.YieldFloods, p.FirstEscape, p.FirstShortcut = true, 900*time.Millisecond, 6*time.Second
-		p.SparsestReceipts, p.BlameRelays = true, true
+		p.SparsestReceipts, p.BlameRelays, p.RoundPause = true, true, 4*time.Minute
 	})
 )
 

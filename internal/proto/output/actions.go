@@ -54,7 +54,8 @@ const (
 	State                          // what must survive a restart
 	// Queues asks the driver to look at the transmit queues now, and report congestion.
 	Queues
-	Troubles // the lasting faults that the node has noticed
+	Troubles  // the lasting faults that the node has noticed
+	Directory // the list of nodes, and their names
 )
 
 // Notice is something that an operator may want to read.

@@ -98,6 +98,8 @@ const (
 	Discoveries
 	FailedDiscoveries
 	Floods
+	DirectoryNews
+	DirectoryComparisons
 	Fetches
 	RouteChanges
 	LinkFailures
@@ -125,35 +127,37 @@ const (
 )
 
 var eventNames = [Events]struct{ name, help string }{
-	ControlFramesSent: {"control_frames_sent", "Control frames sent."},
-	ControlBytesSent:  {"control_sent_bytes", "Bytes of control frames sent, without link-layer headers."},
-	SignatureChecks:   {"signature_checks", "Ed25519 signatures checked."},
-	Discoveries:       {"route_discoveries", "Route discoveries that this node began."},
-	FailedDiscoveries: {"route_discovery_failures", "Route discoveries that found nothing."},
-	Floods:            {"floods", "Floods that this node began: requests, their retries, and announcements."},
-	Fetches:           {"route_fetches", "Known paths that this node renewed without a flood."},
-	RouteChanges:      {"route_changes", "Times that a route in use moved to another next hop."},
-	LinkFailures:      {"link_failures", "Times that a link stopped answering."},
-	Receipts:          {"receipts", "Valid receipts from destinations."},
-	Inquiries:         {"inquiries", "Inquiries into lost packets that this node began."},
-	Blames:            {"blames", "Times that an inquiry blamed a link."},
-	Convictions:       {"convictions", "Times that a node was judged malicious."},
-	AlteredPackets:    {"altered_packets", "Packets that a neighbour was overheard to forward altered."},
-	WrappedSent:       {"wrapped_frames_sent", "Data frames sent as their origin."},
-	WrappedRelayed:    {"wrapped_frames_relayed", "Data frames passed on for others."},
-	WrappedDelivered:  {"wrapped_frames_received", "Data frames accepted as their target."},
-	StreamChallenges:  {"stream_challenges", "Challenges sent to the origin of data frames that might be a recording."},
-	Retransmissions:   {"retransmissions", "Reliable packets sent again."},
-	PiggybackedAcks:   {"piggybacked_acks", "Acknowledgements of reliable packets that rode on other data."},
-	PathFailures:      {"reliable_path_failures", "Times that a reliable path stopped acknowledging, and the next was tried."},
-	ForwardRepairs:    {"split_forward_repairs", "Forward segments that this manager repaired."},
-	ReturnRepairs:     {"split_return_repairs", "Return segments that this manager repaired."},
-	FailedRepairs:     {"split_failed_repairs", "Segment repairs that failed, so that the source had to start again."},
-	FailedPaths:       {"failed_paths", "Times that a path was given up because receipts did not prove that it delivers."},
-	UnprovenFlows:     {"unproven_flows", "Times that plain traffic was wrapped because receipts could not tell whether it arrives."},
-	Handshakes:        {"session_handshakes", "End-to-end handshakes that gave a session, at either end."},
-	FailedHandshakes:  {"session_handshake_failures", "End-to-end handshakes that this node began, and that got no response."},
-	LostSessions:      {"sessions_lost", "Times that a peer said it no longer has a session."},
+	ControlFramesSent:    {"control_frames_sent", "Control frames sent."},
+	ControlBytesSent:     {"control_sent_bytes", "Bytes of control frames sent, without link-layer headers."},
+	SignatureChecks:      {"signature_checks", "Ed25519 signatures checked."},
+	Discoveries:          {"route_discoveries", "Route discoveries that this node began."},
+	FailedDiscoveries:    {"route_discovery_failures", "Route discoveries that found nothing."},
+	Floods:               {"floods", "Floods that this node began: requests, their retries, and announcements."},
+	DirectoryNews:        {"directory_broadcasts", "Broadcasts that passed on nodes' records, or their answers to a round."},
+	DirectoryComparisons: {"directory_comparisons", "Times that this node compared its directory with a neighbour's that differed."},
+	Fetches:              {"route_fetches", "Known paths that this node renewed without a flood."},
+	RouteChanges:         {"route_changes", "Times that a route in use moved to another next hop."},
+	LinkFailures:         {"link_failures", "Times that a link stopped answering."},
+	Receipts:             {"receipts", "Valid receipts from destinations."},
+	Inquiries:            {"inquiries", "Inquiries into lost packets that this node began."},
+	Blames:               {"blames", "Times that an inquiry blamed a link."},
+	Convictions:          {"convictions", "Times that a node was judged malicious."},
+	AlteredPackets:       {"altered_packets", "Packets that a neighbour was overheard to forward altered."},
+	WrappedSent:          {"wrapped_frames_sent", "Data frames sent as their origin."},
+	WrappedRelayed:       {"wrapped_frames_relayed", "Data frames passed on for others."},
+	WrappedDelivered:     {"wrapped_frames_received", "Data frames accepted as their target."},
+	StreamChallenges:     {"stream_challenges", "Challenges sent to the origin of data frames that might be a recording."},
+	Retransmissions:      {"retransmissions", "Reliable packets sent again."},
+	PiggybackedAcks:      {"piggybacked_acks", "Acknowledgements of reliable packets that rode on other data."},
+	PathFailures:         {"reliable_path_failures", "Times that a reliable path stopped acknowledging, and the next was tried."},
+	ForwardRepairs:       {"split_forward_repairs", "Forward segments that this manager repaired."},
+	ReturnRepairs:        {"split_return_repairs", "Return segments that this manager repaired."},
+	FailedRepairs:        {"split_failed_repairs", "Segment repairs that failed, so that the source had to start again."},
+	FailedPaths:          {"failed_paths", "Times that a path was given up because receipts did not prove that it delivers."},
+	UnprovenFlows:        {"unproven_flows", "Times that plain traffic was wrapped because receipts could not tell whether it arrives."},
+	Handshakes:           {"session_handshakes", "End-to-end handshakes that gave a session, at either end."},
+	FailedHandshakes:     {"session_handshake_failures", "End-to-end handshakes that this node began, and that got no response."},
+	LostSessions:         {"sessions_lost", "Times that a peer said it no longer has a session."},
 }
 
 func (e Event) String() string { return eventNames[e].name }

@@ -3,6 +3,7 @@
 package peers
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -36,11 +37,14 @@ type Peer struct {
 
 	attested      wire.Standing
 	touched, used time.Time
-	dormant       bool
+	dormant, gone bool
 }
 
 // Dormant reports whether the peer has been neither heard of nor used for a long time.
 func (p *Peer) Dormant() bool { return p.dormant }
+
+// MarkGone says whether the peer seems to have left the mesh. If so, it is the first to make room.
+func (p *Peer) MarkGone(gone bool) { p.gone = gone }
 
 // Use notes traffic to or from the peer, which protects it from eviction.
 func (p *Peer) Use(now time.Time) { p.touched, p.used, p.dormant = now, now, false }
@@ -72,6 +76,8 @@ func (p *Peer) Forgotten() bool { return p.Statement == nil }
 // Events is the news that the table has for the layers above.
 type Events struct {
 	Added, Dormant, Forgotten func(*Peer)
+	// Renewed, if set, says that a peer has a newer statement.
+	Renewed func(*Peer)
 	// Withdrawn says that packets for a prefix no longer go to a peer.
 	Withdrawn func(*Peer, netip.Prefix)
 }
@@ -160,8 +166,13 @@ func (t *Table) Learn(from *link.Link, s *wire.Statement) *Peer {
 		}
 		p.Statement, p.Renewed = s, t.env.Clock.Now()
 		t.updateClaims(p)
-		t.restore(p)
-		t.self.Contest(s)
+		if stopped := s.Details != nil && s.Details.Leaving; !stopped {
+			t.restore(p)
+			t.self.Contest(s)
+		}
+		if t.events.Renewed != nil {
+			t.events.Renewed(p)
+		}
 	}
 	p.touched, p.dormant = t.env.Clock.Now(), false
 	return p
@@ -178,14 +189,20 @@ func (t *Table) add(id wire.NodeID) *Peer {
 }
 
 // evict makes room for many at once. Nodes that never carried traffic go first,
-// and the newest of those: a flood of made-up identities then displaces itself,
+// and of those the gone and then the newest: a flood of made-up identities then displaces itself,
 // and not the owners of addresses.
 func (t *Table) evict() {
 	t.env.Troubles.Report(trouble.Full{Table: trouble.Nodes, Size: maxPeers},
 		trouble.Terms{Lasts: Memory, While: func() bool { return len(t.all) > maxPeers*7/8 }})
 	order := slices.Clone(t.all)
 	slices.Reverse(order)
-	slices.SortStableFunc(order, func(a, b *Peer) int { return a.used.Compare(b.used) })
+	rank := func(p *Peer) int {
+		if p.gone {
+			return 0
+		}
+		return 1
+	}
+	slices.SortStableFunc(order, func(a, b *Peer) int { return cmp.Or(a.used.Compare(b.used), rank(a)-rank(b)) })
 	for _, p := range order[:maxPeers/16] {
 		t.env.Out.Drop(output.TableFull)
 		t.forget(p)

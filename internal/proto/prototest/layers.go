@@ -194,7 +194,7 @@ func (n linkEvents) LinkDown(l *link.Link) {
 }
 
 func (n linkEvents) Cloned(output.Station)                                { n.Clones++ }
-func (linkEvents) Introduce(output.InterfaceID, *wire.Hello) wire.Message { return nil }
+func (linkEvents) Introduce(*link.Neighborhood, *wire.Hello) wire.Message { return nil }
 func (linkEvents) Reputation(*link.Link) wire.Percent                     { return wire.FullTrust }
 
 // idleHost implements witness.Host, and acts on no finding.

@@ -55,6 +55,14 @@ type CannotDecrypt struct{ Node wire.NodeID }
 // Unencrypted is a node whose packets this one drops, because they are not encrypted.
 type Unencrypted struct{ Node wire.NodeID }
 
+// SharedName is another node with this one's name. Ours and Theirs are the labels that lead to each.
+type SharedName struct {
+	Name         wire.Name
+	Rival        wire.NodeID
+	Ours, Theirs string
+	Gone         bool // the rival has gone, and its name still waits for it
+}
+
 // Full is a table that has no room for something.
 type Full struct {
 	Table     Table
@@ -98,6 +106,9 @@ func (CannotDecrypt) Kind() Kind { return "a destination cannot decrypt" }
 
 // Kind implements Trouble.
 func (Unencrypted) Kind() Kind { return "another node's packets are not encrypted" }
+
+// Kind implements Trouble.
+func (SharedName) Kind() Kind { return "another node has this node's name" }
 
 // Kind implements Trouble.
 func (Full) Kind() Kind { return "a table is full" }
