@@ -64,24 +64,26 @@ func TestANodeWithoutTapsWrapsItsTrafficAndLeavesABlackHole(t *testing.T) {
 
 func TestARelayThatRushesRequestsAndWithholdsRepliesHidesNoRoute(t *testing.T) {
 	withAndWithoutOverhearing(t, func(t *testing.T, config sim.Config) {
-		// The two ways meet before the destination, at a node that passes on only the best copies of a request.
-		w := empty(t, 8, config)
-		relay := byzantine.New(w, 1, 1)
-		w.Link(short...)
-		w.Link(0, 4, 5, 6, 7, 2)
-		relay.Corrupt(byzantine.Plan{Rush: 4, WithholdReplies: true})
-		w.Run(2 * time.Second)
 		floodedBack := false
-		w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-			for _, m := range sim.Messages(frame) {
-				if r, ok := m.(*wire.Request); ok && r.Origin.Ask != nil && r.Origin.Ask.FloodedBack {
-					floodedBack = true
+		for config.Seed = range uint64(4) { // with some, the honest copy gets through by luck
+			// The two ways meet before the destination, at a node that passes on only the best copies of a request.
+			w := empty(t, 8, config)
+			relay := byzantine.New(w, 1, 1)
+			w.Link(short...)
+			w.Link(0, 4, 5, 6, 7, 2)
+			relay.Corrupt(byzantine.Plan{Rush: 4, WithholdReplies: true})
+			w.Run(2 * time.Second)
+			w.Trace = func(_ *sim.Host, frame wire.Envelope) {
+				for _, m := range sim.Messages(frame) {
+					if r, ok := m.(*wire.Request); ok && r.Origin.Ask != nil && r.Origin.Ask.FloodedBack {
+						floodedBack = true
+					}
 				}
 			}
+			flow := w.Flow(0, 3, sim.FlowOptions{})
+			wantWithin(t, "finding a route", flow.Outage(20*time.Second), 5*time.Second)
+			wantShare(t, "afterwards", flow.Watch(5*time.Second), 0.95)
 		}
-		flow := w.Flow(0, 3, sim.FlowOptions{})
-		wantWithin(t, "finding a route", flow.Outage(20*time.Second), 5*time.Second)
-		wantShare(t, "afterwards", flow.Watch(5*time.Second), 0.95)
 		if !floodedBack {
 			t.Error("the destination never flooded back, so the test shows nothing")
 		}

@@ -107,7 +107,7 @@ func TestAChangedRecordSpreadsAtOnce(t *testing.T) {
 	far, lan, group := w.Hosts[5], netip.MustParsePrefix("192.168.5.0/24"), netip.MustParseAddr("239.2.3.1")
 	far.Reconfigure(func(s *proto.Settings) { s.Name, s.Announce = "Barn.example.org", []netip.Prefix{lan} })
 	far.Do(func(now time.Time) { far.Node.SetGroups(now, []netip.Addr{group}) })
-	await(t, w, "has the new record", 200*time.Millisecond, func(h *sim.Host) bool {
+	await(t, w, "has the new record", 100*time.Millisecond, func(h *sim.Host) bool {
 		l, _ := h.Node.Named("BARN")
 		return slices.Equal(l.Announced, []netip.Prefix{lan}) && slices.Equal(l.Groups, []netip.Addr{group}) &&
 			slices.Equal(l.Addresses, []netip.Addr{far.IPv4(), far.IPv6()})

@@ -72,7 +72,7 @@ func (b *outbox) remove(e *entry) {
 func (d *Directory) onNews(from *link.Link, m *wire.News) {
 	current := d.join(m.Round)
 	for _, r := range m.Records {
-		d.learn(r, source{link: from, fetched: d.fetch.asked(from, r.Statement.Key.ID())})
+		d.learn(r, source{link: from, fetched: d.fetch.brought(from, r.Statement.Key.ID())})
 	}
 	for _, short := range m.Present {
 		for _, e := range d.byShort[short] {

@@ -49,8 +49,14 @@ type fetch struct {
 	compared time.Time
 }
 
-func (f *fetch) asked(from *link.Link, id wire.NodeID) bool {
-	return f.from == from && slices.Contains(f.pending, id)
+// brought reports whether a record is the answer to the last Want. It does so once.
+func (f *fetch) brought(from *link.Link, id wire.NodeID) bool {
+	i := slices.Index(f.pending, id)
+	if f.from != from || i < 0 {
+		return false
+	}
+	f.pending = slices.Delete(f.pending, i, i+1)
+	return true
 }
 
 // Complete adds the digest to a hello, if it is due.

@@ -54,6 +54,9 @@ func firstHops(path wire.Path) [2]wire.NodeID {
 
 // repair fetches one path at a time, the most promising of the candidates and the guesses.
 func (t *Table) repair(d *Destination) {
+	if len(d.Paths) == 0 && len(d.took.Hops) == 0 { // a first route is flooded for, which finds spares and faster ways too
+		return
+	}
 	now, policy, r := t.env.Clock.Now(), t.Policy(d), &d.repair
 	troubled, pause := d.Active == nil || Shunned(policy, d.Active) || policy.Disreputable(d.Active.Path), t.Medium(d).FirstShortcut
 	if troubled {
