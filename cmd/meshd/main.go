@@ -55,6 +55,7 @@ around one that does not.
 	root.AddCommand(
 		runCommand(),
 		statusCommand(),
+		nodesCommand(),
 		neighborsCommand(),
 		routesCommand(),
 		traceCommand(),

@@ -9,6 +9,7 @@ import (
 type Query struct {
 	// Names waits a moment for the names of neighbours that have not said them yet.
 	Names    bool `json:"names,omitempty"`
+	Nodes    bool `json:"nodes,omitempty"`
 	Topology bool `json:"topology,omitempty"`
 	Events   bool `json:"events,omitempty"`
 	History  bool `json:"history,omitempty"`
@@ -35,5 +36,6 @@ func (q Query) patience() time.Duration {
 func (q Query) answeredBy(s *Snapshot) bool {
 	lacksLedger := q.Ledger && s.Ledger == nil
 	lacksTrace := q.Trace != "" && s.Trace == nil
-	return !lacksLedger && !lacksTrace
+	lacksNodes := q.Nodes && s.Nodes == nil
+	return !lacksLedger && !lacksTrace && !lacksNodes
 }

@@ -21,6 +21,7 @@ type Snapshot struct {
 	Counters  Counters   `json:"counters"`
 
 	// The rest is there only if the Query asks for it.
+	Nodes    []Node    `json:"nodes,omitzero"` // ordered by label
 	Topology *Topology `json:"topology,omitzero"`
 	Events   []Event   `json:"events,omitzero"`  // the oldest first
 	History  []History `json:"history,omitzero"` // ordered by id

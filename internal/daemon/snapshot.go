@@ -37,6 +37,9 @@ func (d *daemon) snapshot(ctx context.Context, query control.Query) (control.Sna
 		d.node.Acquaint(d.now)
 		s = d.describe()
 		s.Trace, s.Counters.Ledger = trace, d.ledger.counters(query.Balance)
+		if query.Nodes {
+			s.Nodes = control.DescribeNodes(d.now, d.node)
+		}
 		if query.Topology {
 			s.Topology = control.DescribeTopology(d.now, d.node)
 		}

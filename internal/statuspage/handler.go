@@ -34,7 +34,7 @@ func Handler(source control.Source) http.Handler {
 	assets, _ := fs.Sub(embedded, "assets") // fails only for an invalid name
 	mux := http.NewServeMux()
 	mux.Handle("GET /", http.FileServerFS(assets))
-	mux.Handle("GET /mesh.json", newFeed(source, control.Query{Topology: true, Events: true, History: true}, meshLifetime))
+	mux.Handle("GET /mesh.json", newFeed(source, control.Query{Nodes: true, Topology: true, Events: true, History: true}, meshLifetime))
 	mux.Handle("GET /ledger.json", newFeed(source, control.Query{Ledger: true}, ledgerLifetime))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()

@@ -88,7 +88,7 @@ func serve(t *testing.T, first control.Snapshot) (*browser, chan<- control.Snaps
 func describe(h *sim.Host) (s control.Snapshot) {
 	h.Do(func(now time.Time) {
 		s = control.Describe(now, h.Node)
-		s.Topology = control.DescribeTopology(now, h.Node)
+		s.Topology, s.Nodes = control.DescribeTopology(now, h.Node), control.DescribeNodes(now, h.Node)
 	})
 	s.Events, s.History = []control.Event{}, []control.History{}
 	s.Ledger = &control.Ledger{Accounts: []control.Account{}, Unsettled: []control.Amount{}}
@@ -162,6 +162,7 @@ func TestAClientSeesItsGatewayAndNoAlarm(t *testing.T) {
 	b, next := serve(t, s)
 	b.want(`text("#neighbours").includes("speed 2.5 Mbit/s (measured) · back unknown · delay 600 ms")`, "true")
 	b.want(`text("#gateways")`, "IPv4 gateway: tower")
+	b.want(`all("#nodes h3").length == 3 && text("#nodes").includes("announces 0.0.0.0/0")`, "true")
 	b.want(`text("#radios")`, "wlan0: ad-hoc, channel 1, cell 02:00:00:00:00:00, rfkill unblocked, power saving off")
 	b.want(`text("#graph .node.gateway:has(.frame) title")`, "tower · trustworthy · this node's IPv4 gateway")
 	b.want(`text("#warnings")`, "")

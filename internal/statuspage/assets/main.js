@@ -45,7 +45,7 @@ function showOutage(text) {
 poll("mesh.json", 1000, mesh => {
   const name = namer(mesh.topology.nodes);
   document.title = `${name(mesh.status.id)} · meshd`;
-  for (const id of ["node", "warnings", "blames", "neighbours", "routes", "events"]) show(byID(id), panels[id](mesh, name));
+  for (const id of ["node", "warnings", "blames", "neighbours", "nodes", "routes", "events"]) show(byID(id), panels[id](mesh, name));
   graph.update(mesh, name);
   lastAnswer = new Date();
   showOutage("");

@@ -108,6 +108,13 @@ export function neighbours(mesh, name) {
   return orElse(worstFirst.map(links => neighbour(mesh, links, name)), "No other node is in range.");
 }
 
+export function nodes(mesh) {
+  const alive = n => n.self ? "this node" : `${n.gone ? "gone; last alive" : "alive"} ${duration(n.alive_seconds_ago)} ago`;
+  return mesh.nodes.map(n => row(n.gone ? "warn" : "",
+    split(html("h3", {}, n.label), html("small", { class: "toned" }, alive(n))),
+    note(joined(n.addresses, n.announced.map(p => `announces ${p}`), `version ${n.version || "unknown"}`))));
+}
+
 export function routes(mesh, name) {
   const way = ids => ids.map(id => name(id)).join(" → ");
   const path = p => html("div", { class: p.active ? "active" : "spare" },
