@@ -20,16 +20,11 @@ func Echo(src, dst netip.Addr, id EchoID, ttl uint8) []byte {
 	body := binary.BigEndian.AppendUint32([]byte{echoRequest4, 0, 0, 0}, uint32(id))
 	if src.Is4() {
 		binary.BigEndian.PutUint16(body[2:], Checksum(body))
-		b := Build(src, dst, ICMP, body)
-		b[8], b[10], b[11] = ttl, 0, 0
-		binary.BigEndian.PutUint16(b[10:], Checksum(b[:Header4]))
-		return b
+		return withTTL(Build(src, dst, ICMP, body), ttl)
 	}
 	body[0] = echoRequest6
 	binary.BigEndian.PutUint16(body[2:], Checksum(src.AsSlice(), dst.AsSlice(), []byte{0, icmpHeader, 0, byte(ICMP6)}, body))
-	b := Build(src, dst, ICMP6, body)
-	b[7] = ttl
-	return b
+	return withTTL(Build(src, dst, ICMP6, body), ttl)
 }
 
 // isICMP reports whether p is an ICMP message of its family's type.
