@@ -4,16 +4,15 @@
 package manager
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
+	"meshd/internal/kernel/systembus"
 	"meshd/internal/wire"
 
 	"github.com/godbus/dbus/v5"
@@ -21,9 +20,6 @@ import (
 )
 
 const (
-	// systemBus is named here because the library's own search fails with an error that cannot be told from others.
-	systemBus = "unix:path=/run/dbus/system_bus_socket"
-
 	nmService = "org.freedesktop.NetworkManager"
 	nmPath    = "/org/freedesktop/NetworkManager"
 	nmDevice  = nmService + ".Device"
@@ -84,7 +80,7 @@ func (m NetworkManager) setManaged(managed bool) error {
 func (m NetworkManager) withDevice(use func(context.Context, dbus.BusObject) error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	bus, err := dbus.Connect(cmp.Or(os.Getenv("DBUS_SYSTEM_BUS_ADDRESS"), systemBus), dbus.WithContext(ctx))
+	bus, err := systembus.Connect(ctx)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ECONNREFUSED) {
 		return nil
 	}
@@ -104,6 +100,4 @@ func (m NetworkManager) withDevice(use func(context.Context, dbus.BusObject) err
 }
 
 // absences are the errors that mean that NetworkManager does not run, or does not know the interface.
-var absences = []string{
-	"org.freedesktop.DBus.Error.NameHasNoOwner", "org.freedesktop.DBus.Error.ServiceUnknown", nmService + ".UnknownDevice",
-}
+var absences = append([]string{nmService + ".UnknownDevice"}, systembus.NotRunning...)
