@@ -32,6 +32,7 @@ type Config struct {
 	LogLevel     slog.Level
 	MeshKeyFile  string       // as it can be opened from the working directory
 	UplinkCheck  []netip.Addr // pinged in place of the default route's next hop
+	ResolvConf   string       // lists the servers to which DNS queries are forwarded; empty for none
 	PowerControl bool         // send to each neighbour with the least power that reaches it
 	ServeBank    bool
 	LowBattery   int // the percentage under which a discharging node asks to be gone round; 0 for never
@@ -40,7 +41,7 @@ type Config struct {
 
 // Default returns what an empty file gives.
 func Default() Config {
-	return Config{Monitor: true, WiFi: defaultWiFi, Metrics: defaultMetrics, LogLevel: slog.LevelInfo, Node: proto.DefaultSettings()}
+	return Config{Monitor: true, WiFi: defaultWiFi, Metrics: defaultMetrics, LogLevel: slog.LevelInfo, ResolvConf: DefaultResolvConf, Node: proto.DefaultSettings()}
 }
 
 // HasLinks reports whether the settings give the node any way to reach another.
@@ -48,7 +49,7 @@ func (c Config) HasLinks() bool { return len(c.Interfaces) > 0 || c.UDP.Used() }
 
 var configSchema = schema[Config]{
 	keys: slices.Concat(
-		daemonKeys, udpKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, speedKeys, classKeys,
+		daemonKeys, udpKeys, wifiKeys, meshKeyKeys, addressKeys, uplinkKeys, dnsKeys, routingKeys, trustKeys, strategyKeys, cooperationKeys, speedKeys, classKeys,
 	),
 	checks: append([]check[Config]{readMeshKey}, crossChecks...),
 }

@@ -8,8 +8,9 @@ import (
 
 // Counters are totals since the daemon started.
 type Counters struct {
-	Dropped map[Reason]uint64 `json:"dropped"`
-	Events  map[string]uint64 `json:"events"` // by the name of an output.Event
+	Dropped map[Reason]uint64  `json:"dropped"`
+	Events  map[string]uint64  `json:"events"` // by the name of an output.Event
+	Queries map[Outcome]uint64 `json:"dns_queries"`
 	// CapturesLost counts samples that a tap had no room for. The packets themselves went on.
 	CapturesLost uint64         `json:"captures_lost"`
 	Repairs      uint64         `json:"repairs"`
@@ -32,6 +33,10 @@ const (
 	TunFull     Reason = "tun_full"
 	TunRefused  Reason = "tun_refused"
 	Outsider    Reason = "outsider"
+
+	DNSMalformed Reason = "dns_malformed"
+	DNSStranger  Reason = "dns_stranger"
+	DNSLimited   Reason = "dns_limited"
 )
 
 // Reasons lists every reason.
@@ -43,11 +48,12 @@ func Reasons() []Reason {
 	for _, r := range udplink.Reasons() {
 		all = append(all, Reason(r))
 	}
+	all = append(all, DNSMalformed, DNSStranger, DNSLimited)
 	return append(all, Flood, SocketFull, Truncated, LinkDown, QueueFull, FrameTooBig, SendFailed, TunFull, TunRefused, Outsider)
 }
 
 func describeCounters(core *output.Counters) Counters {
-	c := Counters{Dropped: map[Reason]uint64{}, Events: map[string]uint64{}, Ledger: DescribeLedgerCounters(ledger.Counters{})}
+	c := Counters{Dropped: map[Reason]uint64{}, Events: map[string]uint64{}, Queries: map[Outcome]uint64{}, Ledger: DescribeLedgerCounters(ledger.Counters{})}
 	for r := range output.Reasons {
 		c.Dropped[Reason(r.String())] = core.Dropped[r]
 	}

@@ -41,6 +41,8 @@ type Status struct {
 	UDP           *UDP           `json:"udp,omitempty"`                   // nil unless listen or peers is set
 	Configured    []string       `json:"configured_interfaces,omitempty"` // names and globs
 	TUN           string         `json:"tun"`                             // the interface that holds the addresses
+	Resolver      netip.Addr     `json:"resolver,omitzero"`               // answers DNS on port 53
+	Resolved      bool           `json:"systemd_resolved"`                // it sends the mesh's names to Resolver
 	Closed        bool           `json:"closed"`                          // by a mesh key
 	Relaying      bool           `json:"relaying"`
 	NotRelaying   []string       `json:"not_relaying"` // each reason, with its fix

@@ -29,6 +29,7 @@ func (s Snapshot) StatusText() string {
 	if status.TUN != "" { // a released daemon does not say
 		field("TUN", status.TUN)
 	}
+	field("Resolver", status.resolverLines()...)
 	field("Version", status.Version)
 	field("Uptime", (time.Duration(status.UptimeSeconds) * time.Second).String())
 	field("Mesh", choose(status.Closed, "closed by a mesh key", "open to anyone in range"))

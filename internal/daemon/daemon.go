@@ -86,6 +86,7 @@ type daemon struct {
 	tunnel *tunnel
 	access *accessControl
 	udp    *udpLinks
+	dns    *nameService
 
 	radios      *join.Keeper
 	radioReport join.Report
@@ -120,7 +121,7 @@ func Run(ctx context.Context, options Options) (err error) {
 	d := &daemon{options: options, config: settings, initial: settings, started: now, now: now, timers: clock.New(now)}
 	defer func() { err = errors.Join(err, d.close()) }()
 	// The control socket comes last, so that whoever finds it finds a working node.
-	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openRadios, d.openHost, d.openUDP, d.openPorts, d.openControl} {
+	for _, step := range []func() error{d.openLoop, d.openMetrics, d.openNode, d.openRadios, d.openHost, d.openUDP, d.openResolver, d.openPorts, d.openControl} {
 		if err := step(); err != nil {
 			return err
 		}

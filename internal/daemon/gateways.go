@@ -157,6 +157,9 @@ func (g *gateways) judge() {
 	}
 }
 
+// worksOverIPv4 reports whether the host's own default route is watched, and works.
+func (g *gateways) worksOverIPv4() bool { return g.uplinks[0].status.Works }
+
 func (g *gateways) noteVerdict(u *watchedUplink, family rtnl.Family) {
 	status := u.monitor.Status()
 	if !status.Known || status == u.status {

@@ -99,6 +99,7 @@ func (d *daemon) describe() control.Snapshot {
 	status.Interfaces = append(status.Interfaces, d.ports.Describe()...)
 	status.Radios = append(status.Radios, d.radioReport.Radios...)
 	d.udp.describe(&s)
+	d.dns.describe(&s)
 	d.ports.CountDrops(s.Counters.Dropped)
 	d.tunnel.countDrops(s.Counters.Dropped)
 	blocked := d.host.Blocked()

@@ -11,6 +11,7 @@ import (
 	"meshd/internal/control"
 	"meshd/internal/daemon/eventlog"
 	"meshd/internal/daemon/port"
+	"meshd/internal/daemon/resolver"
 	"meshd/internal/daemon/selftest"
 	"meshd/internal/daemon/tap"
 	"meshd/internal/daemon/udpswitch"
@@ -109,13 +110,14 @@ func (d *daemon) openHost() (err error) {
 	tester := &selftest.Tester{Clock: d.timers, Host: &d.host.Forwarding, Send: func(frames []output.Frame) { d.ports.Send(frames) }}
 	d.tunnel = &tunnel{
 		clock: d.timers, log: d.log, poller: d.poller, host: d.host, surveys: d.surveys,
-		isProbe: tester.Takes, deliver: d.node.MarkedPacket, apply: d.apply, traffic: d.noteTraffic, dropped: map[control.Reason]uint64{},
+		deliver: d.node.MarkedPacket, apply: d.apply, traffic: d.noteTraffic, dropped: map[control.Reason]uint64{},
 	}
 	d.access = &accessControl{log: d.log, warnings: d.warnings, setAccess: d.host.SetAccess, closed: d.closed()}
 	d.forwarding = &forwardingCheck{clock: d.timers, log: d.log, host: &d.host.Forwarding, test: tester.Start, changed: func(r proto.Relaying) {
 		d.node.SetRelaying(d.now, r)
 		d.systemd.statusSoon()
 	}}
+	d.tunnel.takers = append(d.tunnel.takers, tester.Takes)
 	tester.Write, tester.Done = d.tunnel.write, d.forwarding.judge
 	d.gateways = &gateways{
 		clock: d.timers, log: d.log, workers: d.workers, host: d.host, surveys: d.surveys,
@@ -135,6 +137,18 @@ func (d *daemon) openUDP() error {
 		Tun: d.host.Tun().Index, Protect: d.underlay.setOwnPorts, Wake: d.poller.Wake,
 	})}
 	d.atExit(d.udp.runner.Close)
+	return nil
+}
+
+// openResolver opens no socket yet: openPorts has it do so, once there is someone to wait for its goroutines.
+func (d *daemon) openResolver() error {
+	d.dns = &nameService{mailbox: d.mailbox, workers: d.workers, warnings: d.warnings, resolver: resolver.New(resolver.Env{
+		Clock: d.timers, Log: d.log, Mailbox: d.mailbox, Workers: d.workers, Prefix4: d.initial.Node.Prefix4, Prefix6: d.initial.Node.Prefix6,
+		Mesh:  meshNames{node: d.node, now: d.timers.Now, ownUplink: d.gateways.worksOverIPv4},
+		Write: d.tunnel.write, Pass: func(packet []byte) { d.node.MarkedPacket(d.now, packet, 0) },
+		Warn: func(sentences ...string) { d.warnings.set(aboutResolver, sentences...) },
+	})}
+	d.tunnel.takers = append(d.tunnel.takers, d.dns.resolver.Takes)
 	return nil
 }
 
@@ -161,6 +175,7 @@ func (d *daemon) openPorts() error {
 	d.checkHost()
 	d.gateways.follow(uplinkSettingsOf(d.config))
 	d.findUpstream()
+	d.dns.follow(d.config, d.host.Tun())
 	d.battery = newBatteryWatch(d.timers, d.log, d.warnings, d.workers, os.DirFS(battery.Supplies), d.node.SetLowBattery)
 	d.battery.setThreshold(d.config.LowBattery)
 	return nil
@@ -182,6 +197,7 @@ func (d *daemon) applyInitialState() {
 func (d *daemon) stopWorkers() error {
 	d.gateways.close()
 	d.ports.Close()
+	d.dns.close()
 	d.workers.Wait()
 	return nil
 }

@@ -21,6 +21,7 @@ func (d *daemon) survey() {
 	d.checkHost()
 	d.gateways.follow(uplinkSettingsOf(d.config))
 	d.findUpstream()
+	d.dns.follow(d.config, d.host.Tun())
 	d.taps.RetryFilters()
 	d.ports.InspectQueues()
 	d.ports.PollDrivers(d.config.PowerControl)

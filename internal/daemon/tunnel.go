@@ -35,7 +35,7 @@ type tunnel struct {
 	poller  *poll.Poller
 	host    tunHost
 	surveys *surveySchedule
-	isProbe func(packet []byte) bool                        // takes the packets of the self-test
+	takers  []func(packet []byte) bool                      // take the packets that are for the daemon itself
 	deliver func(now time.Time, packet []byte, mark uint32) // gives the node a packet
 	apply   func()                                          // carries out the node's actions, and may call write and setPrefixes
 	traffic func()                                          // is called when packets have been read
@@ -71,7 +71,7 @@ func (t *tunnel) readPackets(tun *kernel.Tun) bool {
 	for range tunRounds {
 		delivered := false
 		n, err := tun.Read(&t.buffer, tunBatch, func(packet []byte) {
-			if !t.isProbe(packet) {
+			if !t.isTaken(packet) {
 				t.deliver(t.clock.Now(), packet, tun.Mark())
 				delivered = true
 			}
@@ -88,6 +88,10 @@ func (t *tunnel) readPackets(tun *kernel.Tun) bool {
 		}
 	}
 	return false
+}
+
+func (t *tunnel) isTaken(packet []byte) bool {
+	return slices.ContainsFunc(t.takers, func(takes func([]byte) bool) bool { return takes(packet) })
 }
 
 func (t *tunnel) write(packets [][]byte) {

@@ -26,6 +26,8 @@ const (
 	aboutDisk
 	aboutLedger
 	aboutBattery
+	aboutResolver
+	aboutResolved
 	aboutMesh // the troubles that the core has noticed
 	topics
 )

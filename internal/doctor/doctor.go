@@ -49,6 +49,7 @@ func Examine(ctx context.Context, source config.Source, socket string) (Report, 
 	if valid {
 		e.checkNetworks()
 	}
+	e.checkNames()
 	if e.status != nil {
 		e.report.relay(e.status)
 	}

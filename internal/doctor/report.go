@@ -25,6 +25,7 @@ const (
 	RPFilter   Check = "rp_filter"
 	Forwarding Check = "forwarding"
 	Networks   Check = "networks"
+	Names      Check = "names"
 )
 
 // Level is how bad a Finding is.

@@ -170,6 +170,10 @@ func (s scrape) counters(c control.Counters) {
 	for event := range output.Events {
 		s.counter(event.String(), event.Help())(float64(c.Events[event.String()]))
 	}
+	queries := s.counter("dns_queries", "DNS queries that got a reply, by outcome.", "outcome")
+	for _, outcome := range control.Outcomes {
+		queries(float64(c.Queries[outcome]), string(outcome))
+	}
 	s.counter("captures_lost", "Samples for which a tap had no room.")(float64(c.CapturesLost))
 	s.counter("repairs", "Routes, rules and settings that had to be put right.")(float64(c.Repairs))
 }

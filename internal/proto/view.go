@@ -90,6 +90,9 @@ func (n *Node) Holding(addr netip.Addr) (Listing, bool) { return n.layers.Direct
 // Name returns the name that a node has signed, or "" if none has been seen.
 func (n *Node) Name(id wire.NodeID) wire.Name { return n.inspector.Name(id) }
 
+// Forwarders returns the addresses of the gateways that forward DNS queries for this node, the one in use first.
+func (n *Node) Forwarders(now time.Time) []netip.Addr { return n.inspect(now).Forwarders() }
+
 // Find returns the addresses of the known nodes that have that name, or whose id starts with the text.
 func (n *Node) Find(text string) []netip.Addr { return n.inspector.Find(text) }
 

@@ -42,6 +42,7 @@ func TestDerivedIPv6AddressCannotBeClaimed(t *testing.T) {
 	pt.Equal(t, "in the mesh", p.InMesh(derived), true)
 	pt.Equal(t, "derived", p.Claimable(derived), false)
 	pt.Equal(t, "hand-picked", p.Claimable(netip.MustParseAddr("fd6d:6573:6864::1")), true)
+	pt.Equal(t, "the resolver's", p.Claimable(netip.MustParseAddr("10.77.0.0")), false)
 	pt.Equal(t, "outside the mesh", p.Claimable(netip.MustParseAddr("10.78.0.1")), false)
 }
 

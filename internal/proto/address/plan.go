@@ -54,8 +54,9 @@ func (p *Plan) Names(addr netip.Addr) bool {
 }
 
 // Claimable reports whether a node may say that addr is its own. A derived IPv6 address needs no claim, and allows none.
+// The first IPv4 address is every node's own resolver.
 func (p *Plan) Claimable(addr netip.Addr) bool {
-	return p.InMesh(addr) && (addr.Is4() || identity.HandPicked(addr))
+	return p.InMesh(addr) && addr != p.Prefix4.Addr() && (addr.Is4() || identity.HandPicked(addr))
 }
 
 // Believes reports whether another node's announcement counts here. The IPv6

@@ -1,0 +1,110 @@
+package names
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"meshd/internal/lab"
+	"meshd/internal/lab/labtest"
+)
+
+// debian is a host with Debian's programs, as they are installed.
+type debian struct {
+	labtest.Debian
+	t *testing.T
+}
+
+func newDebian(t *testing.T, host *lab.Host, name string) debian {
+	d := debian{labtest.NewDebian(t, host, name), t}
+	d.Start("mkdir -p /run/dbus; exec dbus-daemon --system --nofork --print-address", "unix:")
+	return d
+}
+
+func (d debian) startMeshd(node *lab.Node, flags string) *lab.Process {
+	return d.Start(fmt.Sprintf("echo $$ >/run/meshd.pid; exec meshd run --address %v %s radio0", node.Numbered(), flags), "meshd is running")
+}
+
+func (d debian) startAvahi() *lab.Process {
+	return d.Start("exec avahi-daemon", "Server startup complete")
+}
+
+func (d debian) expect(script, want string) {
+	d.t.Helper()
+	if got := d.Sh(script); !strings.Contains(strings.Join(strings.Fields(got), " "), want) {
+		d.t.Errorf("%s:\n%s\nwant %s", script, got, want)
+	}
+}
+
+func TestAvahiAndDigOverFourHops(t *testing.T) {
+	l := newLine(t, 5)
+	house, barn := newDebian(t, l.Node(0).Host, "house"), newDebian(t, l.Node(4).Host, "Barn")
+	printer, _ := attach(t, l, l.Node(0), "printer", "192.168.1.0/24")
+	for i, name := range []string{"printer", "well", "gate"} {
+		start(t, l.Node(i+1), name)
+	}
+	// Avahi and dnsmasq start before meshd on one host, and after it on the other.
+	const dnsmasq = "exec dnsmasq --no-daemon --no-resolv --server=/mesh.internal/10.77.0.0"
+	house.Start(dnsmasq, "started")
+	barn.startMeshd(l.Node(4), "")
+	avahis := []*lab.Process{house.startAvahi(), barn.startAvahi(), newDebian(t, printer, "printer").startAvahi()}
+	house.startMeshd(l.Node(0), "")
+	barn.Start(dnsmasq, "started")
+
+	house.Await(patience, "dig @10.77.0.0 +short barn.mesh.internal | grep 10.77.0.5")
+	house.expect("dig @10.77.0.0 +tcp +noall +answer bArN.mesh.internal", "bArN.mesh.internal. 10 IN A 10.77.0.5")
+	house.expect("dig @10.77.0.0 +short -x 10.77.0.5", "barn.mesh.internal.")
+	house.expect("dig @10.77.0.0 +short -x $(dig @10.77.0.0 +short barn.mesh.internal AAAA)", "barn.mesh.internal.")
+	house.expect("dig @10.77.0.0 shed.mesh.internal", "status: NXDOMAIN")
+	house.expect("dig @127.0.0.1 +short barn.mesh.internal", "10.77.0.5")
+
+	house.expect("ping -c 1 -W 10 barn.local", "from 10.77.0.5")
+	barn.expect("ping -c 1 -W 10 HOUSE.local", "from 10.77.0.1")
+	barn.expect("getent hosts printer.local", "10.77.0.2")
+	house.expect("getent hosts printer.local", "192.168.1.2")
+	house.expect("meshd doctor", "names NAME.local works on this host; for NAME.mesh.internal, run systemd-resolved")
+	house.Sh("echo nameserver 10.77.0.0 >/etc/resolv.conf")
+	house.expect("getent hosts well.local; getent ahostsv4 gate.mesh.internal", "10.77.0.3 well.local 10.77.0.4")
+	house.expect("getent hosts printer.local", "192.168.1.2") // by now the mesh would have had its say
+	house.expect("meshd doctor", "names NAME.local and NAME.mesh.internal work on this host")
+	expectPeace(t, avahis...)
+}
+
+func expectPeace(t *testing.T, avahis ...*lab.Process) {
+	t.Helper()
+	for _, avahi := range avahis {
+		if log := avahi.Log(); strings.Contains(log, "conflict") || strings.Contains(log, "another IPv4 mDNS stack") {
+			t.Errorf("Avahi is disturbed:\n%s", log)
+		}
+	}
+}
+
+func TestSystemdResolved(t *testing.T) {
+	l := newLine(t, 2)
+	house := newDebian(t, l.Node(0).Host, "house")
+	router, _ := attach(t, l, l.Node(0), "router", "192.168.1.0/24")
+	serveDNS(t, router, "198.51.100.1")
+	start(t, l.Node(1), "barn")
+	house.Sh("echo DNS=192.168.1.2 >>/etc/systemd/resolved.conf; ln -s /run/systemd/resolve/stub-resolv.conf /etc/resolv.conf")
+	// resolved would read its links' settings back from there.
+	const resolved = "rm -rf /run/systemd/resolve/netif; echo $$ >/run/resolved.pid; SYSTEMD_LOG_TARGET=console exec /lib/systemd/systemd-resolved"
+	const findBarn = "getent ahostsv4 barn.mesh.internal | grep 10.77.0.2"
+	first := house.Start(resolved, "Using system hostname")
+	meshd := house.startMeshd(l.Node(0), "")
+	house.Await(patience, findBarn)
+	house.expect("getent hosts 10.77.0.2", "barn.mesh.internal")
+	house.expect("resolvectl default-route mesh0; resolvectl domain mesh0", "(mesh0): no")
+	house.expect("dig +short www.example; dig @10.77.0.0 +short www.example", "198.51.100.1 198.51.100.1")
+	house.expect("meshd status --json", `"systemd_resolved": true`)
+	house.expect("meshd doctor", "names NAME.mesh.internal works on this host; for NAME.local, run avahi-daemon")
+
+	house.Sh("kill $(cat /run/resolved.pid)")
+	must(t, first.Wait(t.Context()))
+	house.Await(patience, "meshd doctor | grep 'warning *names *programs on this host cannot find nodes by name'")
+	house.Start(resolved, "Using system hostname")
+	house.Await(patience, findBarn)
+
+	house.Sh("kill $(cat /run/meshd.pid)")
+	must(t, meshd.Wait(t.Context()))
+	house.Await(patience, "! resolvectl | grep -e mesh.internal -e 10.77.0.0")
+}
