@@ -35,6 +35,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 		{"routes", i.start},
 		{"is confined", i.confinement},
 		{"is left alone by network managers", i.managers},
+		{"has names", i.names},
 		{"reloads", i.reload},
 		{"comes back", i.kill},
 		{"links over UDP", i.udp},
@@ -70,7 +71,7 @@ func (i *installation) start(t *testing.T) {
 		cp /usr/bin/meshd /root/peer
 		systemd-run --unit=peer -p Type=notify -p NetworkNamespacePath=/run/netns/peer \
 			/root/peer run --config /dev/null --state-dir /root/state --socket /root/peer.sock --set mesh_key_file=/etc/meshd/mesh.key \
-			--address 10.77.0.2 --address fd6d:6573:6864::2 radio0`)
+			--set name=peer --address 10.77.0.2 --address fd6d:6573:6864::2 radio0`)
 	i.pristine = i.sh(t, hostState)
 	// A trial by hand leaves a key that belongs to root.
 	i.sh(t, "systemd-run --unit=trial -p Type=notify meshd run radio0; systemctl stop trial")
@@ -112,6 +113,21 @@ func (i *installation) managers(t *testing.T) {
 	i.sh(t, "networkctl reconfigure spare0; /lib/systemd/systemd-networkd-wait-online --interface=spare0 --timeout=30")
 	i.expect(t, rules, before)
 	i.sh(t, "systemctl stop systemd-networkd.socket systemd-networkd; ip link delete spare0")
+}
+
+// names needs the service's polkit rule, its raw socket and its sandbox to agree.
+func (i *installation) names(t *testing.T) {
+	i.sh(t, "systemctl start systemd-resolved avahi-daemon")
+	const findPeer = "resolvectl query --cache=no peer.mesh.internal | grep 10.77.0.2"
+	i.await(t, findPeer)
+	i.sh(t, "systemctl stop systemd-resolved; rm -rf /run/systemd/resolve/netif; systemctl start systemd-resolved")
+	i.await(t, findPeer)
+	i.expect(t, "dig @10.77.0.0 +tcp +short peer.mesh.internal", "10.77.0.2")
+	i.await(t, "ping -c 1 -W 1 peer.local")
+	mentions(t, i.sh(t, "meshd status --json"), `"warnings": []`, `"systemd_resolved": true`)
+	// The peer shares the bus, but not the network.
+	mentions(t, i.sh(t, "meshd status --json --socket /root/peer.sock"), `"warnings": []`, `"systemd_resolved": false`)
+	i.sh(t, "systemctl stop systemd-resolved avahi-daemon.socket avahi-daemon")
 }
 
 func (i *installation) reload(t *testing.T) {

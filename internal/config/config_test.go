@@ -39,6 +39,7 @@ announce = ["0.0.0.0/0", "192.168.1.0/24"]
 accept = ["::/0"]
 name = "Roof-1"
 uplink.check = ["192.0.2.1"]
+resolv_conf = "/run/Resolv.conf"
 
 [wifi]
 join = "Our Village"
@@ -69,7 +70,7 @@ func everyKeyConfig() Config {
 	addr, prefix := netip.MustParseAddr, netip.MustParsePrefix
 	return Config{
 		Interfaces: []string{"wlan0", "Eth*"}, Metrics: "[::1]:9000", LogLevel: slog.LevelDebug,
-		MeshKeyFile: "Mesh.key", UplinkCheck: []netip.Addr{addr("192.0.2.1")},
+		MeshKeyFile: "Mesh.key", UplinkCheck: []netip.Addr{addr("192.0.2.1")}, ResolvConf: "/run/Resolv.conf",
 		Speeds: selection.Speeds{{Pattern: "wlan0", Speed: wire.SpeedOf(5.5e6)}, {Pattern: "eth*", Speed: wire.SpeedOf(50e6)}},
 		WiFi:   WiFi{Network: wifi.Network{Name: "Our Village", Mode: wifi.ModeMesh, Channel: 36}, Country: "GB", TakeInUse: true},
 		Node: proto.Settings{

@@ -84,6 +84,7 @@ const (
 	unprivileged = "setpriv --bounding-set=-net_admin,-net_raw"
 	// These change a mount namespace of the doctor's own.
 	readOnlySysctls = `unshare --mount sh -ec 'mount --bind -o ro /proc/sys /proc/sys; exec "$@"' -`
+	askingResolver  = `unshare --mount sh -ec 'mount --bind resolv.conf /etc/resolv.conf; exec "$@"' -`
 	withoutTun      = `unshare --mount sh -ec 'mount -t tmpfs none /dev/net; exec "$@"' -`
 )
 
@@ -186,14 +187,30 @@ func (h host) startDaemon(interfaces string) {
 func TestBesideARunningDaemon(t *testing.T) {
 	h := newHost(t, "")
 	h.startDaemon("radio0")
-	if text := h.sh("meshd doctor --config meshd.toml --socket meshd.sock"); !strings.Contains(text, "radio0 is up") || strings.Contains(text, "fix:") {
+	h.sh("echo nameserver 10.77.0.0 >resolv.conf")
+	if text := h.sh(askingResolver + " meshd doctor --config meshd.toml --socket meshd.sock"); !strings.Contains(text, "radio0 is up") || strings.Contains(text, "fix:") {
 		t.Errorf("want all well with the daemon's interface, got\n%s", text)
 	}
 	labtest.Await(t, 20*time.Second, "the daemon's self-test", func() bool {
 		return strings.Contains(h.sh("meshd doctor --config meshd.toml --socket meshd.sock"), "the kernel forwards IPv6")
 	})
-	if found := h.troubles(unprivileged); len(found) > 0 {
+	if found := h.troubles(askingResolver + " " + unprivileged); len(found) > 0 {
 		t.Errorf("without privileges, want the daemon to answer for the firewall, got\n%v", found)
+	}
+}
+
+func TestAFirewallThatKeepsTheResolverOut(t *testing.T) {
+	h := newHost(t, plain)
+	h.startDaemon("")
+	h.sh("echo nameserver 10.77.0.0 >resolv.conf; nft 'add table ip wall; add chain ip wall out { type filter hook output priority 0; }; add chain ip wall in { type filter hook input priority 0; }'")
+	for _, c := range []struct{ rule, want string }{
+		{"in tcp dport 5377 reject with tcp reset", "admit TCP and UDP port 5377 on mesh0"},
+		{"out udp dport 53 drop", "the resolver at 10.77.0.0 does not answer"},
+	} {
+		h.sh("nft add rule ip wall " + c.rule)
+		if found := h.troubles(askingResolver); !strings.Contains(found.String(), c.want) {
+			t.Errorf("with %s, want %q, got\n%v", c.rule, c.want, found)
+		}
 	}
 }
 

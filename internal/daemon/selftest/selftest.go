@@ -178,7 +178,9 @@ func (t *Tester) Takes(packet []byte) bool {
 	}
 	at := bytes.LastIndex(p.Transport, t.token[:])
 	if at < 0 {
-		return t.Running() // a firewall's TCP reset quotes nothing
+		// A firewall's TCP reset quotes nothing. What goes to other ports may be for the resolver, which has one of these addresses.
+		_, port, hasPorts := p.Ports()
+		return t.Running() && (!hasPorts || port == probePort || port == probePort+1)
 	}
 	if payload := p.Transport[at:]; len(payload) == payloadSize && t.Running() {
 		t.cameBack(int(binary.BigEndian.Uint16(payload[tokenSize:])-t.first), &p)

@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"meshd/internal/proto/address"
 	"meshd/internal/proto/peers"
 	"meshd/internal/wire"
 )
@@ -12,16 +11,12 @@ import (
 // Forwarders returns the IPv4 addresses of the gateways that forward DNS queries, if the one in use does.
 // That one is first. The others follow, since it is only traffic that shows a gateway to be gone, and traffic waits for DNS.
 func (n *Inspector) Forwarders() (list []netip.Addr) {
-	for _, everywhere := range address.DefaultRoutes {
-		c := n.Peers.Claim(everywhere)
-		if c == nil {
-			continue
-		}
-		used := n.gatewayOf(c)
+	for _, g := range n.gateways() {
+		used := n.Peers.ByID(g.ID)
 		if !used.Can(wire.SharesUplink) {
 			continue
 		}
-		for _, p := range slices.Concat([]*peers.Peer{used}, c.Claimants()) {
+		for _, p := range slices.Concat([]*peers.Peer{used}, n.Peers.Claim(g.Prefix).Claimants()) {
 			held := n.Peers.Addresses(p)
 			if i := slices.IndexFunc(held, netip.Addr.Is4); i >= 0 && p.Can(wire.SharesUplink) && !slices.Contains(list, held[i]) {
 				list = append(list, held[i])
