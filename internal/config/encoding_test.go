@@ -79,5 +79,5 @@ func TestStringsAreLeftAlone(t *testing.T) {
 func TestMixedEncodingsAreRefused(t *testing.T) {
 	enter(t)
 	appended := everyKey + inUTF16(binary.LittleEndian, "")("# more\n")
-	refused(t, file(t, appended), "meshd.toml:41: this is not text in UTF-8 or UTF-16, or it mixes the two; save it as UTF-8")
+	refused(t, file(t, appended), "meshd.toml:42: this is not text in UTF-8 or UTF-16, or it mixes the two; save it as UTF-8")
 }

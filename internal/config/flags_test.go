@@ -11,7 +11,7 @@ func TestSetReachesEveryKey(t *testing.T) {
 	same(t, load(t, Source{Set: []string{
 		"interfaces=wlan0, Eth*", "monitor=FALSE", "metrics=[::1]:9000", "Log_Level = debug", "mesh_key_file=Mesh.key",
 		"ipv4_prefix=10.9.0.0/24", `ipv6_prefix="fd09::/64"`, `addresses=["10.9.0.1", "fd09::a"]`,
-		"announce=[0.0.0.0/0,192.168.1.0/24]", `accept="::/0"`, "name=Roof-1", "uplink.check=192.0.2.1",
+		"announce=[0.0.0.0/0,192.168.1.0/24]", `accept="::/0"`, "name=Roof-1", "uplink.check=192.0.2.1", "resolv_conf=/run/Resolv.conf",
 		"wifi.join=Our Village", "wifi.mode=802.11s", "wifi.channel=36", "wifi.country=GB", "wifi.take_in_use=true",
 		"routing.paths=1", "routing.paths=8", `routing={retries=0, lifetime="10m"}`,
 		"trust.control_weight=1", "trust.window=1m30s", "trust.update_interval=500ms",

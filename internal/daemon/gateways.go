@@ -157,8 +157,11 @@ func (g *gateways) judge() {
 	}
 }
 
-// worksOverIPv4 reports whether the host's own default route is watched, and works.
-func (g *gateways) worksOverIPv4() bool { return g.uplinks[0].status.Works }
+// ownUplinkWorks reports whether the host's own default route works, in the first family for which that is known.
+func (g *gateways) ownUplinkWorks() bool {
+	i := slices.IndexFunc(g.uplinks[:], func(u watchedUplink) bool { return u.status.Known })
+	return i >= 0 && g.uplinks[i].status.Works
+}
 
 func (g *gateways) noteVerdict(u *watchedUplink, family rtnl.Family) {
 	status := u.monitor.Status()

@@ -144,7 +144,7 @@ func (d *daemon) openUDP() error {
 func (d *daemon) openResolver() error {
 	d.dns = &nameService{mailbox: d.mailbox, workers: d.workers, warnings: d.warnings, resolver: resolver.New(resolver.Env{
 		Clock: d.timers, Log: d.log, Mailbox: d.mailbox, Workers: d.workers, Prefix4: d.initial.Node.Prefix4, Prefix6: d.initial.Node.Prefix6,
-		Mesh:  meshNames{node: d.node, now: d.timers.Now, ownUplink: d.gateways.worksOverIPv4},
+		Mesh:  meshNames{node: d.node, now: d.timers.Now, ownUplink: d.gateways.ownUplinkWorks},
 		Write: d.tunnel.write, Pass: func(packet []byte) { d.node.MarkedPacket(d.now, packet, 0) },
 		Warn: func(sentences ...string) { d.warnings.set(aboutResolver, sentences...) },
 	})}

@@ -45,6 +45,12 @@ func ParseReverse(name string) (prefix netip.Prefix, exact bool) {
 	return netip.Prefix{}, false
 }
 
+// IsPrivate reports whether q is about the reverse name of an address that is not public.
+func (q Question) IsPrivate() bool {
+	prefix, _ := ParseReverse(q.Name)
+	return prefix.Addr().IsPrivate() || prefix.Addr().IsLinkLocalUnicast()
+}
+
 func (t tree) parse(labels []string) (prefix netip.Prefix, exact bool) {
 	bytes, bits := make([]byte, t.bytes), 0
 	for _, label := range slices.Backward(labels) {

@@ -145,11 +145,14 @@ func (r *Resolver) serve(req request) {
 		}
 		req.respond(reply)
 	}
-	if reply, ours := r.zones.Answer(q); ours {
+	switch reply, ours := r.zones.Answer(q); {
+	case ours:
 		finish(reply, control.Answered)
-	} else if req.remote && !r.settings.ShareUplink {
+	case req.remote && !r.settings.ShareUplink:
 		finish(q.Fail(dnsmessage.RCodeRefused), control.Declined)
-	} else {
+	case req.remote && q.Question().IsPrivate(): // the uplink's router would list the hosts of its LAN
+		finish(q.Fail(dnsmessage.RCodeNameError), control.Answered)
+	default:
 		r.forward(req, q, finish)
 	}
 }

@@ -34,7 +34,7 @@ func TestALANResolvesThroughAGateway(t *testing.T) {
 	must(t, uplink.Route(prefix("0.0.0.0/0")))
 	serveDNS(t, provider, "198.51.100.1")
 	serveDNS(t, tower.Host, "198.51.100.2") // as a dnsmasq would, before meshd starts
-	start(t, barn, "barn", "announce=192.168.1.0/24", "accept=0.0.0.0/0")
+	start(t, barn, "barn", "announce=192.168.1.0/24", "accept=0.0.0.0/0", "encrypt=true")
 	start(t, relay, "relay")
 	towers := start(t, tower, "tower", "share_uplink=true", "announce=0.0.0.0/0")
 	setServers(t, towers, "10.77.0.0", "203.0.113.2")
@@ -55,6 +55,8 @@ func TestALANResolvesThroughAGateway(t *testing.T) {
 		expect(t, relay.Host, network, "10.77.0.1:5377", "barn.mesh.internal", "10.77.0.1")
 		expect(t, relay.Host, network, "10.77.0.1:5377", "www.example", "Refused") // barn shares nothing
 	}
+	expect(t, laptop, "udp", resolver, "9.0.168.192.in-addr.arpa", "NameError")
+	expect(t, tower.Host, "udp", resolver, "9.0.168.192.in-addr.arpa", "198.51.100.1")
 	expect(t, laptop, "udp", resolver, "big.example", "truncated")
 	expect(t, laptop, "tcp", resolver, "big.example", "198.51.100.1"+strings.Repeat("+", manyRecords-1))
 
