@@ -40,14 +40,14 @@ func (r *Resolver) overhear() error {
 	closeWith(r.ctx, group)
 	r.env.Workers.Go(func() {
 		repeat(r.ctx, func() error {
-			d, looped, err := group.Read()
+			d, ifindex, err := group.Read()
 			if err != nil || d.Dst.Port() != mdns.Port {
 				return err
 			}
 			m, err := mdns.Parse(d.Payload)
 			// Most of a LAN's messages are about services, and need not wake the loop.
-			if err == nil && (m.Claims() || looped && m.Asks()) {
-				return r.env.Mailbox.Call(r.ctx, func() { r.overheard(d, m, looped) })
+			if err == nil && (m.Claims() || ifindex == dnssock.LoopbackIndex && m.Asks()) {
+				return r.env.Mailbox.Call(r.ctx, func() { r.overheard(d, m, ifindex) })
 			}
 			return nil
 		})
@@ -56,9 +56,11 @@ func (r *Resolver) overhear() error {
 }
 
 // overheard answers only this host: those on its LANs may have no route to the mesh.
-func (r *Resolver) overheard(d ip.Datagram, m mdns.Message, looped bool) {
-	r.local.responder.Hear(r.now(), m)
-	if looped {
+func (r *Resolver) overheard(d ip.Datagram, m mdns.Message, ifindex int) {
+	if ifindex != r.ifindex { // in the mesh, only the directory says who has a name
+		r.local.responder.Hear(r.now(), m)
+	}
+	if ifindex == dnssock.LoopbackIndex {
 		r.answerLocal(d, m, dnssock.Loopback, func(packet []byte) {
 			r.env.Log.Failure("cannot answer a query for a name in .local", r.local.group.Loop(packet))
 		})

@@ -56,6 +56,7 @@ type Env struct {
 type Resolver struct {
 	env      Env
 	settings Settings
+	ifindex  int // of the TUN
 	address  netip.Addr
 	zones    names.Zones
 	ctx      context.Context // ends all the goroutines
@@ -89,7 +90,7 @@ func (r *Resolver) Domains() []string { return r.zones.Domains() }
 
 // Follow takes the settings and the TUN as they are now, and opens what is not open.
 func (r *Resolver) Follow(settings Settings, tun string, ifindex int) {
-	r.settings = settings
+	r.settings, r.ifindex = settings, ifindex
 	var troubles []string
 	if err := r.listen(tun, ifindex); err != nil {
 		troubles = append(troubles, "DNS is served neither over TCP nor to other nodes: "+err.Error()+"; stop the program that has that port")

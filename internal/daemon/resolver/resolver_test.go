@@ -169,3 +169,17 @@ func TestMulticastQueriesOnTheTUN(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyALocalLinkCanTakeANameFromTheMesh(t *testing.T) {
+	const tun, lan = 5, 6
+	claim := mdns.Message{Message: dns.Message{Header: dns.Header{Response: true}, Answers: []dns.Resource{nt.A("barn.local", "192.168.1.9")}}}
+	for ifindex, answers := range map[int]int{tun: 1, lan: 0} {
+		r := newRig()
+		r.ifindex = tun
+		r.Takes(datagram("10.77.0.1:5353", "224.0.0.251:5353", nt.Pack(t, nt.Query("barn.local", dns.TypeA))))
+		r.overheard(ip.Datagram{}, claim, ifindex)
+		if r.pass(headStart); len(r.written) != answers {
+			t.Errorf("after a claim on interface %d, there are %d answers", ifindex, len(r.written))
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package names
 
 import (
+	"net"
 	"strings"
 	"testing"
 
@@ -85,9 +86,22 @@ func TestWithoutAGatewayTheHostsServersAreAsked(t *testing.T) {
 	laptop, _ := attach(t, l, barn, "laptop", "192.168.1.0/24")
 	router, _ := attach(t, l, barn, "router", "192.168.2.0/24")
 	serveDNS(t, router, "198.51.100.1")
-	servers := start(t, barn, "barn", "announce=192.168.1.0/24", "ipv4_prefix=10.77.0.0/20")
+	servers := start(t, barn, "barn", "announce=192.168.1.0/24")
 	setServers(t, servers, "192.168.2.2")
 	expect(t, laptop, "udp", resolver, "www.example", "198.51.100.1")
+
+	var held []net.Conn
+	for range 9 {
+		conn, err := dial(laptop, "tcp", resolver)
+		must(t, err)
+		held = append(held, conn)
+	}
+	awaitDrop(t, barn, control.DNSLimited, 1)
+	expect(t, barn.Host, "tcp", resolver, "barn.mesh.internal", "10.77.0.1") // one client's connections leave room for another's
+	for _, conn := range held {
+		must(t, conn.Close())
+	}
+	labtest.Await(t, patience, "room for a connection", func() bool { return ask(t, laptop, "tcp", resolver, "barn.mesh.internal") == "10.77.0.1" })
 
 	// A new TUN has a new index, to which the sockets must move.
 	_, err := barn.Run(t.Context(), "ip", "link", "delete", "mesh0")
@@ -117,4 +131,18 @@ func TestASecondGatewayAnswersForOneThatHasGone(t *testing.T) {
 	})
 	used.Daemon.Kill()
 	labtest.Await(t, patience, "the other's answer", func() bool { return gateways[ask(t, barn.Host, "udp", resolver, "www.example")] != nil })
+}
+
+func TestTheResolverMovesWithThePrefix(t *testing.T) {
+	barn := newLine(t, 2).Node(0)
+	daemon, err := barn.StartDaemon(lab.DaemonOptions{Binary: labtest.Meshd(t), Set: []string{"name=barn", "resolv_conf=", "ipv4_prefix=172.20.6.64/26"}})
+	must(t, err)
+	must(t, daemon.AwaitReady(t.Context()))
+	status := look(t, barn).Status
+	if status.Resolver.String() != "172.20.6.64" {
+		t.Errorf("the resolver is at %v", status.Resolver)
+	}
+	for _, network := range transports {
+		expect(t, barn.Host, network, "172.20.6.64:53", "barn.mesh.internal", status.Addresses[0].String())
+	}
 }

@@ -11,8 +11,8 @@ import (
 	"meshd/internal/wire/ip"
 )
 
-// loopbackIndex is the same in every network namespace.
-const loopbackIndex = 1
+// LoopbackIndex is that of the loopback interface, in every network namespace.
+const LoopbackIndex = 1
 
 // Loopback is the source of what a Group sends.
 var Loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -41,16 +41,16 @@ func OpenGroup(group netip.Addr) (*Group, error) {
 	return &Group{conn: conn}, nil
 }
 
-// Read waits for a datagram, and says whether it came by the loopback interface.
-func (g *Group) Read() (d ip.Datagram, looped bool, err error) {
+// Read waits for a datagram, and returns it with the index of the interface that it came by.
+func (g *Group) Read() (d ip.Datagram, ifindex int, err error) {
 	for {
 		header, payload, control, err := g.conn.ReadFrom(g.buffer[:])
 		if err != nil {
-			return ip.Datagram{}, false, err
+			return ip.Datagram{}, 0, err
 		}
 		p, _ := ip.Parse(slices.Clone(g.buffer[:header.Len+len(payload)]))
-		if d, ok := p.Datagram(); ok {
-			return d, control != nil && control.IfIndex == loopbackIndex, nil
+		if d, ok := p.Datagram(); ok && control != nil {
+			return d, control.IfIndex, nil
 		}
 	}
 }
@@ -61,7 +61,7 @@ func (g *Group) Loop(packet []byte) error {
 	if err != nil {
 		return err
 	}
-	return g.conn.WriteTo(header, packet[header.Len:], &ipv4.ControlMessage{IfIndex: loopbackIndex, Src: Loopback.AsSlice()})
+	return g.conn.WriteTo(header, packet[header.Len:], &ipv4.ControlMessage{IfIndex: LoopbackIndex, Src: Loopback.AsSlice()})
 }
 
 // Close ends a Read.
