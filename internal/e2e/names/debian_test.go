@@ -1,12 +1,19 @@
 package names
 
 import (
+	"errors"
 	"fmt"
+	"net"
 	"strings"
 	"testing"
+	"time"
+
+	dns "golang.org/x/net/dns/dnsmessage"
 
 	"meshd/internal/lab"
 	"meshd/internal/lab/labtest"
+	"meshd/internal/names/mdns"
+	nt "meshd/internal/names/namestest"
 )
 
 // debian is a host with Debian's programs, as they are installed.
@@ -47,17 +54,22 @@ func TestAvahiAndDigOverFourHops(t *testing.T) {
 	const dnsmasq = "exec dnsmasq --no-daemon --no-resolv --server=/mesh.internal/10.77.0.0"
 	house.Start(dnsmasq, "started")
 	barn.startMeshd(l.Node(4), "")
-	avahis := []*lab.Process{house.startAvahi(), barn.startAvahi(), newDebian(t, printer, "printer").startAvahi()}
+	avahis := []*lab.Process{house.startAvahi(), barn.startAvahi()}
 	house.startMeshd(l.Node(0), "")
 	barn.Start(dnsmasq, "started")
 
-	house.Await(patience, "dig @10.77.0.0 +short barn.mesh.internal | grep 10.77.0.5")
+	house.Await(patience, `for name in printer well gate barn; do dig @10.77.0.0 +short $name.mesh.internal | grep 10.77; done`)
+	barn.Await(patience, `for name in house printer; do dig @10.77.0.0 +short $name.mesh.internal | grep 10.77; done`)
 	house.expect("dig @10.77.0.0 +tcp +noall +answer bArN.mesh.internal", "bArN.mesh.internal. 10 IN A 10.77.0.5")
 	house.expect("dig @10.77.0.0 +short -x 10.77.0.5", "barn.mesh.internal.")
 	house.expect("dig @10.77.0.0 +short -x $(dig @10.77.0.0 +short barn.mesh.internal AAAA)", "barn.mesh.internal.")
 	house.expect("dig @10.77.0.0 shed.mesh.internal", "status: NXDOMAIN")
 	house.expect("dig @127.0.0.1 +short barn.mesh.internal", "10.77.0.5")
 
+	avahis = append(avahis, newDebian(t, printer, "printer").startAvahi())
+	if got := askOnLoopback(t, l.Node(0).Host, "printer.local", "gate.local"); got != "gate.local. 10.77.0.4" {
+		t.Errorf("with a printer on the LAN, meshd says: %s", got)
+	}
 	house.expect("ping -c 1 -W 10 barn.local", "from 10.77.0.5")
 	barn.expect("ping -c 1 -W 10 HOUSE.local", "from 10.77.0.1")
 	barn.expect("getent hosts printer.local", "10.77.0.2")
@@ -65,9 +77,29 @@ func TestAvahiAndDigOverFourHops(t *testing.T) {
 	house.expect("meshd doctor", "names NAME.local works on this host; for NAME.mesh.internal, run systemd-resolved")
 	house.Sh("echo nameserver 10.77.0.0 >/etc/resolv.conf")
 	house.expect("getent hosts well.local; getent ahostsv4 gate.mesh.internal", "10.77.0.3 well.local 10.77.0.4")
-	house.expect("getent hosts printer.local", "192.168.1.2") // by now the mesh would have had its say
 	house.expect("meshd doctor", "names NAME.local and NAME.mesh.internal work on this host")
 	expectPeace(t, avahis...)
+}
+
+// askOnLoopback returns the first reply to one query of multicast DNS for the names.
+func askOnLoopback(t *testing.T, host *lab.Host, names ...string) string {
+	t.Helper()
+	var conn net.PacketConn
+	must(t, host.Do(func() (err error) {
+		conn, err = net.ListenPacket("udp4", "127.0.0.1:0")
+		return err
+	}))
+	defer conn.Close()
+	var query dns.Message
+	for _, name := range names {
+		query.Questions = append(query.Questions, nt.Question(name, dns.TypeA))
+	}
+	_, err := conn.WriteTo(nt.Pack(t, query), &net.UDPAddr{IP: mdns.Group4.AsSlice(), Port: mdns.Port})
+	must(t, errors.Join(err, conn.SetDeadline(time.Now().Add(patience))))
+	reply := make([]byte, 512)
+	n, _, err := conn.ReadFrom(reply)
+	must(t, err)
+	return nt.Text(nt.Unpack(t, reply[:n]).Answers...)
 }
 
 func expectPeace(t *testing.T, avahis ...*lab.Process) {
