@@ -39,6 +39,7 @@ func TestThePackageUnderSystemd(t *testing.T) {
 		{"reloads", i.reload},
 		{"comes back", i.kill},
 		{"links over UDP", i.udp},
+		{"shares an uplink", i.share},
 		{"upgrades", i.upgrade},
 		{"stops without a trace", i.stop},
 		{"keeps its key when purged", i.purge},
@@ -68,9 +69,9 @@ func (i *installation) start(t *testing.T) {
 		nsenter --net=/run/netns/peer ip link set radio0 up
 		echo 1 >/proc/sys/net/ipv4/conf/all/rp_filter
 		echo 'q3Zk0R7vXw1bT9mYc+Lh5GdN2sJf8AeU/iP4oKx6WnE=' | install -o meshd -m 400 /dev/stdin /etc/meshd/mesh.key
-		cp /usr/bin/meshd /root/peer
+		cp /usr/bin/meshd /root/peer; touch /root/peer.toml
 		systemd-run --unit=peer -p Type=notify -p NetworkNamespacePath=/run/netns/peer \
-			/root/peer run --config /dev/null --state-dir /root/state --socket /root/peer.sock --set mesh_key_file=/etc/meshd/mesh.key \
+			/root/peer run --config /root/peer.toml --state-dir /root/state --socket /root/peer.sock --set mesh_key_file=/etc/meshd/mesh.key \
 			--set name=peer --address 10.77.0.2 --address fd6d:6573:6864::2 radio0`)
 	i.pristine = i.sh(t, hostState)
 	// A trial by hand leaves a key that belongs to root.
@@ -151,6 +152,24 @@ func (i *installation) udp(t *testing.T) {
 	mentions(t, i.sh(t, "meshd status --json"), `"warnings": []`, `"name": "meshd-udp"`)
 	i.sh(t, "cat /root/meshd.toml >/etc/meshd/meshd.toml; systemctl reload meshd")
 	i.await(t, "! ip link show meshd-udp")
+}
+
+// share gives the node an uplink to a namespace that stands for the Internet, and has the peer use it.
+func (i *installation) share(t *testing.T) {
+	const inPeer, beyond = "nsenter --net=/run/netns/peer ", "nsenter --net=/run/netns/beyond "
+	i.sh(t, `ip netns add beyond
+		ip link add wan0 type veth peer name wan0 netns beyond
+		nmcli device set wan0 managed no
+		`+beyond+`sh -ec 'ip link set wan0 up; ip address add 192.168.1.1/24 dev wan0; ip address add 198.51.100.1/32 dev wan0'
+		ip link set wan0 up; ip address add 192.168.1.2/24 dev wan0; ip route add default via 192.168.1.1
+		echo 'accept = ["0.0.0.0/0"]' >/root/peer.toml; /root/peer reload --socket /root/peer.sock
+		sed -i 's/^#share_uplink = .*/share_uplink = true/' /etc/meshd/meshd.toml; systemctl reload meshd`)
+	i.await(t, "journalctl -u meshd | grep 'Changed: share_uplink'")
+	i.await(t, inPeer+"ping -c 1 -W 1 198.51.100.1")
+	mentions(t, i.sh(t, "! "+inPeer+"ping -c 1 192.168.1.1"), "Packet filtered")
+	mentions(t, i.sh(t, "meshd status --json"), `"warnings": []`)
+	mentions(t, i.sh(t, "meshd check-config"), "/etc/meshd/meshd.toml is valid")
+	i.sh(t, "ip link delete wan0") // the key stays, so the later steps show that its table is removed
 }
 
 // SIGABRT is what the watchdog sends, and ends a Go program as a panic does.

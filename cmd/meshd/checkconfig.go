@@ -11,19 +11,24 @@ import (
 
 func checkConfigCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:   "check-config FILE",
+		Use:   "check-config [FILE]",
 		Short: "Check a config file",
-		Long: `Check a config file, and list each mistake with its line. It changes nothing,
-and needs no privilege beyond reading the file and any mesh key that it names.
+		Long: `Check FILE, or else ` + config.DefaultFile + `, and list each mistake with its
+line. It changes nothing, and needs no privilege beyond reading the file and any
+mesh key that it names.
+
 A weak mesh key, or listen without one, draws a warning, which does not change
 the exit status.`,
-		Example: "  meshd check-config " + config.DefaultFile,
-		Args:    takes("FILE"),
+		Example: "  meshd check-config\n  meshd check-config new.toml",
+		Args: func(command *cobra.Command, args []string) error {
+			return takes()(command, args[min(1, len(args)):])
+		},
 		RunE: func(command *cobra.Command, args []string) error {
-			if args[0] == "" {
+			file := append(args, config.DefaultFile)[0]
+			if file == "" {
 				return usageError{errors.New("FILE is empty")}
 			}
-			settings, err := config.Load(config.Source{File: args[0]})
+			settings, err := config.Load(config.Source{File: file})
 			if err != nil {
 				return err
 			}
@@ -37,7 +42,7 @@ the exit status.`,
 			if !settings.HasLinks() {
 				verdict += `; it names no interface, so "meshd run" must`
 			}
-			_, err = fmt.Fprintln(command.OutOrStdout(), args[0], verdict)
+			_, err = fmt.Fprintln(command.OutOrStdout(), file, verdict)
 			return err
 		},
 	}

@@ -65,6 +65,7 @@ around one that does not.
 		simCommand(),
 		demoCommand(),
 		checkConfigCommand(),
+		reloadCommand(),
 		doctorCommand(),
 		versionCommand(),
 		cleanupCommand(),

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -29,4 +30,18 @@ stopped or does not answer is marked as gone, and leaves the list after a day.
 A node with an older meshd is listed once it is a neighbour or has been heard
 from. Its version is unknown, and its silence does not mark it as gone.`,
 	})
+}
+
+// completeNode offers the shell the labels of the other nodes. Those have only letters, digits and hyphens.
+func completeNode(command *cobra.Command, args []string, typed string) (labels []string, _ cobra.ShellCompDirective) {
+	if len(args) > 0 {
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	snapshot, _ := control.Ask(command.Context(), command.Flag("socket").Value.String(), control.Query{Nodes: true}) // no daemon, no names
+	for _, node := range snapshot.Nodes {
+		if !node.Self && strings.HasPrefix(node.Label, strings.ToLower(typed)) {
+			labels = append(labels, node.Label)
+		}
+	}
+	return labels, cobra.ShellCompDirectiveNoFileComp
 }

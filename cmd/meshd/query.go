@@ -41,7 +41,7 @@ func (q queryCommand) complete(command *cobra.Command) *cobra.Command {
 		if q.ask != nil {
 			query = q.ask(args)
 		}
-		query.Names = true
+		query.Names = !query.Reload
 		snapshot, err := control.Ask(command.Context(), socket, query)
 		if err != nil {
 			return err

@@ -31,12 +31,13 @@ carries the default route or an SSH session, unless wifi.take_in_use is true.
 
 The keys listen and peers add links over UDP, and then no interface need be named.
 
-SIGHUP reloads the config. SIGTERM and SIGINT tell the neighbours, undo every
-change to the host, and exit.`,
+"meshd reload" or SIGHUP reloads the config. SIGTERM and SIGINT tell the
+neighbours, undo every change to the host, and exit.`,
 		Example: `  sudo meshd run --join village wlan0
   sudo meshd run --join village --set wifi.mode=802.11s --set wifi.channel=6 wlan0
   sudo meshd run --address 10.77.0.1 wlan0 eth1
   sudo meshd run --set 'announce=["192.168.1.0/24"]' wlan0
+  sudo meshd run --set share_uplink=true wlan0
   sudo meshd run --set peers=hub.example.org:7447 wlan0`,
 		RunE: func(command *cobra.Command, interfaces []string) error {
 			options.Config.Optional = !command.Flags().Changed("config")

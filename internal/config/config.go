@@ -113,3 +113,14 @@ func NeedsRestart(running, wanted Config) []string {
 	}
 	return names
 }
+
+// Changed returns the keys that differ and that a reload applies.
+func Changed(running, wanted Config) []string {
+	var names []string
+	for _, k := range configSchema.keys {
+		if k.needsRestart == nil && k.differs(&running, &wanted) {
+			names = append(names, k.name)
+		}
+	}
+	return names
+}

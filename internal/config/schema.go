@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 )
@@ -16,6 +17,8 @@ type schema[T any] struct {
 type key[T any] struct {
 	name string
 	set  func(*T, *setting)
+	// differs reports whether two have other values for the key.
+	differs func(a, b *T) bool
 	// needsRestart is nil for a key that a reload applies.
 	needsRestart func(running, wanted *T) bool
 }
@@ -25,7 +28,17 @@ type check[T any] func(*T, *scope)
 
 // define declares a key: its dotted name, what it allows, and where that goes.
 func define[T, V any](name string, parse parser[V], field func(*T) *V) key[T] {
-	return key[T]{name: name, set: func(t *T, s *setting) { *field(t) = parse(s) }}
+	return key[T]{name: name, set: func(t *T, s *setting) { *field(t) = parse(s) }, differs: differsIn(field)}
+}
+
+// differsIn compares one field. A list that is empty is the same as one that was not given.
+func differsIn[T, V any](field func(*T) *V) func(a, b *T) bool {
+	empty := func(v reflect.Value) bool { return v.Kind() == reflect.Slice && v.Len() == 0 }
+	return func(a, b *T) bool {
+		x, y := *field(a), *field(b)
+		bothEmpty := empty(reflect.ValueOf(x)) && empty(reflect.ValueOf(y))
+		return !bothEmpty && !reflect.DeepEqual(x, y)
+	}
 }
 
 // defineFixed declares a key that cannot change while meshd runs.
@@ -39,7 +52,10 @@ func defineFixed[T any, V comparable](name string, parse parser[V], field func(*
 func inside[T, Part any](keys []key[Part], part func(*T) *Part) []key[T] {
 	var lifted []key[T]
 	for _, k := range keys {
-		lifted = append(lifted, key[T]{name: k.name, set: func(t *T, s *setting) { k.set(part(t), s) }})
+		lifted = append(lifted, key[T]{
+			name: k.name, set: func(t *T, s *setting) { k.set(part(t), s) },
+			differs: func(a, b *T) bool { return k.differs(part(a), part(b)) },
+		})
 	}
 	return lifted
 }

@@ -13,7 +13,11 @@ import (
 const leastSpeed, mostSpeed = 0.01, 20_000
 
 // speedKeys has one key, a table whose own keys are the operator's. Each --set adds to the file's.
-var speedKeys = []key[Config]{{name: "speed", set: func(c *Config, s *setting) { c.Speeds = append(c.Speeds, speeds(s)...) }}}
+var speedKeys = []key[Config]{{
+	name:    "speed",
+	set:     func(c *Config, s *setting) { c.Speeds = append(c.Speeds, speeds(s)...) },
+	differs: differsIn(func(c *Config) *selection.Speeds { return &c.Speeds }),
+}}
 
 func speeds(s *setting) (rules selection.Speeds) {
 	if s.kind != kindTable {

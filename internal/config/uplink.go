@@ -3,6 +3,8 @@ package config
 import (
 	"fmt"
 	"net/netip"
+
+	"meshd/internal/wire"
 )
 
 // maxUplinkChecks is small because each address is pinged several times a second.
@@ -14,6 +16,9 @@ var uplinkKeys = []key[Config]{
 }
 
 func checkUplink(c *Config, in *scope) {
+	if len(c.Node.Announced()) > wire.MaxPrefixes && in.valid("announce") {
+		in.setting("announce").reject(fmt.Sprintf("with share_uplink it can have at most %d networks, to leave room for the default routes", wire.MaxPrefixes-2))
+	}
 	for i, item := range in.setting("uplink.check").accepted {
 		addr := c.UplinkCheck[i]
 		if mesh, name, ok := meshPrefixFor(addr, c, in); ok && mesh.Contains(addr) {

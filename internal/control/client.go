@@ -46,6 +46,8 @@ func Ask(ctx context.Context, path string, query Query) (Snapshot, error) {
 		return Snapshot{}, fmt.Errorf("cannot read the answer from %s: %w; see whether meshd is stopping, or the socket is another program's", path, cause(err))
 	case reply.Error != "":
 		return Snapshot{}, fmt.Errorf("the daemon at %s cannot answer: %s", path, reply.Error)
+	case reply.Snapshot != nil && query.Reload && reply.Snapshot.Reload == nil:
+		return Snapshot{}, fmt.Errorf("the daemon at %s is too old to reload on request; send it SIGHUP, or restart it", path)
 	case reply.Snapshot == nil || !query.answeredBy(reply.Snapshot):
 		return Snapshot{}, fmt.Errorf("the answer from %s is not meshd's; check --socket", path)
 	}

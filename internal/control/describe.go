@@ -19,7 +19,7 @@ func Describe(now time.Time, node *proto.Node) Snapshot {
 			ID: self.ID, Name: node.Name(self.ID), Addresses: self.Addresses, Relaying: self.Relaying, ClonedKey: self.Cloned,
 			Announced: append([]netip.Prefix{}, self.Announced...), KnownNodes: self.Known, HeldPackets: self.Held,
 			Interfaces: []Interface{}, NotRelaying: []string{}, Forwarding: []Forwarding{}, Uplinks: []Uplink{}, Gateways: []Gateway{},
-			Withheld: []Withheld{}, Radios: []Radio{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
+			Offers: []Offer{}, Withheld: []Withheld{}, Radios: []Radio{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
 		},
 		Neighbors: []Neighbor{}, Routes: []Route{}, Counters: describeCounters(&node.Actions().Counters),
 	}
@@ -30,6 +30,9 @@ func Describe(now time.Time, node *proto.Node) Snapshot {
 	}
 	for _, g := range self.Gateways {
 		s.Status.Gateways = append(s.Status.Gateways, describeGateway(g, node.Name))
+	}
+	for _, g := range self.Offers {
+		s.Status.Offers = append(s.Status.Offers, Offer{Prefix: g.Prefix, Peer: Peer{g.ID, node.Name(g.ID)}})
 	}
 	distinct := map[wire.NodeID]bool{}
 	for _, n := range node.Neighbors(now) {

@@ -1,6 +1,8 @@
 package control
 
 import (
+	"fmt"
+	"net/netip"
 	"slices"
 
 	"meshd/internal/proto"
@@ -23,8 +25,20 @@ type Gateway struct {
 	Standby bool `json:"standby"` // the host's own uplink works, and comes first
 }
 
+// Offer is a gateway that this node does not use, since its default route is not in accept.
+type Offer struct {
+	Prefix netip.Prefix `json:"prefix"`
+	Peer
+}
+
+func (o Offer) text() string {
+	return fmt.Sprintf("%s offers %s; to use it, add %q to accept", o.label(), familyName(o.Prefix), o.Prefix)
+}
+
+func familyName(p netip.Prefix) string { return choose(p.Addr().Is4(), "IPv4", "IPv6") }
+
 func describeGateway(g proto.Gateway, name Directory) Gateway {
-	return Gateway{Family: choose(g.Prefix.Addr().Is4(), "IPv4", "IPv6"), Peer: Peer{g.ID, name(g.ID)}}
+	return Gateway{Family: familyName(g.Prefix), Peer: Peer{g.ID, name(g.ID)}}
 }
 
 // SetUplinks adds the verdicts on the host's own default routes to what the core knows of gateways.
@@ -38,10 +52,14 @@ func (s *Status) SetUplinks(uplinks []Uplink) {
 func (s *Status) uplinkLines() (lines []string) {
 	for _, u := range s.Uplinks {
 		if !u.Unneeded {
-			lines = append(lines, u.Family+choose(u.Works, " works", " is dead: "+u.Reason))
+			lines = append(lines, u.Family+choose(u.Works, " works"+choose(s.SharesUplink && s.announcesDefault(u.Family), ", and is shared", ""), " is dead: "+u.Reason))
 		}
 	}
 	return lines
+}
+
+func (s *Status) announcesDefault(family string) bool {
+	return slices.ContainsFunc(s.Announced, func(p netip.Prefix) bool { return p.Bits() == 0 && familyName(p) == family })
 }
 
 func (s *Status) gatewayLines() (lines []string) {
@@ -52,6 +70,9 @@ func (s *Status) gatewayLines() (lines []string) {
 		if u.Unneeded && !slices.ContainsFunc(s.Gateways, func(g Gateway) bool { return g.Family == u.Family }) {
 			lines = append(lines, "none is known yet for "+u.Family)
 		}
+	}
+	for _, o := range s.Offers {
+		lines = append(lines, o.text())
 	}
 	return lines
 }

@@ -31,13 +31,23 @@ type Node struct {
 // DescribeNodes takes a node's directory.
 func DescribeNodes(now time.Time, node *proto.Node) (nodes []Node) {
 	for _, l := range node.Nodes(now) {
-		nodes = append(nodes, Node{
-			ID: l.ID, Name: l.Name, Label: l.Label, Alias: l.Alias, Version: l.Version,
-			Addresses: append([]netip.Addr{}, l.Addresses...), Announced: append([]netip.Prefix{}, l.Announced...),
-			Groups: append([]netip.Addr{}, l.Groups...), AliveSecondsAgo: int64(l.Silent / time.Second), Gone: l.Gone, Self: l.Self,
-		})
+		nodes = append(nodes, DescribeNode(l))
 	}
 	return nodes
+}
+
+// DescribeNode takes one entry of the directory.
+func DescribeNode(l proto.Listing) Node {
+	return Node{
+		ID: l.ID, Name: l.Name, Label: l.Label, Alias: l.Alias, Version: l.Version,
+		Addresses: append([]netip.Addr{}, l.Addresses...), Announced: append([]netip.Prefix{}, l.Announced...),
+		Groups: append([]netip.Addr{}, l.Groups...), AliveSecondsAgo: int64(l.Silent / time.Second), Gone: l.Gone, Self: l.Self,
+	}
+}
+
+// Text gives the node's label, the start of its id and its addresses.
+func (n Node) Text() string {
+	return fmt.Sprintf("%s (%s) at %s", n.Label, n.ID.String()[:shownID], strings.Join(each(n.Addresses, netip.Addr.String), " and "))
 }
 
 // NodesText lays out the directory for a person to read.

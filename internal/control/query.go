@@ -17,9 +17,13 @@ type Query struct {
 	// puts the bank's last answer into the Counters, and asks for another.
 	Ledger  bool `json:"ledger,omitempty"`
 	Balance bool `json:"balance,omitempty"`
+	// Find puts into Nodes only the one that has this name, address or id, or else fails.
+	Find string `json:"find,omitempty"`
 	// Trace is an address, a name, an id or the start of one. It can set off a
 	// route discovery, so it must never come from a client of the HTTP server.
 	Trace string `json:"trace,omitempty"`
+	// Reload has the daemon read its config again first. It must never come from there either.
+	Reload bool `json:"reload,omitempty"`
 }
 
 // Source takes a Snapshot. It may be called from several goroutines at once.
@@ -27,8 +31,8 @@ type Source func(context.Context, Query) (Snapshot, error)
 
 // patience is how long the daemon may take to answer.
 func (q Query) patience() time.Duration {
-	if q.Trace != "" {
-		return traceTimeout
+	if q.Trace != "" || q.Reload {
+		return slowTimeout
 	}
 	return answerTimeout
 }
@@ -37,5 +41,6 @@ func (q Query) answeredBy(s *Snapshot) bool {
 	lacksLedger := q.Ledger && s.Ledger == nil
 	lacksTrace := q.Trace != "" && s.Trace == nil
 	lacksNodes := q.Nodes && s.Nodes == nil
-	return !lacksLedger && !lacksTrace && !lacksNodes
+	lacksNode := q.Find != "" && len(s.Nodes) != 1
+	return !lacksNode && !lacksLedger && !lacksTrace && !lacksNodes
 }

@@ -31,7 +31,7 @@ const (
 	maxRequest     = 1024
 	requestTimeout = 2 * time.Second
 	answerTimeout  = 5 * time.Second
-	traceTimeout   = time.Minute
+	slowTimeout    = time.Minute
 	acceptPause    = 100 * time.Millisecond
 )
 

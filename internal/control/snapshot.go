@@ -27,6 +27,7 @@ type Snapshot struct {
 	History  []History `json:"history,omitzero"` // ordered by id
 	Ledger   *Ledger   `json:"ledger,omitzero"`
 	Trace    *Trace    `json:"trace,omitzero"`
+	Reload   *Reload   `json:"reload,omitzero"`
 }
 
 // Status is what "meshd status" prints.
@@ -52,6 +53,8 @@ type Status struct {
 	Withheld      []Withheld     `json:"withheld"`
 	Uplinks       []Uplink       `json:"uplinks"`
 	Gateways      []Gateway      `json:"gateways"` // at most one for each family
+	Offers        []Offer        `json:"gateways_on_offer"`
+	SharesUplink  bool           `json:"shares_uplink"`
 	Neighbors     int            `json:"neighbors"`
 	Routes        int            `json:"routes"`
 	KnownNodes    int            `json:"known_nodes"`

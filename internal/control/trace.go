@@ -13,6 +13,7 @@ import (
 // Trace is the path that the default class's packets take to an address.
 type Trace struct {
 	Target    netip.Addr    `json:"target"`
+	Node      *Node         `json:"node,omitempty"` // whose own address that is
 	Strategy  strategy.Name `json:"strategy"`
 	Encrypted bool          `json:"encrypted"`
 	Hops      []Hop         `json:"hops"`
@@ -50,6 +51,10 @@ func (s Snapshot) TraceText() string {
 			fmt.Sprintf("%.2f", h.Trust), percent(h.LinkQuality), choose(h.RTTSeconds > 0, fmt.Sprintf("%.2f ms", 1000*h.RTTSeconds), "no answer"),
 			speedText(h.Speed), h.delayText())
 	}
-	heading := fmt.Sprintf("To %v, by the %s strategy, %s:\n", s.Trace.Target, s.Trace.Strategy, choose(s.Trace.Encrypted, "encrypted", "not encrypted"))
+	target := s.Trace.Target.String() + ", "
+	if s.Trace.Node != nil {
+		target = s.Trace.Node.Text() + ",\n"
+	}
+	heading := fmt.Sprintf("To %sby the %s strategy, %s:\n", target, s.Trace.Strategy, choose(s.Trace.Encrypted, "encrypted", "not encrypted"))
 	return heading + t.text(t.widths[0]+2*columnGap)
 }

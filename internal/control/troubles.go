@@ -15,14 +15,26 @@ func Warning(t trouble.Trouble, name Directory) string {
 	case trouble.OtherPrefix:
 		return prefixWarning(t)
 	case trouble.Unaccepted:
+		if t.Clash.IsValid() {
+			return fmt.Sprintf("this gateway does not serve %v, the network behind %s, because it overlaps %v here; renumber one of the two",
+				t.Network, Peer{t.Behind, name(t.Behind)}.label(), t.Clash)
+		}
 		return fmt.Sprintf("this node drops the packets from %[1]v, the network behind %[2]s, because accept does not cover it; "+
 			"if it may send here, add %[1]v to accept on this node and reload meshd", t.Network, Peer{t.Behind, name(t.Behind)}.label())
 	case trouble.UnacceptedBy:
+		if t.Clashes {
+			return fmt.Sprintf("the gateway %s does not serve this node's network %v, because it overlaps one of the gateway's own; renumber one of the two",
+				Peer{t.Node, name(t.Node)}.label(), t.Network)
+		}
 		return fmt.Sprintf("%[2]s drops the packets from this node's network %[1]v, because its accept does not cover it; "+
 			"add %[1]v to accept on that node and reload meshd there", t.Network, Peer{t.Node, name(t.Node)}.label())
 	case trouble.NoReturn:
+		if t.HasNAT {
+			return fmt.Sprintf("nothing comes back for the packets from %v that leave by the shared uplink; "+
+				"see whether this host reaches the Internet itself, and whether its firewall forwards the packets and their answers", t.Network)
+		}
 		return fmt.Sprintf("nothing comes back for the packets from %v that leave by this gateway's default route, so it probably has no NAT for them; "+
-			"masquerade them on the uplink as docs/gateways.md shows, or route that network back here from upstream, and let them through the firewall", t.Network)
+			"set share_uplink = true, or masquerade them on the uplink, or route that network back here from upstream, and let them through the firewall", t.Network)
 	case trouble.CannotDecrypt:
 		return fmt.Sprintf("%s cannot decrypt and encrypt is set, so this node sends it nothing that must be encrypted; "+
 			"upgrade meshd on that node, or turn encrypt off here", Peer{t.Node, name(t.Node)}.label())

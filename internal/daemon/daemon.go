@@ -21,6 +21,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"meshd/internal/config"
@@ -68,6 +69,8 @@ type daemon struct {
 	workers *worker.Group
 	queries *worker.Throttle
 
+	reloading sync.Mutex // is held from reading the config until it applies, so that the last read wins
+
 	// The rest belongs to the loop.
 	config  config.Config
 	now     time.Time
@@ -95,6 +98,7 @@ type daemon struct {
 	busyTimer  *clock.Timer
 	forwarding *forwardingCheck
 	gateways   *gateways
+	sharing    *uplinkSharing
 	underlay   *underlayWatch
 	saver      *saver
 	ledger     *lazyLedger

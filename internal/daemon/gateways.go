@@ -23,10 +23,17 @@ var families = [...]rtnl.Family{rtnl.IPv4, rtnl.IPv6}
 type uplinkSettings struct {
 	announce, accept []netip.Prefix
 	targets          []netip.Addr
+	share            bool
+	// optional6 says that ::/0 is announced by share_uplink alone, so a host without an IPv6 uplink lacks nothing.
+	optional6 bool
+	shared
 }
 
-func uplinkSettingsOf(c config.Config) uplinkSettings {
-	return uplinkSettings{announce: c.Node.Announce, accept: c.Node.Accept, targets: c.UplinkCheck}
+func uplinkSettingsOf(c config.Config, s shared) uplinkSettings {
+	return uplinkSettings{
+		announce: c.Node.Announced(), accept: c.Node.Accept, targets: c.UplinkCheck,
+		share: c.Node.ShareUplink, optional6: c.Node.ShareUplink && !hasDefault(c.Node.Announce, rtnl.IPv6), shared: s,
+	}
 }
 
 // gatewayHost is what gateways asks of the network stack.
@@ -145,7 +152,7 @@ func (g *gateways) judge() {
 		prefer := u.status.Known && !u.status.Works && hasDefault(g.settings.accept, family)
 		g.log.Failure("cannot choose between the default routes", g.host.PreferMeshDefault(family, prefer))
 	}
-	offered := proto.Uplink{IPv4: g.uplinks[0].status.Works, IPv6: g.uplinks[1].status.Works}
+	offered := proto.Uplink{IPv4: g.usable(0), IPv6: g.usable(1), Local: g.settings.local}
 	for _, prefix := range g.settings.announce {
 		if g.networks[prefix].Fault != "" {
 			offered.Lost = append(offered.Lost, prefix)
@@ -163,6 +170,21 @@ func (g *gateways) ownUplinkWorks() bool {
 	return i >= 0 && g.uplinks[i].status.Works
 }
 
+func (g *gateways) usable(i int) bool { return g.uplinks[i].status.Works && g.settings.faults[i] == "" }
+
+// sharedFamilies reports which default routes share_uplink offers now.
+func (g *gateways) sharedFamilies() (offered [len(families)]bool) {
+	for i := range families {
+		offered[i] = g.settings.share && g.usable(i)
+	}
+	return offered
+}
+
+// doesWithout reports whether a gateway simply has no uplink of a family, and was not asked for one.
+func (g *gateways) doesWithout(family rtnl.Family, status uplink.Status) bool {
+	return family == rtnl.IPv6 && g.settings.optional6 && status.Absent(family)
+}
+
 func (g *gateways) noteVerdict(u *watchedUplink, family rtnl.Family) {
 	status := u.monitor.Status()
 	if !status.Known || status == u.status {
@@ -175,6 +197,8 @@ func (g *gateways) noteVerdict(u *watchedUplink, family rtnl.Family) {
 		return
 	}
 	switch reason := slog.String("reason", status.Reason); {
+	case g.doesWithout(family, status):
+		g.log.Info("there is no uplink to share", attr)
 	case hasDefault(g.settings.announce, family):
 		g.log.Write(slog.LevelWarn, "the uplink does not work", attr, reason)
 	case status.Absent(family):
@@ -199,7 +223,7 @@ func (g *gateways) close() {
 
 func (g *gateways) describe() (list []control.Uplink) {
 	for i, family := range families {
-		if status := g.uplinks[i].status; status.Known {
+		if status := g.uplinks[i].status; status.Known && !g.doesWithout(family, status) {
 			list = append(list, control.Uplink{
 				Family: family.String(), Works: status.Works, Reason: status.Reason,
 				Unneeded: status.Absent(family) && !hasDefault(g.settings.announce, family),
@@ -214,11 +238,23 @@ func (g *gateways) withheld() (list []control.Withheld) {
 	for _, prefix := range g.settings.announce {
 		reason := g.networks[prefix].Fault
 		if prefix.Bits() == 0 {
-			reason = g.uplinks[slices.Index(families[:], rtnl.FamilyOf(prefix.Addr()))].status.Reason
+			reason = g.defaultWithheld(slices.Index(families[:], rtnl.FamilyOf(prefix.Addr())))
 		}
 		if reason != "" {
 			list = append(list, control.Withheld{Prefix: prefix, Reason: reason})
 		}
 	}
 	return list
+}
+
+// defaultWithheld returns why the ith family's default route is not announced, if that is worth telling.
+func (g *gateways) defaultWithheld(i int) string {
+	switch status := g.uplinks[i].status; {
+	case status.Works:
+		return g.settings.faults[i]
+	case g.doesWithout(families[i], status):
+		return ""
+	default:
+		return status.Reason
+	}
 }

@@ -50,6 +50,32 @@ func TestAReloadDropsNothing(t *testing.T) {
 	}
 }
 
+func TestTheReloadCommandTellsTheOutcome(t *testing.T) {
+	node := newLine(t, 2).Node(0)
+	start(t, node, lab.DaemonOptions{})
+	for _, c := range []struct{ config, want string }{
+		{"announce = []", "Reloaded. Nothing has changed.\n"},
+		{
+			"name = 'barn'\nmetrics = 'off'\nstrategy = 'reliable'\nspeed.radio0 = 5",
+			"Reloaded. Changed: name, strategy, speed.\nRestart meshd to change: metrics.\n",
+		},
+		{
+			"name = 'barn'\nipv6_prefix = 'fd77::/48'\naccept = ['::/0']",
+			"Reloaded. Changed: strategy, speed.\nRestart meshd to change: ipv6_prefix, accept.\n",
+		},
+	} {
+		must(t, os.WriteFile(node.ConfigFile(), []byte(c.config), 0o600))
+		if said, err := node.Daemon.Ask(t.Context(), "reload"); err != nil || string(said) != c.want {
+			t.Errorf("after %q it says %q, %v", c.config, said, err)
+		}
+	}
+	must(t, os.WriteFile(node.ConfigFile(), []byte("name = 'mill'\nmonitr = false"), 0o600))
+	said, err := node.Daemon.Ask(t.Context(), "reload")
+	if err == nil || !strings.Contains(string(said)+err.Error(), node.ConfigFile()+":2: unknown key monitr") || look(t, node).Status.Name != "barn" {
+		t.Errorf("with a bad file it says %q, %v", said, err)
+	}
+}
+
 func TestSystemdIsKeptInformed(t *testing.T) {
 	l := labtest.New(t, lab.Config{Links: lab.Line(2)})
 	node := l.Node(0)

@@ -22,8 +22,12 @@ func (d *daemon) snapshot(ctx context.Context, query control.Query) (control.Sna
 	}
 	var trace *control.Trace
 	var accounts ledger.View
+	var reload *control.Reload
 	var err error
-	if query.Trace != "" {
+	if query.Reload {
+		reload, err = d.reloadConfig(ctx)
+	}
+	if query.Trace != "" && err == nil {
 		trace, err = d.trace(ctx, query.Trace)
 	}
 	if query.Ledger && err == nil {
@@ -33,12 +37,18 @@ func (d *daemon) snapshot(ctx context.Context, query control.Query) (control.Sna
 		return control.Snapshot{}, err
 	}
 	var s control.Snapshot
+	var unfound error
 	if err := d.queries.Call(ctx, func() {
 		d.node.Acquaint(d.now)
 		s = d.describe()
-		s.Trace, s.Counters.Ledger = trace, d.ledger.counters(query.Balance)
+		s.Reload, s.Trace, s.Counters.Ledger = reload, trace, d.ledger.counters(query.Balance)
 		if query.Nodes {
 			s.Nodes = control.DescribeNodes(d.now, d.node)
+		}
+		if query.Find != "" {
+			var found proto.Listing
+			found, unfound = lookUp(d.node, query.Find)
+			s.Nodes = []control.Node{control.DescribeNode(found)}
 		}
 		if query.Topology {
 			s.Topology = control.DescribeTopology(d.now, d.node)
@@ -55,7 +65,7 @@ func (d *daemon) snapshot(ctx context.Context, query control.Query) (control.Sna
 	}); err != nil {
 		return control.Snapshot{}, err
 	}
-	return s, nil
+	return s, unfound
 }
 
 // awaitNames gives the neighbours a moment to say who they are.
@@ -94,6 +104,7 @@ func (d *daemon) describe() control.Snapshot {
 	status.NotRelaying = append(status.NotRelaying, d.forwarding.obstacles()...)
 	status.Forwarding = append(status.Forwarding, d.forwarding.verdicts...)
 	status.Withheld = append(status.Withheld, d.gateways.withheld()...)
+	status.SharesUplink = d.config.Node.ShareUplink
 	status.SetUplinks(d.gateways.describe())
 	status.Warnings = append(status.Warnings, d.warnings.all()...)
 	status.Interfaces = append(status.Interfaces, d.ports.Describe()...)

@@ -121,7 +121,10 @@ func (d *daemon) openHost() (err error) {
 	tester.Write, tester.Done = d.tunnel.write, d.forwarding.judge
 	d.gateways = &gateways{
 		clock: d.timers, log: d.log, workers: d.workers, host: d.host, surveys: d.surveys,
-		startMonitor: uplinkStarter(d.poller.Wake), offer: d.node.SetUplink,
+		startMonitor: uplinkStarter(d.poller.Wake), offer: d.offerUplink,
+	}
+	d.sharing = &uplinkSharing{
+		log: d.log, warnings: d.warnings, surveys: d.surveys, host: &d.host.Sharing, addresses: d.node.Addresses, write: d.tunnel.write,
 	}
 	return nil
 }
@@ -173,8 +176,7 @@ func (d *daemon) openPorts() error {
 	d.workers.Go(func() { d.radios.Run(d.mailbox.Closed()) })
 	d.followInterfaces()
 	d.checkHost()
-	d.gateways.follow(uplinkSettingsOf(d.config))
-	d.findUpstream()
+	d.followUplink(true)
 	d.dns.follow(d.config, d.host.Tun())
 	d.battery = newBatteryWatch(d.timers, d.log, d.warnings, d.workers, os.DirFS(battery.Supplies), d.node.SetLowBattery)
 	d.battery.setThreshold(d.config.LowBattery)

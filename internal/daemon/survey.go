@@ -3,11 +3,11 @@ package daemon
 import (
 	"log/slog"
 	"slices"
-
-	"meshd/internal/kernel/firewall"
-
 	"strings"
 	"time"
+
+	"meshd/internal/kernel/firewall"
+	"meshd/internal/proto"
 )
 
 // busyPeriod is how often the ports and the neighbours' trust are read while packets pass.
@@ -18,9 +18,9 @@ func (d *daemon) survey() {
 	d.underlay.follow(d.config)
 	d.followInterfaces()
 	d.repair()
+	hostChanged := d.forwarding.hostChanged
 	d.checkHost()
-	d.gateways.follow(uplinkSettingsOf(d.config))
-	d.findUpstream()
+	d.followUplink(hostChanged)
 	d.dns.follow(d.config, d.host.Tun())
 	d.taps.RetryFilters()
 	d.ports.InspectQueues()
@@ -60,11 +60,24 @@ func (d *daemon) checkHost() {
 	d.warnings.set(aboutHost, d.host.Warnings()...)
 }
 
+// followUplink sets up NAT before it lets a default route be announced.
+func (d *daemon) followUplink(hostChanged bool) {
+	d.gateways.follow(uplinkSettingsOf(d.config, d.sharing.follow(&d.config.Node)))
+	d.findUpstream()
+	d.sharing.check(d.gateways.sharedFamilies(), hostChanged || firewall.LegacyInUse())
+}
+
+// offerUplink tells the node what the host reaches, and tests the firewall for a family that has come up.
+func (d *daemon) offerUplink(now time.Time, u proto.Uplink) {
+	d.node.SetUplink(now, u)
+	d.sharing.check(d.gateways.sharedFamilies(), false)
+}
+
 // findUpstream tells the node whom to ping when it doubts that answers come back by its uplink.
 func (d *daemon) findUpstream() {
 	upstream := slices.Clone(d.config.UplinkCheck)
 	for _, family := range families {
-		if !hasDefault(d.config.Node.Announce, family) || !d.host.Carries(family) {
+		if !hasDefault(d.config.Node.Announced(), family) || !d.host.Carries(family) {
 			continue
 		}
 		if hop, err := d.host.DefaultNextHop(family); err != nil {

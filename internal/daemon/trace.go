@@ -1,10 +1,7 @@
 package daemon
 
 import (
-	"errors"
-	"fmt"
 	"net/netip"
-	"strings"
 	"time"
 
 	"meshd/internal/control"
@@ -12,12 +9,9 @@ import (
 	"meshd/internal/wire"
 )
 
-var errUnknownNode = errors.New("no known node has that name, or an id that starts so; give an address or a whole id")
-
 // traceNode is what a tracer asks of the protocol core.
 type traceNode interface {
-	Addresses() []netip.Addr
-	Find(text string) []netip.Addr
+	nodeFinder
 	Name(wire.NodeID) wire.Name
 	StartTrace(now time.Time, target netip.Addr) *proto.Trace
 }
@@ -32,7 +26,7 @@ type tracer struct {
 // step starts the trace or checks on it, and reports whether the result is ready. It runs on the loop.
 func (t *tracer) step(now time.Time, node traceNode, settings *proto.Settings) (done bool) {
 	if t.running == nil {
-		addr, err := resolve(node, settings.Name, t.target)
+		addr, err := resolve(node, t.target)
 		if err != nil {
 			t.result = &control.Trace{Strategy: settings.Default.Strategy, Hops: []control.Hop{}, Failure: err.Error()}
 			return true
@@ -41,26 +35,10 @@ func (t *tracer) step(now time.Time, node traceNode, settings *proto.Settings) (
 	}
 	if t.running.Done {
 		t.result = control.DescribeTrace(t.running, node.Name)
+		if l, ok := node.Holding(t.running.Target); ok {
+			found := control.DescribeNode(l)
+			t.result.Node = &found
+		}
 	}
 	return t.running.Done
-}
-
-func resolve(node traceNode, ownName wire.Name, target string) (netip.Addr, error) {
-	if addr, err := netip.ParseAddr(target); err == nil {
-		return addr.Unmap().WithZone(""), nil
-	}
-	found := node.Find(target)
-	if len(found) == 0 {
-		found = node.Find(strings.ToLower(target))
-	}
-	switch {
-	case len(found) == 1:
-		return found[0], nil
-	case len(found) > 1:
-		return netip.Addr{}, fmt.Errorf("%d known nodes go by that; give an address or a whole id", len(found))
-	case target == string(ownName):
-		return node.Addresses()[0], nil
-	default:
-		return netip.Addr{}, errUnknownNode
-	}
 }

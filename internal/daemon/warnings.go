@@ -21,6 +21,7 @@ const (
 	aboutTaps
 	aboutHost
 	aboutAccess
+	aboutSharing
 	aboutKey
 	aboutMeshKey
 	aboutDisk

@@ -26,7 +26,8 @@ func (e *examination) checkFirewall() {
 		links = nil
 		e.reportForwarding(e.status.Forwarding)
 	}
-	if len(e.config.Node.Announce) > 0 {
+	// A running daemon has tested the way to a shared uplink, and its warnings are relayed.
+	if len(e.config.Node.Announce) > 0 || e.config.Node.ShareUplink && e.status == nil {
 		links = append(links, e.tun)
 	}
 	if len(links) == 0 {
@@ -38,7 +39,7 @@ func (e *examination) checkFirewall() {
 	for _, drop := range drops {
 		what, fix := "that "+drop.Port+" relays; meshd would then relay them itself, which is slower", drop.Fix
 		if drop.Port == e.tun.Name {
-			what, fix = "between the mesh and the announced networks", fix+"; "+outbound.Replace(fix)
+			what, fix = "between the mesh and the networks that this node serves", fix+"; "+outbound.Replace(fix)
 		}
 		e.report.warn(Firewall, fmt.Sprintf("%s may drop the %v packets %s", drop.Culprit(), drop.Family, what), fix)
 	}

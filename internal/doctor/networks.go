@@ -24,6 +24,9 @@ func (e *examination) checkNetworks() {
 	for _, announced := range node.Announce {
 		e.checkAnnounced(announced)
 	}
+	if node.ShareUplink {
+		e.checkSharedUplink()
+	}
 	if len(e.report) == before {
 		e.report.ok(Networks, fmt.Sprintf("no local network clashes with %v or %v", node.Prefix4, node.Prefix6))
 	}
@@ -54,6 +57,16 @@ func (e *examination) checkAnnounced(prefix netip.Prefix) {
 	} else if !found {
 		e.report.warn(Networks, fmt.Sprintf("%v is not announced while this host has no default route", prefix),
 			"connect the uplink, or take it out of announce")
+	}
+}
+
+func (e *examination) checkSharedUplink() {
+	_, found4, err := e.conn.DefaultRoute(rtnl.IPv4)
+	_, found6, _ := e.conn.DefaultRoute(rtnl.IPv6) // the kernel may lack IPv6
+	if err != nil {
+		e.report.unchecked(Networks, err)
+	} else if !found4 && !found6 {
+		e.report.warn(Networks, "share_uplink is set, but this host has no default route", "connect the uplink")
 	}
 }
 

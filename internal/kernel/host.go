@@ -42,6 +42,7 @@ type Config struct {
 // and Repair tries it again. Bad arguments change nothing.
 type Host struct {
 	Forwarding Forwarding
+	Sharing    Sharing
 
 	conn     *rtnl.Conn
 	firewall firewall.Conn
@@ -89,7 +90,7 @@ func Open(config Config) (*Host, error) {
 		diverted: map[netip.Addr]bool{}, preferMesh: map[rtnl.Family]bool{},
 	}
 	h.tuns = []*Tun{&h.tun}
-	h.Underlay.host = h
+	h.Underlay.host, h.Sharing.host = h, h
 	h.Forwarding = Forwarding{host: h, bypass: map[rtnl.Family]Bypass{}, displaced: map[netip.Addr]route{}}
 	if err := h.tun.create(conn, h.reserved); err != nil {
 		conn.Close()

@@ -5,12 +5,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"meshd/internal/kernel/firewall"
 	"meshd/internal/kernel/rtnl"
 )
 
 // The rules of each family, among other people's:
 //
 //	 5197  within a mesh prefix from a port, or to one from mesh0: MeshTable (first, since each is looked up)
+//	 5197  an answer to another node's LAN, while the uplink is shared: ReplyTable
 //	 5198  from the mesh or a network on a port: TunTable  } see guard.go
 //	 5199  anything else from a port is dropped            }
 //	 5200  to a mesh prefix: main, if its route is at least as specific
@@ -106,6 +108,9 @@ func (h *Host) rules(family rtnl.Family, policy rtnl.Policy) []rtnl.Rule {
 				add(rule)
 			}
 		}
+	}
+	if h.Sharing.on {
+		add(rtnl.Rule{Priority: mesh - 3, Mark: firewall.ReplyMark, Table: ReplyTable})
 	}
 	for _, rule := range append(h.Forwarding.portGuard(family, mesh-2), h.Forwarding.hostGuard(family, mesh+6)...) {
 		add(rule)

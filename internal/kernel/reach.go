@@ -51,8 +51,7 @@ func (h *Host) reach(prefix netip.Prefix, all []rtnl.HostRoute) (Reach, error) {
 	var routes []rtnl.HostRoute
 	covering := -1 // the length of the longest route that covers all of the prefix
 	for _, r := range all {
-		intoMesh := slices.ContainsFunc(h.tuns, func(t *Tun) bool { return t.ifindex == r.Ifindex })
-		if intoMesh || !r.Prefix.Overlaps(prefix) {
+		if h.leadsIntoMesh(r) || !r.Prefix.Overlaps(prefix) {
 			continue
 		}
 		if routes = append(routes, r); r.Prefix.Bits() <= prefix.Bits() {
@@ -74,6 +73,10 @@ func (h *Host) reach(prefix netip.Prefix, all []rtnl.HostRoute) (Reach, error) {
 	}
 	reach.Fault, reach.Unrouted = cmp.Or(reach.Fault, "this host has no route to it"), len(routes) == 0
 	return reach, nil
+}
+
+func (h *Host) leadsIntoMesh(r rtnl.HostRoute) bool {
+	return slices.ContainsFunc(h.tuns, func(t *Tun) bool { return t.ifindex == r.Ifindex })
 }
 
 // routeFault returns why a route does not lead to a prefix, or "" if it does.

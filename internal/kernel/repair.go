@@ -21,7 +21,7 @@ func (h *Host) Repair() (repaired []string, err error) {
 
 func (h *Host) syncACL(r *reconciler) {
 	if repaired, err := h.firewall.Repair(); repaired || err != nil {
-		r.did("rebuilt the nftables table meshd", err)
+		r.did("rebuilt an nftables table of meshd's", err)
 	}
 }
 
@@ -88,7 +88,7 @@ func converge[T object](r *reconciler, found, wanted []T, slot func(T) T, instal
 }
 
 func (r *reconciler) routes(wanted []rtnl.Route) {
-	if found, err := r.conn.Routes(MeshTable, lastMarkTable); !r.failed(err) {
+	if found, err := r.conn.Routes(MeshTable, ReplyTable); !r.failed(err) {
 		slot := func(route rtnl.Route) rtnl.Route { return rtnl.Route{Table: route.Table, Dst: route.Dst} }
 		converge(r, found, wanted, slot, r.conn.ReplaceRoute, r.conn.DeleteRoute)
 	}

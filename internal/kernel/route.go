@@ -16,6 +16,8 @@ const (
 	MeshTable   = 77 // found routes, and the mesh prefixes, which lead to mesh0
 	DivertTable = 78 // destinations for which our own packets go to mesh0
 	TunTable    = 79 // the mesh prefixes and the TUN prefixes, which all lead to mesh0
+
+	ReplyTable = lastMarkTable + 1 // while the uplink is shared, the private ranges, which lead to mesh0
 )
 
 // route is a desired route to one mesh address.
@@ -140,7 +142,7 @@ func (h *Host) syncRoutes(r *reconciler) {
 	}
 	r.neighbours(neighbours)
 
-	var routes []rtnl.Route
+	routes := h.Sharing.replyRoutes()
 	for _, prefix := range h.prefixes {
 		routes = append(routes, h.tunRoute(MeshTable, prefix))
 	}

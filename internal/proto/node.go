@@ -138,6 +138,10 @@ type Uplink = local.Uplink
 // SetUplink tells the node which of its prefixes it may announce.
 func (n *Node) SetUplink(now time.Time, u Uplink) {
 	n.clock.Advance(now)
+	if plan := n.layers.Plan; !slices.Equal(plan.Local, u.Local) {
+		plan.Local = u.Local
+		n.layers.Peers.PlanChanged()
+	}
 	n.layers.Self.SetUplink(u)
 	n.layers.Seeker.ReviewUplink()
 }
@@ -194,8 +198,8 @@ func (n *Node) Reconfigure(now time.Time, s Settings) {
 	n.leaf, l.Trust.Settings, l.Rater.Required, l.Routes.Settings, l.Seeker.Retries = s.Leaf, s.Trust, s.RequiredTrust, s.routing(), s.Retries
 	l.Strategies.Configure(s.Priced)
 	l.Classes.Configure(s.Classes, s.Default)
-	if !slices.Equal(l.Plan.Accept, s.Accept) {
-		l.Plan.Accept = s.Accept
+	if !slices.Equal(l.Plan.Accept, s.Accept) || l.Plan.SharesUplink != s.ShareUplink {
+		l.Plan.Accept, l.Plan.SharesUplink = s.Accept, s.ShareUplink
 		l.Peers.PlanChanged()
 	}
 	l.Service.Configure(s.Cooperation)

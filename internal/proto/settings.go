@@ -88,14 +88,25 @@ const LongestRouteLifetime = peers.Memory / 3
 func (s *Settings) InMesh(addr netip.Addr) bool { return s.plan().InMesh(addr) }
 
 func (s *Settings) plan() *address.Plan {
-	return &address.Plan{Prefix4: s.Prefix4, Prefix6: s.Prefix6, Accept: s.Accept}
+	return &address.Plan{Prefix4: s.Prefix4, Prefix6: s.Prefix6, Accept: s.Accept, SharesUplink: s.ShareUplink}
+}
+
+// Announced returns Announce, with the default routes that ShareUplink adds.
+func (s *Settings) Announced() []netip.Prefix {
+	prefixes := slices.Clone(s.Announce)
+	for _, everywhere := range address.DefaultRoutes {
+		if s.ShareUplink && !slices.Contains(prefixes, everywhere) {
+			prefixes = append(prefixes, everywhere)
+		}
+	}
+	return prefixes
 }
 
 func (s *Settings) local(version wire.Release) local.Settings {
 	// A peer cannot tell which of its packets answer those of a class, so it is asked to encrypt them all.
 	encrypts := s.Default.Encrypt || slices.ContainsFunc(s.Classes, func(c Class) bool { return c.Encrypt })
 	return local.Settings{
-		Name: s.Name, Version: version, Addresses: s.Addresses, Announce: s.Announce, WantsEncryption: encrypts, SharesUplink: s.ShareUplink,
+		Name: s.Name, Version: version, Addresses: s.Addresses, Announce: s.Announced(), WantsEncryption: encrypts, SharesUplink: s.ShareUplink,
 	}
 }
 

@@ -50,7 +50,21 @@ func (s shape) build(src, dst netip.Addr, payload []byte) []byte {
 	default:
 		protocol, checksumAt, header = ip.ICMP6, 2, []byte{128, 0, 0, 0, high, low, 0, 0}
 	}
-	transport := slices.Concat(header, payload)
+	return seal(src, dst, protocol, slices.Concat(header, payload), checksumAt)
+}
+
+// WebRequest returns the packet that opens a TCP connection to port 443.
+func WebRequest(src, dst netip.Addr) []byte {
+	const https, fiveWords, syn = 443, 5 << 4, 0x02
+	return seal(src, dst, ip.TCP, append(ports(https), 0, 0, 0, 1, 0, 0, 0, 0, fiveWords, syn, 0xff, 0xff, 0, 0, 0, 0), 16)
+}
+
+func ports(destination uint16) []byte {
+	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(nil, probePort), destination)
+}
+
+// seal fills in a transport header's checksum, and returns the whole packet.
+func seal(src, dst netip.Addr, protocol ip.Protocol, transport []byte, checksumAt int) []byte {
 	sum := ip.Checksum(src.AsSlice(), dst.AsSlice(), []byte{0, byte(protocol), 0, byte(len(transport))}, transport)
 	if protocol == ip.ICMP {
 		sum = ip.Checksum(transport)

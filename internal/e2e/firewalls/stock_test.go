@@ -8,20 +8,24 @@ import (
 	"meshd/internal/lab/labtest"
 )
 
+var stockFirewalls = map[string]struct{ script, culprit string }{
+	"ufw": {"ufw --force enable", "chain FORWARD in the firewall table filter"},
+	"firewalld": {
+		"mkdir -p /run/dbus; dbus-daemon --system; firewalld --nofork & until firewall-cmd --state; do sleep 0.2; done",
+		"table firewalld",
+	},
+}
+
 // startFirewall runs a script that ends by waiting, and returns once it has said that its rules are in.
-func startFirewall(t *testing.T, node *lab.Node, script string) {
+func startFirewall(t *testing.T, node *lab.Node, script string) labtest.Debian {
 	t.Helper()
-	labtest.NewDebian(t, node.Host, node.Name).Start(script+"; echo filtering; sleep 300", "filtering")
+	debian := labtest.NewDebian(t, node.Host, node.Name)
+	debian.Start(script+"; echo filtering; sleep 300", "filtering")
+	return debian
 }
 
 func TestDebiansFirewallsAsTheyAreInstalled(t *testing.T) {
-	for name, c := range map[string]struct{ script, culprit string }{
-		"ufw": {"ufw --force enable", "chain FORWARD"},
-		"firewalld": {
-			"mkdir -p /run/dbus; dbus-daemon --system; firewalld --nofork & until firewall-cmd --state; do sleep 0.2; done",
-			"table firewalld",
-		},
-	} {
+	for name, c := range stockFirewalls {
 		t.Run(name, func(t *testing.T) {
 			l := newLine(t)
 			startFirewall(t, l.Node(1), c.script)

@@ -69,12 +69,14 @@ func TestALANResolvesThroughAGateway(t *testing.T) {
 	send(t, laptop, "tcp", resolver, frame([]byte("junk")))
 	awaitDrop(t, barn, control.DNSMalformed, 2)
 
-	send(t, provider, "udp", resolver, []byte("junk"))
+	// The gateway's firewall stops the uplink's packets for mesh addresses, but not those of a LAN that it does not announce.
+	office, _ := attach(t, l, tower, "office", "192.168.9.0/24")
+	send(t, office, "udp", resolver, []byte("junk"))
 	awaitDrop(t, tower, control.DNSStranger, 1)
 	for _, network := range transports {
-		for _, server := range []string{"10.77.0.3:5377", "203.0.113.1:5377"} {
-			if got := ask(t, provider, network, server, "barn.mesh.internal"); !strings.Contains(got, "connection refused") {
-				t.Errorf("the uplink's side asks %s over %s: %s", server, network, got)
+		for server, stranger := range map[string]*lab.Host{"10.77.0.3:5377": office, "203.0.113.1:5377": provider} {
+			if got := ask(t, stranger, network, server, "barn.mesh.internal"); !strings.Contains(got, "connection refused") {
+				t.Errorf("%s asks %s over %s: %s", stranger.Name, server, network, got)
 			}
 		}
 	}

@@ -89,6 +89,10 @@ func TestACertificateFromARunningAuthorityCounts(t *testing.T) {
 	m.reload(1, "cooperation.credit_limit = 20")
 	flow := m.flow(0, 2, lab.FlowOptions{Rate: 200})
 	m.await("the debtor to be refused", func() bool { return m.neighbor(1, 0).Refused })
+	if byName := m.command(2, "certify", "a.mesh.internal", "--state-dir", m.Node(2).StateDir()); !strings.Contains(byName, "at 10.77.0.1 and fd6d:") ||
+		!strings.Contains(byName, m.id(0).String()) {
+		t.Errorf("a certificate by name is:\n%s", byName)
+	}
 	out, err := m.Node(2).Run(t.Context(), labtest.Meshd(t), "certify", m.id(0).String(), "--state-dir", m.Node(2).StateDir())
 	must(t, err)
 	holder, relay, _ := strings.Cut(string(out), "\n\n")

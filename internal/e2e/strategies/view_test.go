@@ -17,8 +17,8 @@ func TestTraceAndTopologyNameEveryHop(t *testing.T) {
 	m.startRest()
 	m.awaitLinks(lab.Line(4))
 	hops := regexp.MustCompile(`(?m)^1 +B \(.*% +[\d.]+ ms .*\n2 +C \(.*% +[\d.]+ ms .*\n3 +D \(\w{8}\) +1.00 +\d+% +[\d.]+ ms +10 Gbit/s +([\d.]+ ms|unknown)$`)
-	for _, target := range []string{"10.77.0.4", "D", m.id(3).String(), m.id(3).String()[:8]} {
-		if text := m.command(0, "trace", target); !hops.MatchString(text) {
+	for _, target := range []string{"10.77.0.4", "D", "d.local", m.id(3).String(), m.id(3).String()[:8]} {
+		if text := m.command(0, "trace", target); !hops.MatchString(text) || !strings.Contains(text, ") at 10.77.0.4 and fd6d:") {
 			t.Errorf("the trace to %s is:\n%s", target, text)
 		}
 	}

@@ -62,12 +62,12 @@ func (c *Conn) SetACL(acl ACL) error {
 	switch {
 	case acl.restricts():
 		// The new reference must not take in someone else's edits.
-		if repaired, err := c.Repair(); repaired || err != nil {
+		if repaired, err := c.repairACL(); repaired || err != nil {
 			return err
 		}
 		return c.install(false)
 	case wasUsed:
-		return c.Sweep()
+		return c.remove(table)
 	default:
 		return nil
 	}
@@ -99,24 +99,24 @@ func (c *Conn) install(afresh bool) error {
 	if c.acl.Closed {
 		outsider := dropSender(expr.Lookup{SetName: "allowed", Invert: true}, outsidersCounter)
 		for _, probe := range c.acl.Probes {
-			forward = append(forward, append(matchPair(probe), &expr.Verdict{Kind: expr.VerdictAccept}))
+			forward = append(forward, all(matchPair(probe), accept))
 		}
 		forward = append(forward, outsider)
 		for _, addr := range c.acl.Addresses {
-			input = append(input, append(matchDestination(addr), outsider...))
+			input = append(input, append(to(host(addr)), outsider...))
 		}
 	}
 	if c.acl.EncryptedOnly {
 		for _, addr := range c.acl.Addresses {
-			input = append(input, append(matchDestination(addr), dropFromPorts(unencryptedCounter)...))
+			input = append(input, append(to(host(addr)), dropFromPorts(unencryptedCounter)...))
 		}
 	}
 	forward = append(forward, dropSender(expr.Lookup{SetName: "denied"}, deniedCounter))
-	c.queueChain("forward", nftables.ChainHookForward, forward)
-	c.queueChain("input", nftables.ChainHookInput, input)
+	c.queueChain(table, chain{name: "forward", hook: nftables.ChainHookForward, rules: forward})
+	c.queueChain(table, chain{name: "input", hook: nftables.ChainHookInput, rules: input})
 	err := c.commit()
 	if err == nil {
-		c.installed, err = c.read()
+		c.installed, err = c.read(table)
 	}
 	return err
 }
@@ -149,16 +149,6 @@ func (c *Conn) queueSet(name string, key nftables.SetDatatype, elements []nftabl
 	return err
 }
 
-func (c *Conn) queueChain(name string, hook *nftables.ChainHook, rules [][]expr.Any) {
-	chain := c.nft.AddChain(&nftables.Chain{
-		Table: table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityFilter,
-	})
-	c.nft.FlushChain(chain)
-	for _, rule := range rules {
-		c.nft.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: rule})
-	}
-}
-
 // dropSender is "iif @radios ether saddr @set counter name ... drop".
 func dropSender(sender expr.Lookup, counter string) []expr.Any {
 	sender.SourceRegister = 1
@@ -175,29 +165,8 @@ func dropFromPorts(counter string, match ...expr.Any) []expr.Any {
 	return slices.Concat(
 		[]expr.Any{&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, &expr.Lookup{SourceRegister: 1, SetName: portsSet}},
 		match,
-		[]expr.Any{&expr.Objref{Type: int(nftables.ObjTypeCounter), Name: counter}, &expr.Verdict{Kind: expr.VerdictDrop}},
+		count(counter), discard,
 	)
-}
-
-// matchDestination is "ip daddr ..." or "ip6 daddr ...".
-func matchDestination(addr netip.Addr) []expr.Any { return matchAddress(addr, 16, 24) }
-
-// matchPair is "ip saddr ... ip daddr ...", or the same for IPv6.
-func matchPair(p Pair) []expr.Any {
-	return append(matchAddress(p.Src, 12, 8), matchDestination(p.Dst)...)
-}
-
-func matchAddress(addr netip.Addr, offset4, offset6 uint32) []expr.Any {
-	family, offset := byte(unix.NFPROTO_IPV6), offset6
-	if addr.Is4() {
-		family, offset = unix.NFPROTO_IPV4, offset4
-	}
-	return []expr.Any{
-		&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1},
-		&expr.Cmp{Register: 1, Data: []byte{family}},
-		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: uint32(addr.BitLen() / 8)},
-		&expr.Cmp{Register: 1, Data: addr.AsSlice()},
-	}
 }
 
 // Blocked returns totals that never fall. While the table cannot be read, they

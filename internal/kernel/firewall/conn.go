@@ -1,8 +1,9 @@
-// Package firewall keeps meshd's own nftables table, and finds other people's
-// firewalls that would stop this node from relaying.
+// Package firewall keeps meshd's own nftables tables, and finds other people's
+// firewalls that would stop this node from relaying or from sharing its uplink.
 package firewall
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -24,6 +25,9 @@ type Conn struct {
 	installed *ruleset // as the kernel reported it; nil while there is no table
 	// The kernel's counters start again whenever the table is re-created.
 	earlier, latest Blocked
+
+	gateway          *Gateway
+	gatewayInstalled *ruleset
 }
 
 func (c *Conn) dial() error {
@@ -55,11 +59,30 @@ func (c *Conn) Port() (uint32, error) {
 	return c.port, err
 }
 
+// chain is a base chain. Its kind is "filter" unless it has another.
+type chain struct {
+	name     string
+	kind     nftables.ChainType
+	hook     *nftables.ChainHook
+	priority nftables.ChainPriority
+	rules    []rule
+}
+
+func (c *Conn) queueChain(t *nftables.Table, wanted chain) {
+	added := c.nft.AddChain(&nftables.Chain{
+		Table: t, Name: wanted.name, Type: cmp.Or(wanted.kind, nftables.ChainTypeFilter), Hooknum: wanted.hook, Priority: &wanted.priority,
+	})
+	c.nft.FlushChain(added)
+	for _, r := range wanted.rules {
+		c.nft.AddRule(&nftables.Rule{Table: t, Chain: added, Exprs: r})
+	}
+}
+
 // commit sends the queued changes as one transaction.
 func (c *Conn) commit() error {
 	if err := c.nft.Flush(); err != nil {
 		c.Close() // unread acknowledgements would pass for the next request's
-		return fmt.Errorf("change the nftables table %s: %w", table.Name, err)
+		return fmt.Errorf("change meshd's nftables tables: %w", err)
 	}
 	return nil
 }

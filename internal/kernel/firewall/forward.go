@@ -22,6 +22,8 @@ type Drop struct {
 	Port         string // if it is known to concern one
 	// Fix is a command that lets the packets through.
 	Fix string
+
+	underUfw bool // the packet passed a chain of ufw's on its way
 }
 
 // Culprit names the rule.
@@ -32,12 +34,15 @@ func (d Drop) Culprit() string {
 	return fmt.Sprintf("the rule with handle %d of chain %s in the firewall table %s", d.Rule, d.Chain, d.Table)
 }
 
-func iptablesFix(family rtnl.Family, variant, port string) string {
-	program := "iptables"
+func iptables(family rtnl.Family) string {
 	if family == rtnl.IPv6 {
-		program = "ip6tables"
+		return "ip6tables"
 	}
-	return fmt.Sprintf("%s%s -I FORWARD -i %s -j ACCEPT", program, variant, port)
+	return "iptables"
+}
+
+func iptablesFix(family rtnl.Family, variant, port string) string {
+	return fmt.Sprintf("%s%s -I FORWARD -i %s -j ACCEPT", iptables(family), variant, port)
 }
 
 // ipTables lists the kinds of table that see forwarded IP.

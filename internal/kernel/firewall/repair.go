@@ -9,7 +9,7 @@ import (
 	"github.com/google/nftables"
 )
 
-// ruleset is everything in meshd's table that decides a packet's fate.
+// ruleset is everything in one of meshd's tables that decides a packet's fate.
 type ruleset struct {
 	flags    uint32
 	chains   []*nftables.Chain
@@ -17,52 +17,67 @@ type ruleset struct {
 	elements []string // sorted, each after its set's name
 }
 
-// Repair rebuilds the table if it is no longer as SetACL left it, and reports
-// whether it had to.
+// Repair rebuilds the tables that are no longer as SetACL and SetGateway left them, and reports whether it had to.
 func (c *Conn) Repair() (repaired bool, err error) {
+	acl, aclErr := c.repairACL()
+	gateway, gatewayErr := c.repairGateway()
+	return acl || gateway, errors.Join(aclErr, gatewayErr)
+}
+
+func (c *Conn) repairACL() (repaired bool, err error) {
 	if !c.acl.restricts() {
 		if c.installed == nil {
 			return false, nil
 		}
-		err := c.Sweep()
+		err := c.remove(table)
 		return err == nil, err
 	}
-	if err := c.dial(); err != nil {
+	if err := c.dial(); err != nil || c.intact(table, c.installed) {
 		return false, err
-	}
-	// A table that cannot be read has been changed, too.
-	if found, err := c.read(); err == nil && found != nil && reflect.DeepEqual(found, c.installed) {
-		return false, nil
 	}
 	err = c.install(true)
 	return err == nil, err
 }
 
+// intact reports whether a table is as it was installed. One that cannot be read has been changed, too.
+func (c *Conn) intact(t *nftables.Table, installed *ruleset) bool {
+	if c.dial() != nil {
+		return false
+	}
+	found, err := c.read(t)
+	return err == nil && found != nil && reflect.DeepEqual(found, installed)
+}
+
 // Sweep removes meshd's tables, whoever made them.
-func (c *Conn) Sweep() error {
+func (c *Conn) Sweep() error { return c.remove(table, gatewayTable, traceTable) }
+
+// remove deletes those of the tables that exist, in one transaction.
+func (c *Conn) remove(tables ...*nftables.Table) error {
 	if err := c.dial(); errors.Is(err, ErrUnsupported) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	found, err := c.findTable()
-	if err != nil {
-		return err
+	for _, t := range tables {
+		switch found, err := c.findTable(t); {
+		case err != nil:
+			c.Close() // which forgets what is queued
+			return err
+		case found == nil:
+		case t == table:
+			c.queueRemoval()
+		default:
+			c.nft.DelTable(t)
+		}
 	}
-	if found != nil {
-		c.queueRemoval()
-	}
-	if _, err := c.nft.ListTableOfFamily(traceTable.Name, traceTable.Family); err == nil {
-		c.nft.DelTable(traceTable)
-	}
-	err = c.commit()
-	if err == nil {
+	err := c.commit()
+	if err == nil && slices.Contains(tables, table) {
 		c.installed = nil
 	}
 	return err
 }
 
-func (c *Conn) findTable() (*nftables.Table, error) {
+func (c *Conn) findTable(table *nftables.Table) (*nftables.Table, error) {
 	tables, err := c.nft.ListTablesOfFamily(table.Family)
 	if err != nil {
 		return nil, fmt.Errorf("list the nftables tables: %w", err)
@@ -74,8 +89,8 @@ func (c *Conn) findTable() (*nftables.Table, error) {
 }
 
 // read returns nil if there is no table.
-func (c *Conn) read() (*ruleset, error) {
-	found, err := c.findTable()
+func (c *Conn) read(table *nftables.Table) (*ruleset, error) {
+	found, err := c.findTable(table)
 	if found == nil {
 		return nil, err
 	}

@@ -25,6 +25,11 @@ const verdictCodeDrop = 0 // NF_DROP
 // Trace calls send, and returns the rules and policies of nftables that dropped packets between the
 // pairs meanwhile. Each Fix lets the packets within a mesh prefix through. Legacy iptables cannot be traced.
 func (c *Conn) Trace(pairs []Pair, prefixes []netip.Prefix, send func()) ([]Drop, error) {
+	return c.trace(pairs, func(keyword string, d Drop) string { return prefixFix(keyword, d, prefixes) }, send)
+}
+
+// trace is Trace with any fix, which is given the keyword of the table's family.
+func (c *Conn) trace(pairs []Pair, fix func(keyword string, d Drop) string, send func()) ([]Drop, error) {
 	fd, err := c.startTrace(pairs)
 	if send(); err != nil {
 		return nil, err
@@ -33,6 +38,7 @@ func (c *Conn) Trace(pairs []Pair, prefixes []netip.Prefix, send func()) ([]Drop
 	c.nft.DelTable(traceTable)
 	err = c.commit()
 	var drops []Drop
+	underUfw := false
 	buffer := make([]byte, 1<<13)
 	for {
 		n, readErr := unix.Read(fd, buffer)
@@ -41,7 +47,12 @@ func (c *Conn) Trace(pairs []Pair, prefixes []netip.Prefix, send func()) ([]Drop
 		}
 		messages, _ := syscall.ParseNetlinkMessage(buffer[:n])
 		for _, message := range messages {
-			if drop, ok := parseTrace(message.Data, prefixes); ok && !slices.Contains(drops, drop) {
+			drop, keyword, dropped := parseTrace(message.Data)
+			if underUfw = underUfw || strings.HasPrefix(drop.Chain, "ufw"); !dropped {
+				continue
+			}
+			drop.underUfw = underUfw
+			if drop.Fix = fix(keyword, drop); !slices.Contains(drops, drop) {
 				drops = append(drops, drop)
 			}
 		}
@@ -77,14 +88,14 @@ func (c *Conn) startTrace(pairs []Pair) (fd int, err error) {
 }
 
 // parseTrace reads one step of a trace, and reports whether it dropped the packet.
-func parseTrace(message []byte, prefixes []netip.Prefix) (drop Drop, dropped bool) {
+func parseTrace(message []byte) (drop Drop, keyword string, dropped bool) {
 	const header = 4 // struct nfgenmsg, which starts with the table's family
 	if len(message) < header {
-		return Drop{}, false
+		return Drop{}, "", false
 	}
 	attrs, err := netlink.NewAttributeDecoder(message[header:])
 	if err != nil {
-		return Drop{}, false
+		return Drop{}, "", false
 	}
 	attrs.ByteOrder = binary.BigEndian
 	for attrs.Next() {
@@ -109,16 +120,16 @@ func parseTrace(message []byte, prefixes []netip.Prefix) (drop Drop, dropped boo
 		}
 	}
 	kind, seesIP := ipTables[nftables.TableFamily(message[0])]
-	i := slices.IndexFunc(prefixes, func(p netip.Prefix) bool { return rtnl.FamilyOf(p.Addr()) == drop.Family })
-	if !dropped || !seesIP || i < 0 || attrs.Err() != nil {
-		return Drop{}, false
-	}
-	drop.Fix = prefixFix(kind.keyword, drop, prefixes[i])
-	return drop, true
+	return drop, kind.keyword, dropped && seesIP && attrs.Err() == nil
 }
 
 // prefixFix returns a command that accepts the mesh's packets ahead of what dropped one.
-func prefixFix(keyword string, d Drop, mesh netip.Prefix) string {
+func prefixFix(keyword string, d Drop, prefixes []netip.Prefix) string {
+	i := slices.IndexFunc(prefixes, func(p netip.Prefix) bool { return rtnl.FamilyOf(p.Addr()) == d.Family })
+	if i < 0 {
+		return ""
+	}
+	mesh := prefixes[i]
 	byIptables := keyword != "inet" && d.Table == "filter"
 	switch header := map[rtnl.Family]string{rtnl.IPv4: "ip", rtnl.IPv6: "ip6"}[d.Family]; {
 	case byIptables && strings.HasPrefix(d.Chain, "ufw"):

@@ -2,6 +2,7 @@ package rtnl
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -44,6 +45,7 @@ type HostRoute struct {
 }
 
 // HostRoutes returns the routes of a family that carry or refuse unicast packets, except meshd's.
+// A route with several next hops counts as one for each.
 func (c *Conn) HostRoutes(family Family) ([]HostRoute, error) {
 	routes, err := c.listRoutes(int(family), unix.RT_TABLE_UNSPEC)
 	var found []HostRoute
@@ -55,7 +57,13 @@ func (c *Conn) HostRoutes(family Family) ([]HostRoute, error) {
 		case unix.RTN_LOCAL:
 			found = append(found, HostRoute{Network: Network{Prefix: toPrefix(r.Dst), Ifindex: r.LinkIndex}, Local: true})
 		case unix.RTN_UNICAST, unix.RTN_BLACKHOLE, unix.RTN_UNREACHABLE, unix.RTN_PROHIBIT:
-			found = append(found, HostRoute{Network: toNetwork(r)})
+			if len(r.MultiPath) == 0 {
+				found = append(found, HostRoute{Network: toNetwork(r)})
+			}
+			for hop := range slices.Chunk(r.MultiPath, 1) {
+				r.MultiPath = hop
+				found = append(found, HostRoute{Network: toNetwork(r)})
+			}
 		}
 	}
 	return found, err

@@ -13,6 +13,9 @@ import (
 type Plan struct {
 	Prefix4, Prefix6 netip.Prefix
 	Accept           []netip.Prefix // besides those two
+	// SharesUplink has the node serve private LANs that Accept does not cover, and close all but public addresses to them and the mesh.
+	SharesUplink bool
+	Local        []netip.Prefix // the host's own addresses and networks, if it does
 }
 
 // Within reports whether all of inner lies in outer.
@@ -59,9 +62,14 @@ func (p *Plan) Claimable(addr netip.Addr) bool {
 	return p.InMesh(addr) && addr != p.Prefix4.Addr() && (addr.Is4() || identity.HandPicked(addr))
 }
 
-// Believes reports whether another node's announcement counts here. The IPv6
-// mesh prefix is left to the keys that its addresses derive from.
+// Believes reports whether another node's announcement counts here.
 func (p *Plan) Believes(announced netip.Prefix) bool {
+	return p.AcceptsNetwork(announced) || p.serves(announced)
+}
+
+// AcceptsNetwork reports whether an announcement lies in an accepted range. The IPv6
+// mesh prefix is left to the keys that its addresses derive from.
+func (p *Plan) AcceptsNetwork(announced netip.Prefix) bool {
 	routable := announced.Bits() == 0 || announced.Addr().IsGlobalUnicast() || announced.Addr().IsUnspecified()
 	if !routable || Within(announced, p.Prefix6) {
 		return false

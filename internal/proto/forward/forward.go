@@ -87,6 +87,9 @@ func (f *Forwarder) Packet(packet []byte, mark uint32) {
 		f.env.Out.Drop(output.Malformed)
 	case f.below.Self.Holds(p.Dst) && f.below.Classes.Default().Encrypt: // the host hands over what came as plain IP
 		f.env.Out.Drop(output.Unencrypted)
+	case p.Dst.Is4() && p.Dst.IsLinkLocalUnicast(): // an accepted default route draws these too
+		f.env.Out.Drop(output.NotAccepted)
+		f.refuse(&p, ip.Prohibited)
 	case !p.Dst.IsGlobalUnicast() || f.below.Self.Holds(p.Dst):
 		f.env.Out.Drop(output.NotAccepted) // the mesh carries no multicast
 	case f.Returns.returned(&p):
@@ -159,8 +162,24 @@ func (f *Forwarder) mayGoPlain(class *traffic.Class, d *routing.Destination, dst
 
 func oneWay(p *route.Path) bool { return p.OneWay && p.Usable() }
 
-// refuse tells a packet's sender why it goes no further.
+// refuse tells the sender of a packet from the TUN why it goes no further.
 func (f *Forwarder) refuse(p *ip.Packet, problem ip.Problem) {
+	if f.bypassedKernel(p) { // the kernel would not pass the error on either
+		f.refuseByMesh(p, problem)
+	} else if message := f.refusal(p, problem); message != nil {
+		f.env.Out.Deliver(message)
+	}
+}
+
+// refuseByMesh sends the error into the mesh itself, without the kernel.
+func (f *Forwarder) refuseByMesh(p *ip.Packet, problem ip.Problem) {
+	if message := f.refusal(p, problem); message != nil {
+		f.env.Clock.After(0, func() { f.Packet(message, 0) })
+	}
+}
+
+// refusal returns the ICMP error about a packet, or nil if none may be sent.
+func (f *Forwarder) refusal(p *ip.Packet, problem ip.Problem) []byte {
 	own := f.below.Self.Addresses()
 	from := own[0]
 	if p.Src.Is6() {
@@ -170,13 +189,10 @@ func (f *Forwarder) refuse(p *ip.Packet, problem ip.Problem) {
 	if problem == ip.Unreachable {
 		bucket = &f.unreachables
 	}
-	switch message := p.Error(from, problem); {
-	case message == nil || !bucket.Allow(f.env.Clock.Now(), icmpRate):
-	case f.bypassedKernel(p): // the kernel would not pass the error on either
-		f.env.Clock.After(0, func() { f.Packet(message, 0) })
-	default:
-		f.env.Out.Deliver(message)
+	if message := p.Error(from, problem); message != nil && bucket.Allow(f.env.Clock.Now(), icmpRate) {
+		return message
 	}
+	return nil
 }
 
 // WayTo returns how the default class would send to an address: on the kernel's route to a destination,

@@ -195,6 +195,9 @@ func (r *Receiver) admits(origin *peers.Peer, packet []byte) bool {
 	case r.below.Self.Holds(p.Src) || !r.below.Peers.Reaches(origin, p.Src):
 		r.env.Out.Drop(output.NotAccepted)
 		r.accepts.dropped(origin, p.Src)
+	case r.below.Plan.OffLimits(p.Dst) && r.forwarder.Returns.outside(p.Dst):
+		r.env.Out.Drop(output.OffLimits)
+		r.forwarder.refuseByMesh(&p, ip.Prohibited)
 	default:
 		r.accepts.admitted(origin, p.Dst)
 		r.forwarder.Returns.left(origin, &p)

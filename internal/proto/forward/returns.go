@@ -141,7 +141,7 @@ func (c *ReturnCheck) probe(w *returnWatch) {
 		return
 	}
 	if w.timer.Set(probePeriod); w.rounds >= probeRounds {
-		env.Troubles.Report(trouble.NoReturn{Network: w.network}, trouble.Terms{While: w.timer.Pending})
+		env.Troubles.Report(trouble.NoReturn{Network: w.network, HasNAT: c.forwarder.below.Plan.SharesUplink}, trouble.Terms{While: w.timer.Pending})
 		w.timer.Set(slowProbePeriod)
 	}
 	// Connection tracking decides on NAT once for each identifier, so each round has its own.

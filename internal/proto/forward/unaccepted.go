@@ -50,7 +50,11 @@ func (c *acceptCheck) dropped(origin *peers.Peer, src netip.Addr) {
 	if !unaccepted() {
 		return
 	}
-	env.Troubles.Report(trouble.Unaccepted{Network: network, Behind: origin.ID}, trouble.Terms{Lasts: unacceptedMemory, While: unaccepted})
+	t := trouble.Unaccepted{Network: network, Behind: origin.ID}
+	if address.Private(network) {
+		t.Clash = plan.Clash(network)
+	}
+	env.Troubles.Report(t, trouble.Terms{Lasts: unacceptedMemory, While: unaccepted})
 	if now := env.Clock.Now(); c.spacing.Allow(now, unacceptedSpacing) && c.notices.Allow(now, origin.ID, unacceptedRate) {
 		if s := c.forwarder.datagramSender(origin.ID); s != nil {
 			s.SendContent(wire.Content{Unaccepted: network})
@@ -64,7 +68,7 @@ func (c *acceptCheck) notice(from *peers.Peer, network netip.Prefix) {
 	if network.Bits() == 0 || !announced() {
 		return
 	}
-	t := trouble.UnacceptedBy{Network: network, Node: from.ID}
+	t := trouble.UnacceptedBy{Network: network, Node: from.ID, Clashes: from.Can(wire.SharesUplink) && address.Private(network)}
 	c.forwarder.env.Troubles.Report(t, trouble.Terms{Lasts: unacceptedByMemory, While: announced})
 	if !slices.Contains(c.told, t) {
 		c.told = append(slices.Delete(c.told, 0, max(0, len(c.told)+1-mostUnacceptedBy)), t)

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"meshd/internal/proto/address"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/route"
 	"meshd/internal/wire"
@@ -16,9 +17,31 @@ type Gateway struct {
 }
 
 func (n *Inspector) gateways() (list []Gateway) {
-	for _, unspecified := range [...]netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
-		if c := n.Peers.Claim(netip.PrefixFrom(unspecified, 0)); c != nil {
+	for _, everywhere := range address.DefaultRoutes {
+		if c := n.Peers.Claim(everywhere); c != nil {
 			list = append(list, Gateway{c.Prefix, n.gatewayOf(c).ID})
+		}
+	}
+	return list
+}
+
+// offers returns, for each default route that the node neither accepts nor announces, the live gateway that was heard from last.
+func (n *Inspector) offers() (list []Gateway) {
+	for _, everywhere := range address.DefaultRoutes {
+		if n.Plan.Believes(everywhere) || slices.Contains(n.Self.Statement().Prefixes, everywhere) {
+			continue
+		}
+		var latest *peers.Peer
+		for _, p := range n.Peers.All() {
+			if !slices.Contains(p.Statement.Prefixes, everywhere) || latest != nil && latest.Renewed.After(p.Renewed) {
+				continue
+			}
+			if l, listed := n.Directory.Holding(n.Plan.Of(p.ID)); listed && !l.Gone {
+				latest = p
+			}
+		}
+		if latest != nil {
+			list = append(list, Gateway{everywhere, latest.ID})
 		}
 	}
 	return list

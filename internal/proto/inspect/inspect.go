@@ -41,6 +41,7 @@ type Self struct {
 	Known     int  // other nodes
 	Blames    []trust.Blame
 	Gateways  []Gateway // IPv4 first
+	Offers    []Gateway // those that the node would have if it accepted a default route
 }
 
 // Neighbor describes a link.
@@ -75,6 +76,7 @@ func (n *Inspector) Summary() Self {
 	return Self{
 		ID: n.Self.ID(), Addresses: slices.Clone(n.Self.Addresses()), Announced: slices.Clone(n.Self.Statement().Prefixes), Relaying: !n.Self.Leaf(),
 		Cloned: n.Self.Cloned(), Held: n.Forwarder.Held(), Known: len(n.Peers.All()), Blames: n.Trust.Blames(now), Gateways: n.gateways(),
+		Offers: n.offers(),
 	}
 }
 

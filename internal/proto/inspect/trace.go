@@ -54,6 +54,7 @@ type TraceHop struct {
 // Find returns the addresses of the known nodes that have that name, or whose id starts with the text.
 // Dormant nodes count only if no other matches, since a reflashed node leaves its name on its old key.
 func (n *Inspector) Find(text string) []netip.Addr {
+	text = strings.ToLower(text)
 	var id wire.NodeID
 	if id.UnmarshalText([]byte(text)) == nil {
 		return []netip.Addr{n.Plan.Of(id)}
@@ -61,7 +62,7 @@ func (n *Inspector) Find(text string) []netip.Addr {
 	var found, dormant []netip.Addr
 	for _, d := range n.Peers.All() {
 		switch abbreviates := len(text) >= 4 && strings.HasPrefix(d.ID.String(), text); {
-		case !abbreviates && string(d.Statement.Name) != text:
+		case !abbreviates && !strings.EqualFold(string(d.Statement.Name), text):
 		case d.Dormant():
 			dormant = append(dormant, n.Plan.Of(d.ID))
 		default:

@@ -66,11 +66,13 @@ type Uplink struct {
 	IPv4, IPv6 bool
 	// Lost are the other prefixes that it is to announce, and does not reach.
 	Lost []netip.Prefix
+	// Local are its own addresses and networks, if it shares its uplink.
+	Local []netip.Prefix
 }
 
 // Equal reports whether two uplinks reach the same.
 func (u Uplink) Equal(other Uplink) bool {
-	return u.IPv4 == other.IPv4 && u.IPv6 == other.IPv6 && slices.Equal(u.Lost, other.Lost)
+	return u.IPv4 == other.IPv4 && u.IPv6 == other.IPv6 && slices.Equal(u.Lost, other.Lost) && slices.Equal(u.Local, other.Local)
 }
 
 func (u Uplink) serves(p netip.Prefix) bool {

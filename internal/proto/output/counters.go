@@ -33,6 +33,7 @@ const (
 	HalfLost
 	NotRelaying
 	NotAccepted
+	OffLimits
 	Refused
 	WindowFull
 	GivenUp
@@ -64,6 +65,7 @@ var reasonNames = [Reasons]string{
 	HalfLost:       "half_lost",
 	NotRelaying:    "not_relaying",
 	NotAccepted:    "not_accepted",
+	OffLimits:      "off_limits",
 	Refused:        "refused",
 	WindowFull:     "window_full",
 	GivenUp:        "given_up",

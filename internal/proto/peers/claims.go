@@ -208,13 +208,15 @@ func (t *Table) Holder(addr netip.Addr) *Peer {
 
 // TunPrefixes returns the ranges outside the mesh whose packets should reach the TUN:
 // what is accepted, and within an accepted default route, what has been announced and has not lapsed.
+// The LANs that a shared uplink serves are not among them, since only answers may go there.
 func (t *Table) TunPrefixes() []netip.Prefix {
 	prefixes := slices.DeleteFunc(slices.Clone(t.plan.Accept), func(p netip.Prefix) bool {
 		return address.Within(p, t.plan.Prefix4) || address.Within(p, t.plan.Prefix6)
 	})
 	for _, c := range t.networks {
 		covers := func(p netip.Prefix) bool { return p == c.Prefix || p.Bits() > 0 && address.Within(c.Prefix, p) }
-		if !c.Lapsed() && !address.Within(c.Prefix, t.plan.Prefix4) && !slices.ContainsFunc(prefixes, covers) {
+		acceptedOutside := t.plan.AcceptsNetwork(c.Prefix) && !address.Within(c.Prefix, t.plan.Prefix4)
+		if !c.Lapsed() && acceptedOutside && !slices.ContainsFunc(prefixes, covers) {
 			prefixes = append(prefixes, c.Prefix)
 		}
 	}

@@ -38,16 +38,21 @@ type OtherPrefix struct {
 type Unaccepted struct {
 	Network netip.Prefix
 	Behind  wire.NodeID
+	Clash   netip.Prefix // the local network that keeps a shared uplink from serving it, if that is the cause
 }
 
 // UnacceptedBy is a network that this node announces, and whose packets another says that it drops for that reason.
 type UnacceptedBy struct {
 	Network netip.Prefix
 	Node    wire.NodeID
+	Clashes bool // that node shares its uplink, and would serve the network if it had none like it
 }
 
 // NoReturn is a network whose packets leave by this gateway's default route, and get no answer.
-type NoReturn struct{ Network netip.Prefix }
+type NoReturn struct {
+	Network netip.Prefix
+	HasNAT  bool // by share_uplink
+}
 
 // CannotDecrypt is a node to which packets are not sent, because they must be encrypted and it could not read them.
 type CannotDecrypt struct{ Node wire.NodeID }

@@ -169,8 +169,8 @@ func (l *loader) checkProtocol(d *draft) error {
 		return l.blame(d, "protocol", fmt.Sprintf("it might send over %d requests; use fewer nodes, links or flows", maxRequests))
 	case !d.Watch && (d.Meshd.Default.Strategy != strategies.Trusted || len(d.Meshd.Classes) > 0):
 		return l.blame(d, "watch", `only plain packets can go unwatched, so it needs the strategy "trusted" and no class`)
-	case len(d.Meshd.Addresses) > 0 || len(d.Meshd.Announce) > 0 || d.Meshd.Prefix4 != netip.MustParsePrefix("10.77.0.0/16"):
-		return fmt.Errorf("%s: the simulator gives each node its address, so leave addresses, announce and ipv4_prefix out of meshd's settings", l.file)
+	case len(d.Meshd.Addresses) > 0 || len(d.Meshd.Announced()) > 0 || d.Meshd.Prefix4 != netip.MustParsePrefix("10.77.0.0/16"):
+		return fmt.Errorf("%s: the simulator gives each node its address, so leave addresses, announce, share_uplink and ipv4_prefix out of meshd's settings", l.file)
 	}
 	return nil
 }

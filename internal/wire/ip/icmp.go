@@ -24,7 +24,8 @@ func TooBig(mtu int) Problem { return Problem{type4: 3, code4: 4, type6: 2, mtu:
 // Error returns the ICMP error that a router at from sends about p. It returns
 // nil where RFC 1812 and RFC 4443 forbid one.
 func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
-	unicast := p.Src.IsGlobalUnicast() && p.Dst.IsGlobalUnicast()
+	beyondScope := problem == Prohibited && p.Dst.Is4() && p.Dst.IsLinkLocalUnicast()
+	unicast := p.Src.IsGlobalUnicast() && (p.Dst.IsGlobalUnicast() || beyondScope)
 	if p.Trailing || p.IsError() || !unicast || from.BitLen() != p.Src.BitLen() {
 		return nil
 	}
