@@ -52,7 +52,8 @@ func (p performance) await(text string) {
 
 func (p performance) wantStory(opening string) {
 	p.t.Helper()
-	wantInOrder(p.t, p.output(), opening, "home > barn > mill > school", "barn turns into a black hole", "home's trust in barn is 0.",
+	wantInOrder(p.t, p.output(), opening, "barn.local    10.77.0.2  fd6d:", "school.local  10.77.0.4  fd6d:", "tower.local",
+		"home > barn > mill > school", "barn turns into a black hole", "home's trust in barn is 0.",
 		"home > tower > bridge > chapel > school", "The mesh recovered", "Outage")
 	if strings.Contains(p.output(), "\x1b") {
 		p.t.Errorf("there are escape codes in a file: %q", p.output())

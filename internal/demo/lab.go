@@ -40,7 +40,7 @@ func (*labStage) now() time.Time { return time.Now() }
 func (*labStage) pass(ctx context.Context, d time.Duration) error { return sleep(ctx, d) }
 
 func (s *labStage) look(ctx context.Context, node int) (control.Snapshot, error) {
-	return control.Fetch(ctx, s.lab.Node(node).Socket())
+	return control.Ask(ctx, s.lab.Node(node).Socket(), control.Query{Nodes: true})
 }
 
 func (s *labStage) startTraffic() (err error) {

@@ -6,7 +6,9 @@ import (
 	"time"
 
 	"meshd/internal/control"
+	"meshd/internal/proto"
 	"meshd/internal/sim"
+	"meshd/internal/wire"
 )
 
 // simStage is the simulator.
@@ -17,7 +19,7 @@ type simStage struct {
 }
 
 func newSimStage(paced bool) *simStage {
-	world := sim.New(len(names), sim.Config{Seed: 1})
+	world := sim.New(len(names), sim.Config{Seed: 1, Settings: func(node int, s *proto.Settings) { s.Name = wire.Name(names[node]) }})
 	world.Link(shortWay...)
 	world.Link(longWay...)
 	return &simStage{world: world, paced: paced}
@@ -35,7 +37,10 @@ func (s *simStage) pass(ctx context.Context, d time.Duration) error {
 
 func (s *simStage) look(_ context.Context, node int) (snapshot control.Snapshot, _ error) {
 	host := s.world.Hosts[node]
-	host.Do(func(now time.Time) { snapshot = control.Describe(now, host.Node) })
+	host.Do(func(now time.Time) {
+		snapshot = control.Describe(now, host.Node)
+		snapshot.Nodes = control.DescribeNodes(now, host.Node)
+	})
 	return snapshot, nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"meshd/internal/control"
 	"meshd/internal/wire"
 )
 
@@ -33,7 +34,7 @@ type story struct {
 func (s *story) play(ctx context.Context) error {
 	defer s.screen.keep()
 	if err := s.meet(ctx); err != nil {
-		return fmt.Errorf("the nodes did not find their neighbours: %w", err)
+		return fmt.Errorf("the nodes did not find each other: %w", err)
 	}
 	s.began = s.stage.now()
 	if err := s.stage.startTraffic(); err != nil {
@@ -57,24 +58,32 @@ func (s *story) play(ctx context.Context) error {
 	return nil
 }
 
-// meet waits until the ring is whole, and learns who has which id.
+// meet waits until the ring is whole and every node has heard of all, and shows what the sender lists.
 func (s *story) meet(ctx context.Context) error {
 	s.nodes = map[wire.NodeID]int{}
+	var listed []control.Node
 	deadline := s.stage.now().Add(patience)
 	for node := 0; node < len(names); {
 		snapshot, err := s.stage.look(ctx, node)
 		if err != nil {
 			return err
 		}
-		if len(snapshot.Neighbors) == 2 {
-			s.nodes[snapshot.Status.ID] = node
+		if len(snapshot.Neighbors) == 2 && len(snapshot.Nodes) == len(names) {
+			if s.nodes[snapshot.Status.ID] = node; node == sender {
+				listed = snapshot.Nodes
+			}
 			node++
 		} else if s.stage.now().After(deadline) {
-			return fmt.Errorf("%s has %d of 2", names[node], len(snapshot.Neighbors))
+			return fmt.Errorf("%s has %d of 2 neighbours, and lists %d of %d nodes", names[node], len(snapshot.Neighbors), len(snapshot.Nodes), len(names))
 		} else if err := s.stage.pass(ctx, tick); err != nil {
 			return err
 		}
 	}
+	s.screen.say(names[sender] + " has learnt every node's name, as \"meshd nodes\" shows:")
+	for _, node := range listed {
+		s.screen.say(fmt.Sprintf("  %-13s %-10v %v", node.Label+".local", node.Addresses[0], node.Addresses[len(node.Addresses)-1]))
+	}
+	s.screen.say("")
 	return nil
 }
 
