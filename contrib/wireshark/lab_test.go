@@ -3,6 +3,8 @@ package wireshark_test
 import (
 	"fmt"
 	"maps"
+	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -41,6 +43,7 @@ func shapeOf(payload []byte) string {
 	}
 	if control, err := wire.ParseControl(frame); err == nil && kind != wire.KindGreeting {
 		messages, _ := wire.ParseMessages(control.Records)
+		shape += fmt.Sprint(control.Records[:min(1, len(control.Records))]) // padding is no message
 		for _, m := range messages {
 			shape += fmt.Sprintf(" %T ", m)
 		}
@@ -51,13 +54,15 @@ func shapeOf(payload []byte) string {
 func (a air) await(t *testing.T, messages ...string) {
 	t.Helper()
 	for _, m := range messages {
-		labtest.Await(t, patience, "a "+m, func() bool {
-			return strings.Contains(strings.Join(slices.Collect(maps.Keys(a.byShape())), ""), "*wire."+m+" ")
-		})
+		labtest.Await(t, patience, "a "+m, func() bool { return a.has(m) })
 	}
 }
 
-// story has real daemons use every strategy, meet a black hole, lose a link and stop.
+func (a air) has(message string) bool {
+	return strings.Contains(strings.Join(slices.Collect(maps.Keys(a.byShape())), ""), "*wire."+message+" ")
+}
+
+// story has real daemons use every strategy, send multicast, meet a black hole, lose a link and stop.
 func story(t *testing.T) (heard air) {
 	l := labtest.New(t, lab.Config{Links: lab.Ring(3, 4), Deaf: true})
 	for _, node := range l.Nodes() {
@@ -87,6 +92,21 @@ func story(t *testing.T) (heard air) {
 	_, err := l.Node(0).Daemon.Ask(t.Context(), "routes") // fetches the relays' names
 	labtest.Must(t, err)
 	heard.await(t, "Found", "Signal", "Receipt", "Fetch")
+
+	group := netip.MustParseAddrPort("239.2.3.1:6969")
+	var origin *net.UDPConn
+	for _, node := range []int{3, 0} {
+		origin, err = l.Node(node).JoinGroup(group)
+		labtest.Must(t, err)
+		defer origin.Close()
+	}
+	labtest.Await(t, patience, "multicast in one frame and in parts", func() bool {
+		for _, size := range []int{32, 1472} {
+			_, err := origin.WriteToUDPAddrPort(make([]byte, size), group)
+			labtest.Must(t, err)
+		}
+		return heard.has("Multicast") && heard.has("Part") && heard.has("Interest")
+	})
 
 	for _, relay := range []int{2, 6} {
 		labtest.Must(t, l.Node(relay).Misbehave(lab.Conduct{Drop: 1}))

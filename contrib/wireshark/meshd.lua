@@ -284,6 +284,11 @@ local consent = sequence(
   list("consent.relays", id "consent.relay", u32 "consent.relay_weight"), signature "consent.signature")
 local coin = sequence(u32 "coin.index", block "coin.preimage")
 
+local group_flow = sequence(id "multicast.origin", address "multicast.group", u64 "multicast.stream")
+local branch = group("branch", short_id "branch.parent", u8 "branch.depth", flags("branch", "wanted"),
+  u32 "branch.latest", x64 "branch.kept", x64 "branch.missing")
+local function wrapped_packet(c) c.packet.wrapped = take(c, c.stop - c.at) end
+
 -- Control messages
 
 -- A filter can match these strings, so they keep "Loop" where the docs say "Pair".
@@ -337,6 +342,12 @@ messages = records("message", {
     optional(group("outline", list("outline.forward", id "outline.forward.id"), list("outline.return", id "outline.return.id"),
       flags("outline", "disjoint"))),
     any_tag },
+  [80] = { "Multicast",
+    blob(group_flow, u32 "multicast.number", flags("multicast", "flood", "survey"), u8 "multicast.recent", blob(wrapped_packet)),
+    signature "multicast.signature", branch,
+    list("multicast.children", short_id "multicast.child"), list("multicast.relays", short_id "multicast.relay") },
+  [81] = { "Part", u16 "part.serial", u8 "part.index", u8 "part.count", blob(rest "part.bytes") },
+  [82] = { "Interest", group_flow, branch },
 }, true)
 
 -- The content of data frames
@@ -368,7 +379,7 @@ local content = records("content", {
   [14] = { "Initiation", handshake },
   [15] = { "Response", short_id "handshake.answers", handshake },
   [16] = { "NoSession", session },
-  [129] = { "Packet", function(c) c.packet.wrapped = take(c, c.stop - c.at) end },
+  [129] = { "Packet", wrapped_packet },
   [130] = { "Half", u8 "half.part", u16 "half.id", rest "half.bytes" },
   [131] = { "Sequence", u32 "sequence.number", u32 "sequence.floor" },
 }, true)

@@ -129,7 +129,12 @@ func (c listedClass) checkMatch(reachable []netip.Prefix) {
 	}
 	destinations := c.setting("destination")
 	for i, item := range destinations.accepted {
-		if reachable != nil && !slices.ContainsFunc(reachable, c.Destinations[i].Overlaps) {
+		if c.Destinations[i].Addr().IsMulticast() {
+			if !c.Encrypt {
+				item.reject("of a class's keys only encrypt applies to multicast; set encrypt = true, or remove the group")
+				destinations.rejected = true
+			}
+		} else if reachable != nil && !slices.ContainsFunc(reachable, c.Destinations[i].Overlaps) {
 			item.reject("no packet for it enters the mesh, since it is outside ipv4_prefix, ipv6_prefix and accept; " +
 				"if another node announces it, add it to accept")
 			destinations.rejected = true

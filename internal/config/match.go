@@ -26,10 +26,15 @@ var matchKeys = []key[proto.Match]{
 
 func destination(s *setting) netip.Prefix {
 	text, _ := s.asText()
+	if p, err := netip.ParsePrefix(text); err == nil && p.Masked().Addr().IsMulticast() && !p.Addr().Is4In6() {
+		return maskedPrefix(s, `"239.2.3.0/24"`)
+	}
 	if strings.Contains(text, "/") {
 		return routedPrefix(s)
 	}
-	if _, err := netip.ParseAddr(text); err != nil {
+	if addr, err := netip.ParseAddr(text); addr.IsMulticast() && addr.Zone() == "" && !addr.Is4In6() {
+		return netip.PrefixFrom(addr, addr.BitLen())
+	} else if err != nil {
 		s.reject(`it must be an address such as "10.77.0.9", a prefix such as "10.77.1.0/24", or a list of those`)
 		return netip.Prefix{}
 	}

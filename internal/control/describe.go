@@ -18,6 +18,7 @@ func Describe(now time.Time, node *proto.Node) Snapshot {
 		Status: Status{
 			ID: self.ID, Name: node.Name(self.ID), Addresses: self.Addresses, Relaying: self.Relaying, ClonedKey: self.Cloned,
 			Announced: append([]netip.Prefix{}, self.Announced...), KnownNodes: self.Known, HeldPackets: self.Held,
+			Groups: append([]netip.Addr{}, self.Groups...), MulticastFlows: self.MulticastFlows,
 			Interfaces: []Interface{}, NotRelaying: []string{}, Forwarding: []Forwarding{}, Uplinks: []Uplink{}, Gateways: []Gateway{},
 			Offers: []Offer{}, Withheld: []Withheld{}, Radios: []Radio{}, BlamedLinks: []BlamedLink{}, Warnings: []string{},
 		},

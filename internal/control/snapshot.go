@@ -61,6 +61,9 @@ type Status struct {
 	HeldPackets   int            `json:"held_packets"`
 	BlamedLinks   []BlamedLink   `json:"blamed_links"`
 	Warnings      []string       `json:"warnings"`
+
+	Groups         []netip.Addr `json:"groups"` // the multicast groups that programs have joined on the mesh
+	MulticastFlows int          `json:"multicast_flows"`
 }
 
 // Interface is one that the mesh runs on now.

@@ -52,6 +52,7 @@ func (s Snapshot) StatusText() string {
 	field("Withheld", each(status.Withheld, Withheld.text)...)
 	field("Uplink", status.uplinkLines()...)
 	field("Gateway", status.gatewayLines()...)
+	field("Groups", each(status.Groups, netip.Addr.String)...)
 	field("Blamed", each(status.BlamedLinks, BlamedLink.text)...)
 	if status.ClonedKey {
 		field("Cloned key", "another node has this node's key; stop one of them, delete its state directory, and start it again")

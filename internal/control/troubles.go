@@ -48,6 +48,9 @@ func Warning(t trouble.Trouble, name Directory) string {
 		}
 		return fmt.Sprintf("node %v is also named %s, so this node is reached as %s and that one as %s; "+
 			"give one of them another host name or name key, and reload meshd there", t.Rival, t.Name, t.Ours, t.Theirs)
+	case trouble.MulticastRationed:
+		return fmt.Sprintf("programs on this host send more multicast than its ration of %d packets or %d kB a second, so the rest is dropped; "+
+			"lower their rate, or send that traffic as unicast", t.Packets, t.Bytes/1000)
 	case trouble.Full:
 		table := tables[t.Table]
 		return fmt.Sprintf("the table of %s%s is full at %d, so %s; %s", table.name, choose(t.Interface != "", " on "+t.Interface, ""), t.Size, table.effect, table.fix)
@@ -82,4 +85,9 @@ var tables = [trouble.Tables]struct{ name, effect, fix string }{
 	trouble.Flows:       {"watched flows", "the relays of further ones are not checked", "spread the traffic over more relays"},
 	trouble.SplitPaths:  {"split paths", "the idlest are closed", "use the split strategy for less traffic, or raise split.interval"},
 	trouble.Consents:    {"open consents", "further priced traffic to this node is not paid for", "use the priced strategy for less traffic"},
+
+	trouble.MulticastFlows: {"multicast flows", "the idlest are closed and must be flooded again", "send to fewer groups, or from fewer nodes"},
+	trouble.EncryptedListeners: {
+		"listeners that are sent encrypted multicast", "further ones get none from this node", "have fewer nodes join the group, or turn encrypt off on them and here",
+	},
 }

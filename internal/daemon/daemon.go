@@ -87,6 +87,7 @@ type daemon struct {
 	ports  *port.Set
 	taps   *tap.Set
 	tunnel *tunnel
+	groups *groupWatch
 	access *accessControl
 	udp    *udpLinks
 	dns    *nameService

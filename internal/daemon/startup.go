@@ -112,6 +112,8 @@ func (d *daemon) openHost() (err error) {
 		clock: d.timers, log: d.log, poller: d.poller, host: d.host, surveys: d.surveys,
 		deliver: d.node.MarkedPacket, apply: d.apply, traffic: d.noteTraffic, dropped: map[control.Reason]uint64{},
 	}
+	d.groups = newGroupWatch(d.timers, d.log, d.host.Groups, d.node.SetGroups)
+	d.tunnel.takers = append(d.tunnel.takers, d.groups.takes)
 	d.access = &accessControl{log: d.log, warnings: d.warnings, setAccess: d.host.SetAccess, closed: d.closed()}
 	d.forwarding = &forwardingCheck{clock: d.timers, log: d.log, host: &d.host.Forwarding, test: tester.Start, changed: func(r proto.Relaying) {
 		d.node.SetRelaying(d.now, r)

@@ -20,6 +20,7 @@ func (d *daemon) survey() {
 	d.repair()
 	hostChanged := d.forwarding.hostChanged
 	d.checkHost()
+	d.groups.follow()
 	d.followUplink(hostChanged)
 	d.dns.follow(d.config, d.host.Tun())
 	d.taps.RetryFilters()

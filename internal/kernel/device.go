@@ -45,7 +45,7 @@ func (h *Host) SetAddresses(addresses []netip.Addr) error {
 		return err
 	}
 	h.addresses = slices.Clone(addresses)
-	return errors.Join(h.applyACL(), h.apply(h.syncAddressesAndRoutes, h.syncRules, h.Forwarding.syncFilters))
+	return errors.Join(h.applyACL(), h.apply(h.syncAddressesAndRoutes, h.syncRules, h.Forwarding.syncFilters, h.syncMulticast))
 }
 
 // source returns the address for our own packets to dst, if there is one.
@@ -60,7 +60,10 @@ func (h *Host) source(dst netip.Addr) netip.Addr {
 // address it sends no router solicitations.
 func (h *Host) prepareTun(t *Tun) error {
 	handle, device := h.conn.Handle, rtnl.Device(t.ifindex)
-	err := errors.Join(handle.LinkSetTxQLen(device, tunQueue), handle.LinkSetMulticastOff(device))
+	err := handle.LinkSetTxQLen(device, tunQueue)
+	if t.mark != 0 { // programs that use every multicast interface should find only mesh0
+		err = errors.Join(err, handle.LinkSetMulticastOff(device))
+	}
 	if h.Carries(rtnl.IPv6) {
 		err = errors.Join(err, handle.LinkSetIP6AddrGenMode(device, rtnl.NoLinkLocalAddress))
 	}

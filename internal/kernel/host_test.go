@@ -141,7 +141,7 @@ func TestNothingIsLeftBehind(t *testing.T) {
 			routes, _ := s.Routes(MeshTable, TunTable)
 			neighbours, _ := s.Neighbours()
 			tables, _ := s.nft().ListTables()
-			if len(routes) != 2*len(meshPrefixes) || len(neighbours)+len(tables) > 0 { // in MeshTable and TunTable
+			if len(routes) != 2*len(meshPrefixes)+1 || len(neighbours)+len(tables) > 0 { // in MeshTable and TunTable, and one for multicast
 				return fmt.Errorf("leftovers: %v, %v, %v", routes, neighbours, tables)
 			}
 			return s.host.Close()
@@ -237,6 +237,7 @@ func TestTheFirstReleaseIsKnownWithoutAnAlias(t *testing.T) {
 	s, port := newLaptop(t)
 	s.open(port)
 	rig.Must(t, s.Handle.LinkSetAlias(rtnl.Device(s.host.tun.ifindex), ""))
+	rig.Must(t, s.Handle.LinkSetMulticastOff(rtnl.Device(s.host.tun.ifindex)))
 	if _, err := Open(s.config); !errors.Is(err, ErrRunning) {
 		t.Errorf("Open: %v", err)
 	}

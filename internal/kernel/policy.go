@@ -35,6 +35,7 @@ import (
 //	32770  the Underlay jumps to 32773           } is among the TUN prefixes
 //	32772  TunTable                              }
 //	32773  nothing                               }
+//	32780  our own IPv4 multicast: DivertTable
 //
 // A default route to mesh0 thus never takes traffic away from a VPN. 32761 and 32772
 // have, one place before them, a rule for each mark and its table. Some rules of
@@ -45,6 +46,8 @@ const (
 	preferPriority  = 32765
 	defaultPriority = 32768
 	lastPriority    = defaultPriority + 5
+
+	multicastPriority = 32780
 )
 
 var families = []rtnl.Family{rtnl.IPv4, rtnl.IPv6}
@@ -114,6 +117,9 @@ func (h *Host) rules(family rtnl.Family, policy rtnl.Policy) []rtnl.Rule {
 	}
 	for _, rule := range append(h.Forwarding.portGuard(family, mesh-2), h.Forwarding.hostGuard(family, mesh+6)...) {
 		add(rule)
+	}
+	if family == rtnl.IPv4 {
+		add(multicastRule())
 	}
 	return append(rules, h.outsideRules(family, policy, tun)...)
 }

@@ -153,6 +153,7 @@ func (h *Host) syncRoutes(r *reconciler) {
 			}
 		}
 	}
+	routes = append(routes, h.tunRoute(DivertTable, groups4))
 	for dst := range h.diverted {
 		routes = append(routes, h.tunRoute(DivertTable, single(dst)))
 	}

@@ -22,8 +22,8 @@ var ErrTunGone = errors.New("the TUN was deleted")
 // Tun carries bare IP packets between the kernel and the daemon, without
 // blocking or allocating. Its Host owns it.
 //
-// The kernel also sends it the odd multicast or link-local packet (MLD, ICMPv6
-// redirects), which the daemon should discard.
+// The kernel also sends it membership reports and the odd ICMPv6 redirect,
+// which the daemon should not pass on.
 type Tun struct {
 	fd      int
 	ifindex int

@@ -34,6 +34,8 @@ func (e linkEvents) Message(from *link.Link, m wire.Message) {
 		l.Routes.Update(from, m)
 	case *wire.Broken:
 		e.broken(from, m)
+	case *wire.Multicast, *wire.Part, *wire.Interest:
+		l.Multicast.Handle(from, m)
 	default:
 		if !l.Directory.Handle(from, m) && !l.Strategies.Handle(from, m) {
 			l.Witness.Handle(from, m)
@@ -76,6 +78,7 @@ func (e linkEvents) LinkUp(to *link.Link) {
 func (e linkEvents) LinkChanged(to *link.Link) {
 	e.node.prefixes.LinkChanged(to)
 	e.node.layers.Routes.ReselectVia(to)
+	e.node.layers.Multicast.LinkChanged(to)
 	if !to.Up() {
 		e.node.salvager.Lost(to)
 	}
@@ -86,6 +89,7 @@ func (e linkEvents) LinkDown(to *link.Link) {
 	e.log("neighbour lost", to)
 	l.Witness.LinkDown(to)
 	l.Service.LinkDown(to)
+	l.Multicast.LinkChanged(to)
 	l.Directory.LinkDown(to)
 	l.Routes.ReselectVia(to)
 }

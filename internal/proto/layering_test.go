@@ -19,7 +19,7 @@ var layerOrder = []string{
 	"local", "peers", "directory", "cooperation", "rating", "topology",
 	"delivery", "witness", "session", "stream", "strategy", "flood", "routing",
 	"trusted", "reliable", "priced", "split", "strategies",
-	"traffic", "discovery", "forward", "inspect", ".", "prototest",
+	"traffic", "multicast", "discovery", "forward", "inspect", ".", "prototest",
 }
 
 var particularStrategies = []string{"trusted", "reliable", "priced", "split"}

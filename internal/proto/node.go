@@ -152,7 +152,7 @@ func (n *Node) SetUpstream(addresses []netip.Addr) { n.layers.Forwarder.Returns.
 // SetGroups tells the node which multicast groups the host has joined on the mesh.
 func (n *Node) SetGroups(now time.Time, groups []netip.Addr) {
 	n.clock.Advance(now)
-	n.layers.Self.SetGroups(groups)
+	n.layers.Multicast.SetGroups(groups)
 }
 
 // SetLowBattery makes the node ask its neighbours to go round it where they can.
@@ -189,6 +189,7 @@ func (n *Node) refreshLeaf() {
 	n.layers.Self.SetLeaf(n.leaf || n.unable)
 	n.layers.Links.SetLeaf(n.leaf || n.unable)
 	n.layers.Routes.ReselectBusy()
+	n.layers.Multicast.Review()
 }
 
 // Reconfigure changes the settings that can change while the node runs.

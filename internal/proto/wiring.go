@@ -16,6 +16,7 @@ import (
 	"meshd/internal/proto/inspect"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
+	"meshd/internal/proto/multicast"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/rating"
@@ -90,6 +91,10 @@ func New(now time.Time, c Config) *Node {
 	n.prefixes = routing.NewPrefixCheck(l.Routes)
 	l.Seeker = discovery.NewSeeker(*forDiscovery, s.Retries)
 	n.responder = discovery.NewResponder(*forDiscovery, l.Seeker, func(r *wire.Reply) { n.inspector.Fetched(r) })
+	l.Multicast = multicast.New(l.Links, l.Self, l.Peers, multicast.Host{
+		Listeners: l.Directory.Listeners, Copy: func(packet []byte, to *peers.Peer) { l.Forwarder.Copy(packet, to) },
+	})
+	l.Directory.Changed = l.Multicast.ListenersChanged
 	l.Forwarder = forward.NewForwarder(*forForwarding)
 	n.receiver, n.salvager = forward.NewReceiver(l.Forwarder), forward.NewSalvager(l.Forwarder)
 	n.observer = forward.NewObserver(*forForwarding, n.salvager)
@@ -115,6 +120,7 @@ func (n *Node) dormant(p *peers.Peer) {
 func (n *Node) forgotten(p *peers.Peer) {
 	n.release(p)
 	n.layers.Floods.Forget(p)
+	n.layers.Multicast.Forget(p)
 	n.layers.Directory.Forget(p)
 }
 

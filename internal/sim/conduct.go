@@ -42,6 +42,9 @@ func (w *World) cargoOf(frame wire.Envelope) (c cargo, ok bool) {
 		return c, ok
 	}
 	kind, body, _ := wire.Open(frame.Payload)
+	if wire.CarriesMulticast(body) {
+		return multicastCargo(frame), true
+	}
 	if kind != wire.KindData {
 		return c, false
 	}
@@ -50,6 +53,17 @@ func (w *World) cargoOf(frame wire.Envelope) (c cargo, ok bool) {
 	c.origin, c.target = data.Origin, data.Target
 	c.packet, _ = ip.Parse(content.Packet)
 	return c, err == nil
+}
+
+// multicastCargo is zero for a part of a packet, whose origin only the whole shows.
+func multicastCargo(frame wire.Envelope) (c cargo) {
+	for _, m := range Messages(frame) {
+		if m, ok := m.(*wire.Multicast); ok {
+			c.origin = m.Packet.Origin
+			c.packet, _ = ip.Parse(m.Packet.Payload)
+		}
+	}
+	return c
 }
 
 func (c cargo) from(h *Host) bool {

@@ -51,6 +51,7 @@ type Host struct {
 	routes   map[netip.Addr]output.Route
 	sampling sample.Policy
 	own      []netip.Addr
+	groups   []netip.Addr
 	refused  []output.Station
 	harmed   []uint32 // checksums of the latest packets that it dropped or altered
 }
@@ -119,6 +120,7 @@ func (h *Host) Start() {
 		for _, r := range h.radios {
 			h.Node.AddInterface(now, r.Interface)
 		}
+		h.Node.SetGroups(now, h.groups)
 	})
 }
 
@@ -133,6 +135,12 @@ func (h *Host) Stop() {
 func (h *Host) Kill() {
 	h.Node, h.routes, h.refused = nil, map[netip.Addr]output.Route{}, nil
 	h.timer.Stop()
+}
+
+// SetGroups has the host's programs join those multicast groups, and leave all others.
+func (h *Host) SetGroups(groups ...netip.Addr) {
+	h.groups = groups
+	h.Do(func(now time.Time) { h.Node.SetGroups(now, groups) })
 }
 
 // Reconfigure changes the host's settings while it runs.

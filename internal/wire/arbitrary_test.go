@@ -36,6 +36,9 @@ var messages = []*rapid.Generator[Message]{
 	message[Report](),
 	message[Found](),
 	message[Signal](),
+	message[Multicast](),
+	message(func(p *Part) { p.Count = 1 + p.Count%MaxParts; p.Index, p.Bytes = p.Index%p.Count, append(p.Bytes, 1) }),
+	message[Interest](),
 }
 
 var anyMessage = rapid.OneOf(messages...)
@@ -123,6 +126,13 @@ func (f *filler) fill(v reflect.Value) {
 	case *Signal:
 		f.fillByKind(v)
 		withoutPerformance(p.Path)
+	case *GroupFlow:
+		f.fillByKind(v)
+		p.Group = netip.AddrFrom4([4]byte{239, 2, 3, byte(f.between(0, 255))})
+	case *GroupPacket:
+		f.fillByKind(v)
+		p.Number, p.Flood = max(p.Number, uint32(p.Recent)), p.Flood || p.Survey
+		p.Encode()
 	case *PathChange:
 		f.fillByKind(v)
 		withoutPerformance(p.Taken)

@@ -85,6 +85,24 @@ func FuzzStatement(f *testing.F) {
 	})
 }
 
+// A multicast packet is relayed as its Body too.
+func FuzzGroupPacket(f *testing.F) {
+	for seed := range 5 {
+		f.Add(arbitrary[GroupPacket]().Example(seed).Body)
+	}
+	parse := func(body []byte) (p GroupPacket, err error) {
+		c := coder{buf: body, reading: true}
+		p.codeBody(&c)
+		return p, c.err
+	}
+	f.Fuzz(func(t *testing.T, body []byte) {
+		rereads(t, body, parse, func(p GroupPacket) []byte {
+			p.Encode()
+			return p.Body
+		})
+	})
+}
+
 func FuzzParseGreeting(f *testing.F) {
 	f.Add(append(AppendGreeting(nil, Greeting{Done: true, MTU: 1500}), 1, 2, 3, 4, 5, 6, 7, 8))
 	type tagged struct {

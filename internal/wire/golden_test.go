@@ -289,7 +289,8 @@ func dataExamples() []example {
 }
 
 func examples() []example {
-	return slices.Concat(linkExamples(), discoveryExamples(), evidenceExamples(), performanceExamples(), dataExamples(), sessionExamples())
+	return slices.Concat(linkExamples(), discoveryExamples(), evidenceExamples(), performanceExamples(), dataExamples(), sessionExamples(),
+		multicastExamples())
 }
 
 func goldenFrames(t *testing.T) map[string][]byte {

@@ -91,6 +91,12 @@ func newMessage(t RecordType) Message {
 		return new(Found)
 	case typeSignal:
 		return new(Signal)
+	case typeMulticast:
+		return new(Multicast)
+	case typePart:
+		return new(Part)
+	case typeInterest:
+		return new(Interest)
 	}
 	return nil
 }

@@ -20,45 +20,58 @@ func (r Rate) each() time.Duration { return time.Duration(float64(time.Second) /
 
 // Ready reports whether Allow would succeed.
 func (b *Bucket) Ready(now time.Time, rate Rate) bool {
-	return b.full.Sub(now) <= rate.each()*time.Duration(rate.Burst-1)
+	return max(b.full.Sub(now), 0) <= rate.each()*time.Duration(rate.Burst-1)
 }
 
 // Allow takes one event's worth from the bucket, if it is there.
 func (b *Bucket) Allow(now time.Time, rate Rate) bool {
-	if b.full.Before(now) {
-		b.full = now
-	}
 	if !b.Ready(now, rate) {
 		return false
 	}
-	b.full = b.full.Add(rate.each())
+	b.Spend(now, rate, 1)
 	return true
+}
+
+// Spend takes several events' worth from the bucket, even if that leaves it in debt.
+func (b *Bucket) Spend(now time.Time, rate Rate, events int) {
+	if b.full.Before(now) {
+		b.full = now
+	}
+	b.full = b.full.Add(rate.each() * time.Duration(events))
 }
 
 // Refund puts one event's worth back.
 func (b *Bucket) Refund(rate Rate) { b.full = b.full.Add(-rate.each()) }
 
-// Buckets limits events per key, in bounded memory: it keeps two generations
+// Keyed holds a limiter for each key, in bounded memory: it keeps two generations
 // of keys, and forgets the older when the newer is full.
-type Buckets[K comparable] struct {
-	young, old map[K]Bucket
+type Keyed[K comparable, L any] struct {
+	young, old map[K]*L
 }
 
 const generation = 1024
 
-// Allow takes one event's worth from key's bucket, if it is there.
-func (b *Buckets[K]) Allow(now time.Time, key K, rate Rate) bool {
-	bucket, ok := b.young[key]
-	if !ok {
-		bucket = b.old[key]
-		if b.young == nil || len(b.young) == generation {
-			b.young, b.old = map[K]Bucket{}, b.young
-		}
+// At returns key's limiter, which is the zero L if the key is new.
+func (k *Keyed[K, L]) At(key K) *L {
+	limiter := k.young[key]
+	if limiter != nil {
+		return limiter
 	}
-	allowed := bucket.Allow(now, rate)
-	b.young[key] = bucket
-	return allowed
+	if limiter = k.old[key]; limiter == nil {
+		limiter = new(L)
+	}
+	if k.young == nil || len(k.young) == generation {
+		k.young, k.old = map[K]*L{}, k.young
+	}
+	k.young[key] = limiter
+	return limiter
 }
+
+// Buckets limits events per key.
+type Buckets[K comparable] struct{ Keyed[K, Bucket] }
+
+// Allow takes one event's worth from key's bucket, if it is there.
+func (b *Buckets[K]) Allow(now time.Time, key K, rate Rate) bool { return b.At(key).Allow(now, rate) }
 
 // Backoff spaces out attempts, doubling the pause each time. The zero Backoff is ready.
 type Backoff struct {

@@ -11,6 +11,7 @@ import (
 	"meshd/internal/proto/clock"
 	"meshd/internal/proto/discovery"
 	"meshd/internal/proto/link"
+	"meshd/internal/proto/multicast"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/route"
@@ -37,6 +38,8 @@ type Layers struct {
 	Classes  *traffic.Classifier
 	Port     *stream.Port
 	Sessions *session.Table
+
+	Multicast *multicast.Router
 }
 
 // Forwarder sends the packets that reach the TUN.
@@ -62,6 +65,7 @@ type Forwarder struct {
 	// datagrams is the class of the daemon's own messages, and returned that of what goes back on a path that the peer opened.
 	datagrams, returned *traffic.Class
 	explorer            *traffic.Class            // see ClassTo
+	copies              *traffic.Class            // see Copy
 	gateways            map[netip.Prefix]*gateway // for each default route
 }
 
@@ -73,6 +77,7 @@ func NewForwarder(below Layers) *Forwarder {
 		datagrams: &traffic.Class{Name: "meshd", ForwardingPolicy: strategies.DefaultPolicy()},
 		explorer:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.DefaultPolicy()},
 		returned:  &traffic.Class{Name: traffic.DefaultName, ForwardingPolicy: strategies.ReturnPolicy()},
+		copies:    copiesClass(),
 	}
 	f.releaser = f.env.Clock.NewTimer(f.retryHeld)
 	f.Returns.forwarder = f
@@ -90,8 +95,11 @@ func (f *Forwarder) Packet(packet []byte, mark uint32) {
 	case p.Dst.Is4() && p.Dst.IsLinkLocalUnicast(): // an accepted default route draws these too
 		f.env.Out.Drop(output.NotAccepted)
 		f.refuse(&p, ip.Prohibited)
+	case p.Dst.IsMulticast():
+		f.current = p
+		f.below.Multicast.Send(&f.current, f.below.Classes.Encrypts(&f.current))
 	case !p.Dst.IsGlobalUnicast() || f.below.Self.Holds(p.Dst):
-		f.env.Out.Drop(output.NotAccepted) // the mesh carries no multicast
+		f.env.Out.Drop(output.NotAccepted)
 	case f.Returns.returned(&p):
 	default:
 		if f.current = p; !f.bypassedKernel(&f.current) || f.hop(&f.current) {
@@ -180,6 +188,9 @@ func (f *Forwarder) refuseByMesh(p *ip.Packet, problem ip.Problem) {
 
 // refusal returns the ICMP error about a packet, or nil if none may be sent.
 func (f *Forwarder) refusal(p *ip.Packet, problem ip.Problem) []byte {
+	if sent, _ := ip.Parse(p.Raw); sent.Dst.IsMulticast() { // see Copy; multicast draws no errors
+		return nil
+	}
 	own := f.below.Self.Addresses()
 	from := own[0]
 	if p.Src.Is6() {

@@ -62,6 +62,7 @@ func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
 		h.until = f.env.Clock.Now().Add(transitHold)
 	}
 	h.packet, _ = ip.Parse(slices.Clone(p.Raw))
+	h.packet.Dst = p.Dst // see Copy
 	if f.seek(&h, why); h.hopeless(why) {
 		f.abandon(&h, why)
 		return

@@ -182,13 +182,17 @@ func (r *Receiver) consume(origin *peers.Peer, from *link.Link, in *stream.In, c
 	}
 }
 
-// admits reports whether an unwrapped packet is for this node or
+// admits reports whether an unwrapped packet is for this node, a group that it has joined or
 // a network behind it, and comes from where its origin is believed to be.
 func (r *Receiver) admits(origin *peers.Peer, packet []byte) bool {
 	p, ok := ip.Parse(packet)
 	switch {
 	case !ok || !p.Whole():
 		r.env.Out.Drop(output.Malformed)
+	case p.Dst.IsMulticast():
+		if r.below.Multicast.Admits(origin, &p) {
+			return true
+		}
 	case !r.below.Self.Reaches(p.Dst):
 		r.env.Out.Drop(output.NotAccepted)
 		r.below.Self.Defend(10 * time.Second) // the origin has missed a change

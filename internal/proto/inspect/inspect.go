@@ -42,6 +42,9 @@ type Self struct {
 	Blames    []trust.Blame
 	Gateways  []Gateway // IPv4 first
 	Offers    []Gateway // those that the node would have if it accepted a default route
+
+	Groups         []netip.Addr // the multicast groups that the host has joined
+	MulticastFlows int
 }
 
 // Neighbor describes a link.
@@ -77,6 +80,7 @@ func (n *Inspector) Summary() Self {
 		ID: n.Self.ID(), Addresses: slices.Clone(n.Self.Addresses()), Announced: slices.Clone(n.Self.Statement().Prefixes), Relaying: !n.Self.Leaf(),
 		Cloned: n.Self.Cloned(), Held: n.Forwarder.Held(), Known: len(n.Peers.All()), Blames: n.Trust.Blames(now), Gateways: n.gateways(),
 		Offers: n.offers(),
+		Groups: slices.Clone(n.Multicast.Groups()), MulticastFlows: n.Multicast.Flows(),
 	}
 }
 

@@ -156,6 +156,15 @@ func (t *Table) Broadcast(m wire.Message) {
 	}
 }
 
+// Room returns how many bytes of records fit into a broadcast that crosses each of the interface's links.
+func (ifc *Neighborhood) Room() int {
+	mtu := ifc.MTU
+	for _, l := range ifc.links {
+		mtu = min(mtu, l.mtu)
+	}
+	return mtu - wire.ControlOverhead - max(ackWantedSize, wire.TagSize*(len(ifc.links)-1))
+}
+
 // BroadcastOn sends messages once on one interface, in one frame.
 func (t *Table) BroadcastOn(ifc *Neighborhood, messages ...wire.Message) {
 	t.records = t.records[:0]
@@ -187,7 +196,11 @@ func (t *Table) transmit(to output.Station, frame []byte) {
 }
 
 func (t *Table) emit(to output.Station, frame []byte) {
-	t.Out.Count(output.ControlFramesSent)
-	t.Out.Counters.Events[output.ControlBytesSent] += uint64(len(frame))
+	frames, bytes := output.ControlFramesSent, output.ControlBytesSent
+	if wire.CarriesMulticast(frame) {
+		frames, bytes = output.MulticastFramesSent, output.MulticastBytesSent
+	}
+	t.Out.Count(frames)
+	t.Out.Counters.Events[bytes] += uint64(len(frame))
 	t.Out.Send(to, wire.EtherMesh, frame)
 }

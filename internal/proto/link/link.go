@@ -145,7 +145,13 @@ func (l *Link) crossed() {
 }
 
 // Hears returns the share of another node's broadcasts that the neighbour last said it hears.
-func (l *Link) Hears(id wire.NodeID) float64 {
+func (l *Link) Hears(id wire.NodeID) float64 { return l.HearsShort(id.Short()) }
+
+// Degree returns how many neighbours the neighbour last said it has on this medium.
+func (l *Link) Degree() int { return len(l.hears) }
+
+// HearsShort is Hears for a node of which only the short id is known.
+func (l *Link) HearsShort(id wire.ShortID) float64 {
 	if i := indexOf(l.hears, id); i >= 0 {
 		return l.hears[i].Broadcast.Float()
 	}
@@ -154,15 +160,14 @@ func (l *Link) Hears(id wire.NodeID) float64 {
 
 // Onward returns how the neighbour last rated another node as its next hop, if the two have a link that works.
 func (l *Link) Onward(id wire.NodeID) (wire.Rating, bool) {
-	i := indexOf(l.hears, id)
+	i := indexOf(l.hears, id.Short())
 	if i < 0 || len(l.opinions) == 0 {
 		return wire.Rating{}, false
 	}
 	return wire.Rating{Cost: l.opinions[i].Cost, Trust: l.opinions[i].Trust}, l.opinions[i].Cost < wire.Down
 }
 
-func indexOf(hears []wire.HeardFrom, id wire.NodeID) int {
-	short := id.Short()
+func indexOf(hears []wire.HeardFrom, short wire.ShortID) int {
 	return slices.IndexFunc(hears, func(entry wire.HeardFrom) bool { return entry.ID == short })
 }
 

@@ -40,7 +40,7 @@ func (ifc *Neighborhood) full() bool { return len(ifc.links) >= wire.MaxNeighbor
 func (ifc *Neighborhood) reaches(id wire.NodeID) bool {
 	relays := 0
 	for _, l := range ifc.links {
-		if l.Up() && !l.Leaf && indexOf(l.hears, id) >= 0 {
+		if l.Up() && !l.Leaf && indexOf(l.hears, id.Short()) >= 0 {
 			if relays++; relays == enoughRelays {
 				return true
 			}

@@ -43,7 +43,7 @@ type Settings struct {
 }
 
 func (s Settings) abilities() wire.Abilities {
-	abilities := wire.ProvesFreshness | wire.Decrypts | wire.KeepsDirectory
+	abilities := wire.ProvesFreshness | wire.Decrypts | wire.KeepsDirectory | wire.Multicasts
 	if s.WantsEncryption {
 		abilities |= wire.WantsEncryption
 	}

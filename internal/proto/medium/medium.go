@@ -6,8 +6,12 @@ package medium
 import (
 	"time"
 
+	"meshd/internal/proto/clock"
 	"meshd/internal/wire"
 )
+
+// Ration is how much may be sent.
+type Ration struct{ Packets, Bytes clock.Rate }
 
 // Profile is one row of the table. It is shared, and must not be changed.
 type Profile struct {
@@ -51,6 +55,13 @@ type Profile struct {
 	YieldFloods bool
 	// RoundPause is the least time after one of the directory's rounds before a lost neighbour causes another.
 	RoundPause time.Duration
+
+	// Multicast.
+
+	// Multicast is what one origin may send. A burst of it holds the largest UDP datagram.
+	Multicast Ration
+	// MulticastJitter is the longest that a relay holds a packet, so that it does not collide with its siblings.
+	MulticastJitter time.Duration
 
 	// Routes.
 
@@ -116,6 +127,7 @@ var (
 		Rescue: time.Second, ImproveLossy: 3 * time.Second, ImproveClean: 20 * time.Second,
 		Plenty: 8, HopPatience: 60 * time.Millisecond, CalmAudit: 1250 * time.Millisecond, QueryTries: 2,
 		InOrderAckDelay: 4 * time.Millisecond,
+		Multicast:       Ration{Packets: clock.Rate{PerSecond: 400, Burst: 200}, Bytes: clock.Rate{PerSecond: 500_000, Burst: 250_000}},
 	}
 
 	// DenseWired is a switch with many nodes on it.
@@ -131,6 +143,8 @@ var (
 		p.Mobile, p.Plenty, p.LateAnswers, p.PatchyOverhearing = true, sparse, true, true
 		p.CalmAudit, p.QueryTries = 2*time.Second, 3
 		p.LeastRetransmitTimeout, p.RationRetransmissions = 200*time.Millisecond, true
+		p.Multicast = Ration{Packets: clock.Rate{PerSecond: 50, Burst: 100}, Bytes: clock.Rate{PerSecond: 25_000, Burst: 75_000}}
+		p.MulticastJitter = 4 * time.Millisecond
 	})
 
 	// DenseRadio is a radio in a dense neighbourhood: airtime is scarce, and ways round are not.

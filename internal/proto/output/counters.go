@@ -45,6 +45,8 @@ const (
 	UnknownSession
 	CannotDecrypt
 	Unencrypted
+	NoListener
+	MulticastRationed
 	Reasons
 )
 
@@ -77,6 +79,9 @@ var reasonNames = [Reasons]string{
 	UnknownSession: "unknown_session",
 	CannotDecrypt:  "cannot_decrypt",
 	Unencrypted:    "unencrypted",
+
+	NoListener:        "no_listener",
+	MulticastRationed: "multicast_rationed",
 }
 
 func (r Reason) String() string { return reasonNames[r] }
@@ -125,6 +130,14 @@ const (
 	Handshakes
 	FailedHandshakes
 	LostSessions
+	MulticastSent
+	MulticastDelivered
+	MulticastFramesSent
+	MulticastBytesSent
+	MulticastDuplicates
+	MulticastRepairs
+	MulticastInterests
+	MulticastCopies
 	Events
 )
 
@@ -160,6 +173,15 @@ var eventNames = [Events]struct{ name, help string }{
 	Handshakes:           {"session_handshakes", "End-to-end handshakes that gave a session, at either end."},
 	FailedHandshakes:     {"session_handshake_failures", "End-to-end handshakes that this node began, and that got no response."},
 	LostSessions:         {"sessions_lost", "Times that a peer said it no longer has a session."},
+
+	MulticastSent:       {"multicast_packets_sent", "Multicast packets from this host that had a listener."},
+	MulticastDelivered:  {"multicast_packets_received", "Multicast packets given to this host."},
+	MulticastFramesSent: {"multicast_frames_sent", "Frames sent with a multicast packet or a part of one, as its origin or a relay."},
+	MulticastBytesSent:  {"multicast_sent_bytes", "Bytes of frames sent with multicast packets, without link-layer headers."},
+	MulticastDuplicates: {"multicast_duplicates", "Further copies heard of a multicast packet."},
+	MulticastRepairs:    {"multicast_repairs", "Multicast packets sent again, or late, for a neighbour that may lack them."},
+	MulticastInterests:  {"multicast_interests", "Control messages sent to graft, prune or repair a multicast tree."},
+	MulticastCopies:     {"multicast_encrypted_copies", "Copies of multicast packets sent encrypted to one listener."},
 }
 
 func (e Event) String() string { return eventNames[e].name }

@@ -11,6 +11,7 @@ import (
 	"meshd/internal/proto/inspect"
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/local"
+	"meshd/internal/proto/multicast"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
 	"meshd/internal/proto/rating"
@@ -80,6 +81,7 @@ func (n *Node) build(env link.Env) {
 		},
 		Discovery: n.buildDiscovery,
 		Forward: func() {
+			n.Multicast = multicast.New(n.Links, n.Self, n.Peers, multicast.Host{Listeners: func(netip.Addr) []*peers.Peer { return nil }})
 			n.Forwarder = forward.NewForwarder(n.Layers.Layers)
 			n.receiver = forward.NewReceiver(n.Forwarder)
 		},

@@ -59,6 +59,9 @@ type Classifier struct {
 	// Only the first fragment of a packet has ports, so the rest follow it.
 	fragmentTo    netip.Addr
 	fragmentClass *Class
+	// secretFragments are the groups to which a first fragment had to be encrypted. Programs may interleave theirs,
+	// so all later fragments to such a group are.
+	secretFragments []netip.Addr
 }
 
 // Configure sets the classes, and the policy of the default class.
@@ -76,6 +79,7 @@ func (c *Classifier) Configure(classes []Class, fallback strategies.ForwardingPo
 	for _, class := range classes {
 		listed = append(listed, keep(class))
 	}
+	c.secretFragments = nil
 	c.listed, c.fallback, c.fragmentClass = listed, keep(Class{Name: DefaultName, ForwardingPolicy: fallback}), nil
 }
 
@@ -98,4 +102,18 @@ func (c *Classifier) Classify(p *ip.Packet, mark uint32) *Class {
 		c.fragmentTo, c.fragmentClass = p.Dst, class
 	}
 	return class
+}
+
+// Encrypts reports whether a multicast packet must be encrypted: if the node says so, or any class that matches.
+// Multicast comes without its firewall mark, so it is taken to have whichever a class asks for.
+func (c *Classifier) Encrypts(p *ip.Packet) bool {
+	const remembered = 64
+	secret := c.fallback.Encrypt || slices.ContainsFunc(c.listed, func(class *Class) bool { return class.Encrypt && class.Matches(p, class.Mark) })
+	if p.Trailing {
+		return secret || slices.Contains(c.secretFragments, p.Dst)
+	}
+	if p.Fragment && secret && !slices.Contains(c.secretFragments, p.Dst) {
+		c.secretFragments = append(c.secretFragments[max(0, len(c.secretFragments)+1-remembered):], p.Dst)
+	}
+	return secret
 }

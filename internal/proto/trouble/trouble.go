@@ -68,6 +68,9 @@ type SharedName struct {
 	Gone         bool // the rival has gone, and its name still waits for it
 }
 
+// MulticastRationed is the ration, for each second, that this host's multicast exceeds.
+type MulticastRationed struct{ Packets, Bytes int }
+
 // Full is a table that has no room for something.
 type Full struct {
 	Table     Table
@@ -88,6 +91,8 @@ const (
 	Flows
 	SplitPaths
 	Consents
+	MulticastFlows
+	EncryptedListeners
 	Tables
 )
 
@@ -114,6 +119,9 @@ func (Unencrypted) Kind() Kind { return "another node's packets are not encrypte
 
 // Kind implements Trouble.
 func (SharedName) Kind() Kind { return "another node has this node's name" }
+
+// Kind implements Trouble.
+func (MulticastRationed) Kind() Kind { return "this host sends too much multicast" }
 
 // Kind implements Trouble.
 func (Full) Kind() Kind { return "a table is full" }

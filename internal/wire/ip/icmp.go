@@ -43,13 +43,20 @@ func (p *Packet) Error(from netip.Addr, problem Problem) []byte {
 	return Build(from, p.Src, ICMP6, body)
 }
 
-// IsError reports whether p is an ICMP error or redirect.
-func (p *Packet) IsError() bool {
-	const hopByHop, routing, destinationOptions, redirect6 = 0, 43, 60, 137
+// upperLayer returns the protocol and the bytes that follow IPv6's extension headers.
+func (p *Packet) upperLayer() (Protocol, []byte) {
+	const hopByHop, routing, destinationOptions = 0, 43, 60
 	protocol, t := p.Protocol, p.Transport
 	for p.Src.Is6() && len(t) >= 2 && (protocol == hopByHop || protocol == routing || protocol == destinationOptions) {
 		protocol, t = Protocol(t[0]), t[min(len(t), 8+8*int(t[1])):]
 	}
+	return protocol, t
+}
+
+// IsError reports whether p is an ICMP error or redirect.
+func (p *Packet) IsError() bool {
+	const redirect6 = 137
+	protocol, t := p.upperLayer()
 	if len(t) == 0 {
 		return false
 	}
