@@ -111,6 +111,35 @@ func expectPeace(t *testing.T, avahis ...*lab.Process) {
 	}
 }
 
+// Both have Avahi on mesh0, as service discovery needs.
+func TestTwoHostsWithOneName(t *testing.T) {
+	l := newLine(t, 3)
+	start(t, l.Node(1), "relay")
+	nodes := []*lab.Node{l.Node(0), l.Node(2)}
+	var pis []debian
+	var avahis []*lab.Process
+	for _, node := range nodes {
+		pi := newDebian(t, node.Host, "raspberrypi")
+		pi.Sh(`sed -i 's/^#allow-point-to-point=no/allow-point-to-point=yes/' /etc/avahi/avahi-daemon.conf
+			echo '<service-group><name>` + node.Name + `</name><service><type>_ssh._tcp</type><port>22</port></service></service-group>' >/etc/avahi/services/ssh.service`)
+		pi.startMeshd(node, "")
+		pis = append(pis, pi)
+	}
+	for _, pi := range pis {
+		avahis = append(avahis, pi.startAvahi())
+	}
+	for i, pi := range pis {
+		other := nodes[1-i]
+		pi.Await(patience, fmt.Sprintf("avahi-browse --parsable --resolve --terminate _ssh._tcp | grep '^=;mesh0;IPv4;%s;.*;raspberrypi-.*local;%v;22'", other.Name, other.Numbered()))
+		name := strings.Fields(pi.Sh(fmt.Sprint("avahi-resolve --address ", other.Numbered())))[1]
+		pi.expect("ping -c 1 -W 10 "+name, fmt.Sprint("from ", other.Numbered()))
+		if own := pi.Sh("getent hosts raspberrypi.local"); strings.Contains(own, other.Numbered().String()) {
+			t.Errorf("a host's own name leads to its namesake: %s", own)
+		}
+	}
+	expectPeace(t, avahis...)
+}
+
 func TestSystemdResolved(t *testing.T) {
 	l := newLine(t, 2)
 	house := newDebian(t, l.Node(0).Host, "house")
