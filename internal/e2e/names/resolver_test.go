@@ -37,7 +37,7 @@ func TestALANResolvesThroughAGateway(t *testing.T) {
 	serveDNS(t, tower.Host, "198.51.100.2") // as a dnsmasq would, before meshd starts
 	start(t, barn, "barn", "announce=192.168.1.0/24", "accept=0.0.0.0/0", "encrypt=true")
 	start(t, relay, "relay")
-	towers := start(t, tower, "tower", "share_uplink=true", "announce=0.0.0.0/0")
+	towers := start(t, tower, "tower", "share_uplink=true")
 	setServers(t, towers, "10.77.0.0", "203.0.113.2")
 	serveDNS(t, barn.Host, "198.51.100.3") // and after
 
@@ -122,7 +122,7 @@ func TestASecondGatewayAnswersForOneThatHasGone(t *testing.T) {
 		provider, uplink := attach(t, l, gateway, "provider"+gateway.Name, "203.0.113.0/24")
 		must(t, uplink.Route(prefix("0.0.0.0/0")))
 		serveDNS(t, provider, answer)
-		setServers(t, start(t, gateway, gateway.Name, "share_uplink=true", "announce=0.0.0.0/0"), "203.0.113.2")
+		setServers(t, start(t, gateway, gateway.Name, "share_uplink=true"), "203.0.113.2")
 		labtest.Await(t, patience, "the uplink", func() bool { return len(look(t, gateway).Status.Announced) > 0 })
 		awaitAnswer(t, barn.Host, gateway.Name+".mesh.internal", gateway.Numbered().String())
 	}
