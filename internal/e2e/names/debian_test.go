@@ -28,8 +28,8 @@ func newDebian(t *testing.T, host *lab.Host, name string) debian {
 	return d
 }
 
-func (d debian) startMeshd(node *lab.Node, flags string) *lab.Process {
-	return d.Start(fmt.Sprintf("echo $$ >/run/meshd.pid; exec meshd run --address %v %s radio0", node.Numbered(), flags), "meshd is running")
+func (d debian) startMeshd(node *lab.Node) *lab.Process {
+	return d.Start(fmt.Sprintf("echo $$ >/run/meshd.pid; exec meshd run --address %v radio0", node.Numbered()), "meshd is running")
 }
 
 func (d debian) startAvahi() *lab.Process {
@@ -53,9 +53,9 @@ func TestAvahiAndDigOverFourHops(t *testing.T) {
 	// Avahi and dnsmasq start before meshd on one host, and after it on the other.
 	const dnsmasq = "exec dnsmasq --no-daemon --no-resolv --server=/mesh.internal/10.77.0.0"
 	house.Start(dnsmasq, "started")
-	barn.startMeshd(l.Node(4), "")
+	barn.startMeshd(l.Node(4))
 	avahis := []*lab.Process{house.startAvahi(), barn.startAvahi()}
-	house.startMeshd(l.Node(0), "")
+	house.startMeshd(l.Node(0))
 	barn.Start(dnsmasq, "started")
 
 	house.Await(patience, `for name in printer well gate barn; do dig @10.77.0.0 +short $name.mesh.internal | grep 10.77; done`)
@@ -122,7 +122,7 @@ func TestTwoHostsWithOneName(t *testing.T) {
 		pi := newDebian(t, node.Host, "raspberrypi")
 		pi.Sh(`sed -i 's/^#allow-point-to-point=no/allow-point-to-point=yes/' /etc/avahi/avahi-daemon.conf
 			echo '<service-group><name>` + node.Name + `</name><service><type>_ssh._tcp</type><port>22</port></service></service-group>' >/etc/avahi/services/ssh.service`)
-		pi.startMeshd(node, "")
+		pi.startMeshd(node)
 		pis = append(pis, pi)
 	}
 	for _, pi := range pis {
@@ -151,7 +151,7 @@ func TestSystemdResolved(t *testing.T) {
 	const resolved = "rm -rf /run/systemd/resolve/netif; echo $$ >/run/resolved.pid; SYSTEMD_LOG_TARGET=console exec /lib/systemd/systemd-resolved"
 	const findBarn = "getent ahostsv4 barn.mesh.internal | grep 10.77.0.2"
 	first := house.Start(resolved, "Using system hostname")
-	meshd := house.startMeshd(l.Node(0), "")
+	meshd := house.startMeshd(l.Node(0))
 	house.Await(patience, findBarn)
 	house.expect("getent hosts 10.77.0.2", "barn.mesh.internal")
 	house.expect("resolvectl default-route mesh0; resolvectl domain mesh0", "(mesh0): no")
