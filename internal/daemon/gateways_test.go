@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
@@ -8,8 +9,10 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"meshd/internal/config"
 	"meshd/internal/control"
 	"meshd/internal/kernel"
+	"meshd/internal/kernel/firewall"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/kernel/uplink"
 	"meshd/internal/lab"
@@ -108,6 +111,40 @@ func TestAVerdictOnTheUplinkOutlastsAReload(t *testing.T) {
 	}
 	if g.follow(uplinkSettings{}); host.prefersMesh || len(g.describe()) > 0 {
 		t.Errorf("with no use for an uplink, its status is %+v", g.describe())
+	}
+}
+
+// brokenNAT is a host on which sharing fails.
+type brokenNAT struct {
+	sharingHost
+	found kernel.Surroundings
+	err   error
+}
+
+func (h brokenNAT) Start([]netip.Prefix) (kernel.Surroundings, error) { return h.found, h.err }
+
+func TestAWorkingUplinkIsNotOfferedWithoutNAT(t *testing.T) {
+	l := newFakeLoop(t)
+	defer l.settle()
+	var offered proto.Uplink
+	g := gateways{
+		clock: l.clock, log: l.log, workers: l.workers, host: &ipv4Host{},
+		offer: func(_ time.Time, u proto.Uplink) { offered = u },
+		startMonitor: func(rtnl.Family, []netip.Addr) (uplinkMonitor, error) {
+			return &fakeMonitor{uplink.Status{Known: true, Works: true}}, nil
+		},
+	}
+	c := config.Config{Node: proto.Settings{ShareUplink: true}}
+	for reason, host := range map[string]brokenNAT{
+		"": {},
+		"NAT cannot be set up: this kernel has no nftables": {err: firewall.ErrUnsupported},
+		"the uplink has no IPv4 address":                    {found: kernel.Surroundings{Unaddressed: []rtnl.Family{rtnl.IPv4}}},
+	} {
+		s := uplinkSharing{host: host, surveys: newSurveySchedule(l.clock, l.log, func() {})}
+		g.follow(uplinkSettingsOf(c, s.follow(&c.Node)))
+		if withheld := g.withheld(); offered.IPv4 != (reason == "") || !strings.Contains(fmt.Sprint(withheld), reason) {
+			t.Errorf("the offer is %+v, and %v is withheld; want the reason %q", offered, withheld, reason)
+		}
 	}
 }
 
