@@ -19,6 +19,7 @@ import (
 func TestAReloadDropsNothing(t *testing.T) {
 	l := newLine(t, 3)
 	first, relay, last := l.Node(0), l.Node(1), l.Node(2)
+	start(t, relay, lab.DaemonOptions{Set: []string{"name=relay"}}) // with the host's name, it would warn of sharing that
 	startRest(t, l)
 	awaitPing(t, first.Host, last.Numbered())
 	flow, err := first.Flow(last, last.Numbered(), lab.FlowOptions{Rate: 500})
