@@ -43,7 +43,7 @@ func shapeOf(payload []byte) string {
 	}
 	if control, err := wire.ParseControl(frame); err == nil && kind != wire.KindGreeting {
 		messages, _ := wire.ParseMessages(control.Records)
-		shape += fmt.Sprint(control.Records[:min(1, len(control.Records))]) // padding is no message
+		shape += fmt.Sprintf("%x", control.Records[:min(1, len(control.Records))]) // padding is no message
 		for _, m := range messages {
 			shape += fmt.Sprintf(" %T ", m)
 		}

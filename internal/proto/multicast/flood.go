@@ -32,6 +32,7 @@ const (
 func (f *flow) joinFlood(p *packet, n *neighbor, starved bool) {
 	if starved && f.parent != nil {
 		f.parent.suspect = f.r.env.Clock.Now().Add(suspicion)
+		f.stayFor(suspicion) // keys are free, so the same node could lure it back under another
 	}
 	choosing := starved || f.parent == nil || !f.wanted
 	f.startRound(p.Number + 1)

@@ -18,7 +18,7 @@ import (
 )
 
 // tapped returns a line of three in which node 2 listens, with a rogue that hears node 1 relay, and what that has heard.
-func tapped(t *testing.T) (*mesh, *sim.Rogue, *[]*wire.Multicast) {
+func tapped(t testing.TB) (*mesh, *sim.Rogue, *[]*wire.Multicast) {
 	m := newMesh(t, sim.Config{Seed: 1}, line(3), 0)
 	rogue, heard := m.Rogue(wire.MAC{2, 9}, 1, 2), new([]*wire.Multicast)
 	rogue.Heard = func(_ *link.Link, message wire.Message) {
@@ -251,4 +251,52 @@ func TestEncryptedCopiesGoToABoundedNumberOfListeners(t *testing.T) {
 	if served := m.flow(0, 2, 10).mean * 18; served < 15.9 || served > 16.1 || !hasTrouble[trouble.Full](m.Hosts[0]) {
 		t.Errorf("%.1f listeners are served, with the troubles %v", served, m.Hosts[0].Node.Troubles())
 	}
+}
+
+// lure has a rogue repeat the latest packet that it has heard, as a busy relay near the origin would.
+func lure(rogue *sim.Rogue, heard []*wire.Multicast) {
+	rogue.Say(&wire.Multicast{Packet: heard[len(heard)-1].Packet, Children: []wire.ShortID{{1}, {2}, {3}}})
+}
+
+func TestStrangersLureAListenerAwayOnlyOnce(t *testing.T) {
+	m, rogue, heard := tapped(t)
+	second := m.Rogue(wire.MAC{2, 10}, 2)
+	// late counts the datagrams of a second's flow that have not arrived 50 ms after they were sent.
+	late := func() (count int) {
+		for range 20 {
+			m.stream(0, 1, 20)
+			count += 1 - m.got[2][m.sent-1]
+		}
+		return count
+	}
+	if lure(rogue, *heard); late() == 0 {
+		t.Fatal("the lure has no effect, so this test shows nothing")
+	}
+	m.stream(0, 60, 20)
+	if lure(second, *heard); late() > 0 {
+		t.Error("a second stranger starves the listener again")
+	}
+}
+
+// FuzzHostileNeighbour checks that a flow recovers from whatever a neighbour says once.
+func FuzzHostileNeighbour(f *testing.F) {
+	m, _, heard := tapped(f)
+	last := (*heard)[len(*heard)-1]
+	record := wire.AppendMessage(nil, last)
+	child := wire.Branch{Parent: m.Hosts[1].ID().Short(), Wanted: true, Latest: 3, Missing: ^uint64(0)}
+	f.Add(record)
+	f.Add(wire.AppendMessage(nil, &wire.Interest{GroupFlow: last.Packet.GroupFlow, Branch: child}))
+	f.Add(wire.AppendMessage(wire.AppendMessage(nil, &wire.Part{Count: 2, Bytes: record[:9]}), &wire.Part{Index: 1, Count: 2, Bytes: record[9:]}))
+	f.Fuzz(func(t *testing.T, records []byte) {
+		messages, err := wire.ParseMessages(records)
+		if err != nil {
+			return
+		}
+		m, rogue, _ := tapped(t)
+		for _, message := range messages {
+			rogue.Say(message)
+		}
+		m.stream(0, 40, 10)
+		m.wantAll(m.flow(0, 5, 10))
+	})
 }

@@ -28,7 +28,7 @@ const (
 type tree struct {
 	neighbors []*neighbor
 	parent    *neighbor
-	adopted   time.Time
+	settled   time.Time // until then, the node leaves its parent only if that fails
 	depth     uint8
 	wanted    bool
 
@@ -135,10 +135,17 @@ func (f *flow) review() {
 
 func (f *flow) adopt(n *neighbor) {
 	if n != f.parent {
-		f.parent, f.adopted, f.unheard = n, f.r.env.Clock.Now(), 0
+		f.parent, f.unheard = n, 0
+		f.stayFor(settleTime)
 		f.join()
 	}
 	f.depth = min(n.Depth, math.MaxUint8-1) + 1
+}
+
+func (f *flow) stayFor(d time.Duration) {
+	if until := f.r.env.Clock.Now().Add(d); until.After(f.settled) {
+		f.settled = until
+	}
 }
 
 // reliable reports whether a neighbour may become the parent.
@@ -150,7 +157,7 @@ func (f *flow) reliable(n *neighbor) bool {
 // with the most children, so that the others fall silent. A relay moves only towards the origin, which rules out loops.
 func (f *flow) prefers(n *neighbor) bool {
 	old := f.parent
-	settling := f.r.env.Clock.Since(f.adopted) < settleTime
+	settling := f.r.env.Clock.Now().Before(f.settled)
 	if old == nil || n == old || !f.wanted || settling || !f.reliable(n) || f.relays() && n.Depth >= f.depth {
 		return false
 	}
