@@ -80,6 +80,7 @@ func (e linkEvents) LinkChanged(to *link.Link) {
 	e.node.layers.Routes.ReselectVia(to)
 	e.node.layers.Multicast.LinkChanged(to)
 	if !to.Up() {
+		e.node.layers.Directory.LinkChanged()
 		e.node.salvager.Lost(to)
 	}
 }

@@ -16,7 +16,7 @@ const corePath = "meshd/internal/proto"
 // layerOrder is the core's packages from the bottom up. Each may import only those before it. "." is package proto.
 var layerOrder = []string{
 	"clock", "output", "trouble", "address", "medium", "link", "route",
-	"local", "peers", "directory", "cooperation", "rating", "topology",
+	"local", "peers", "cooperation", "rating", "topology", "directory",
 	"delivery", "witness", "session", "stream", "strategy", "flood", "routing",
 	"trusted", "reliable", "priced", "split", "strategies",
 	"traffic", "multicast", "discovery", "forward", "inspect", ".", "prototest",

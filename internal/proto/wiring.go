@@ -47,6 +47,7 @@ func New(now time.Time, c Config) *Node {
 	l := &n.layers
 
 	l.Plan, l.Topology, l.Classes = s.plan(), new(topology.Cache), new(traffic.Classifier)
+	l.Map = new(topology.Map)
 	l.Classes.Configure(s.Classes, s.Default)
 	l.Links = link.NewTable(env, linkEvents{n})
 	l.Links.Prefixes = wire.MeshPrefixes{IPv4: s.Prefix4, IPv6: s.Prefix6}
@@ -62,8 +63,6 @@ func New(now time.Time, c Config) *Node {
 		Renewed:   func(p *peers.Peer) { l.Directory.Renewed(p) },
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { l.Routes.Uninstall(p, prefix) },
 	})
-	l.Directory = directory.New(l.Links, l.Self, l.Peers, c.Saved.Names)
-	l.Self.Recorded = l.Directory.Publish
 	l.Sessions = session.NewTable(env, l.Self.Standing, c.Entropy)
 	l.Sessions.Changed = func(p *peers.Peer) { l.Routes.Learnt(l.Routes.To(p)) }
 	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers, l.Sessions, names)
@@ -74,6 +73,8 @@ func New(now time.Time, c Config) *Node {
 		TreatmentChanged: func(via *link.Link) { l.Routes.ReselectVia(via) },
 	})
 	l.Rater = rating.New(l.Links, l.Trust, s.RequiredTrust, l.Service.Treatment)
+	l.Directory = directory.New(l.Links, l.Self, l.Peers, l.Rater, l.Map, c.Saved.Names)
+	l.Self.Recorded = l.Directory.Publish
 	l.Floods = flood.New(l.Links, l.Self, l.Peers, l.Rater, flood.Events{
 		Opened:   func(f *flood.Flood) { n.responder.Opened(f) },
 		Closed:   func(f *flood.Flood) { n.responder.Closed(f) },

@@ -16,6 +16,7 @@ const (
 	MaxRecord = 1100
 
 	maxRecords = 16
+	maxLists   = 255
 	maxVersion = 48
 )
 
@@ -72,11 +73,12 @@ func (h *Hearsay) code(c *coder) {
 	c.flags(&h.HoldsName)
 }
 
-// News passes on records, and the answers of nodes to a round.
+// News passes on records, lists of links, and the answers of nodes to a round.
 type News struct {
 	Round   Round
 	Present []ShortID
 	Records []Record
+	Lists   []LinkList
 }
 
 // Record is a statement with Details, on its way through the mesh.
@@ -100,6 +102,7 @@ func (n *News) code(c *coder) {
 	u32(c, &n.Round)
 	list(c, &n.Present, MaxPresent)
 	list(c, &n.Records, maxRecords)
+	list(c, &n.Lists, maxLists)
 }
 
 // Compare asks a neighbour for an Inventory of the buckets in which its directory differs.

@@ -70,7 +70,9 @@ type Reply struct {
 	// Fork lets one relay copy the reply onto a second path back.
 	Fork bool
 	// Taken says that plain packets given to the sender do follow the rest of Path.
-	Taken    bool
+	Taken bool
+	// Unasked says that the target has sent the reply along a guessed path, and wants one back.
+	Unasked  bool
 	Answers  SeqNo // of the request; zero for a Fetch
 	Target   *Statement
 	Path     Path     // from the asker to the target
@@ -85,7 +87,7 @@ func (*Reply) recordType() RecordType { return typeReply }
 
 func (r *Reply) code(c *coder) {
 	u32(c, &r.Token)
-	c.flags(&r.Renew, &r.Fork, &r.Taken)
+	c.flags(&r.Renew, &r.Fork, &r.Taken, &r.Unasked)
 	u64(c, &r.Answers)
 	c.statement(&r.Target)
 	r.Path.code(c)

@@ -13,6 +13,8 @@ import (
 	"meshd/internal/proto/local"
 	"meshd/internal/proto/output"
 	"meshd/internal/proto/peers"
+	"meshd/internal/proto/rating"
+	"meshd/internal/proto/topology"
 	"meshd/internal/wire"
 )
 
@@ -36,8 +38,8 @@ type entry struct {
 	gone    bool
 
 	name         wire.Name
-	label, alias Label // what its name and its id come to; it may not hold the first
-	changes      clock.Bucket
+	label, alias Label                    // what its name and its id come to; it may not hold the first
+	changes      [len(waits)]clock.Bucket // for each part
 }
 
 // Directory is one node's copy.
@@ -49,6 +51,9 @@ type Directory struct {
 	links *link.Table
 	self  *local.Self
 	peers *peers.Table
+	chart *topology.Map
+	// ownLinks returns this node's links, as its list is to give them.
+	ownLinks func() []wire.LinkTo
 
 	own     *entry
 	entries []*entry // oldest first
@@ -60,16 +65,18 @@ type Directory struct {
 	outboxes  map[*link.Neighborhood]*outbox
 	fetch     fetch
 	names     names
+	lister    lister
 }
 
 // New returns a directory that lists only this node. held is what Save returned in an earlier run.
-func New(links *link.Table, self *local.Self, known *peers.Table, held []HeldName) *Directory {
+func New(links *link.Table, self *local.Self, known *peers.Table, rater *rating.Rater, chart *topology.Map, held []HeldName) *Directory {
 	d := &Directory{
-		Changed: func() {}, env: links.Env, links: links, self: self, peers: known,
+		Changed: func() {}, env: links.Env, links: links, self: self, peers: known, chart: chart, ownLinks: rater.Links,
 		byID: map[wire.NodeID]*entry{}, byShort: map[wire.ShortID][]*entry{},
 		neighbors: map[*link.Link]*neighbor{}, outboxes: map[*link.Neighborhood]*outbox{},
 	}
 	d.names = newNames(d.env, held)
+	d.lister.timer = d.env.Clock.NewTimer(d.reviewList)
 	d.fetch.timer = d.env.Clock.NewTimer(d.fetchMore)
 	d.presence.next, d.presence.closing = d.env.Clock.NewTimer(d.callRound), d.env.Clock.NewTimer(d.closeRound)
 	d.presence.began = d.env.Clock.Now()
@@ -111,6 +118,7 @@ func (d *Directory) Forget(p *peers.Peer) {
 	same := func(other *entry) bool { return other == e }
 	d.presence.set(e, false)
 	d.names.release(e)
+	d.chart.Forget(e.id)
 	d.entries = slices.DeleteFunc(d.entries, same)
 	if d.byShort[p.ID.Short()] = slices.DeleteFunc(d.byShort[p.ID.Short()], same); len(d.byShort[p.ID.Short()]) == 0 {
 		delete(d.byShort, p.ID.Short())
@@ -146,7 +154,7 @@ func (d *Directory) learn(r wire.Record, from source) {
 	switch {
 	case e != nil && e.record != nil && s.Seq <= e.record.Seq:
 		if s.Seq == e.record.Seq {
-			d.overheard(e, from, true)
+			d.overheard(e, from, recordPart)
 		}
 		return
 	case !d.hasRoom(id) && id != from.link.ID:
@@ -158,7 +166,9 @@ func (d *Directory) learn(r wire.Record, from source) {
 	if p == nil || p.Statement != s && !d.peers.Verify(from.link, s) {
 		return
 	}
-	e = d.byID[id]
+	if e = d.byID[id]; e.record != nil && e.record.Epoch != s.Epoch { // it has restarted, and numbers its lists afresh
+		d.chart.Forget(id)
+	}
 	d.store(e, s, from)
 	d.believe(e, r.Hearsay)
 }
@@ -172,7 +182,7 @@ func (d *Directory) store(e *entry, record *wire.Statement, from source) {
 	d.presence.set(e, false)
 	e.record, e.share = record, shareOf(e.id, record.Seq)
 	d.presence.set(e, true)
-	d.queue(e, from, true)
+	d.queue(e, from, recordPart)
 	d.changed()
 }
 

@@ -153,6 +153,7 @@ func (d *Directory) Review() {
 		}
 	}
 	d.checkOwnName()
+	d.reviewList()
 }
 
 // lapsed reports whether a node has been away for too long to keep a name from another.

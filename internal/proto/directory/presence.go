@@ -34,10 +34,11 @@ var (
 
 // presence is the current round.
 type presence struct {
-	round wire.Round
-	began time.Time
-	count int         // of the nodes that are present
-	sum   wire.Digest // of their shares
+	round    wire.Round
+	began    time.Time
+	answered time.Time   // when the latest answer came
+	count    int         // of the nodes that are present
+	sum      wire.Digest // of their shares
 
 	next, closing *clock.Timer
 	joins, losses clock.Bucket
@@ -97,11 +98,12 @@ func (d *Directory) awaitRound() {
 // answered notes that a node is present in the current round, and passes that on.
 func (d *Directory) answered(e *entry, from source) {
 	if e.present {
-		d.overheard(e, from, false)
+		d.overheard(e, from, answerPart)
 		return
 	}
 	d.presence.set(e, true)
-	d.queue(e, from, false)
+	d.presence.answered = d.env.Clock.Now()
+	d.queue(e, from, answerPart)
 	if d.presence.closing.Pending() && d.env.Clock.Since(d.presence.began) < d.period()/2 {
 		d.presence.closing.Set(closeAfter)
 	}
@@ -147,7 +149,7 @@ func (d *Directory) lastAlive(e *entry) time.Time {
 
 // LinkDown begins a round if a neighbour stays lost, and no other neighbour hears it.
 func (d *Directory) LinkDown(l *link.Link) {
-	if d.neighbors[l] == nil {
+	if d.LinkChanged(); d.neighbors[l] == nil {
 		return
 	}
 	delete(d.neighbors, l)

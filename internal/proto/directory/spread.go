@@ -15,11 +15,8 @@ import (
 // This file broadcasts what is new, once, and only where some neighbour probably lacks it. sync.go repairs what is lost.
 
 const (
-	// Records go soon, since a sender of multicast waits for them. Answers to a round wait longer, to share a frame.
 	recordWait = 5 * time.Millisecond
 	answerWait = 500 * time.Millisecond
-	// newsRoom is what a frame of the smallest MTU has for News, beside one tag.
-	newsRoom = 1200
 	// likelyMissed is the chance from which a neighbour counts as not having heard something.
 	likelyMissed = 0.2
 )
@@ -36,19 +33,35 @@ type source struct {
 	fetched bool
 }
 
-// item is a record or an answer that waits to be passed on.
+// part is one of the things that spread about a node.
+type part int
+
+const (
+	recordPart part = iota
+	listPart
+	answerPart
+)
+
+// waits is how long each part waits for others to share its frame, and up to as long again. A sender of multicast waits for records.
+var waits = [...]time.Duration{recordPart: recordWait, listPart: 200 * time.Millisecond, answerPart: answerWait}
+
+type itemKey struct {
+	entry *entry
+	part  part
+}
+
+// item is a part that waits to be passed on.
 type item struct {
-	entry   *entry
-	record  bool
+	itemKey
 	sources []source
 }
 
-// outbox is the items for one interface. Each node has at most one, so it is as bounded as the directory.
+// outbox is the items for one interface. It has each part of a node once at most, so it is as bounded as the directory.
 type outbox struct {
-	items   []*item
-	byEntry map[*entry]*item
-	timer   *clock.Timer
-	frames  clock.Bucket
+	items  []*item
+	byKey  map[itemKey]*item
+	timer  *clock.Timer
+	frames clock.Bucket
 
 	digest wire.Digest // as it was at the last hello
 	hellos int         // since that changed
@@ -57,22 +70,27 @@ type outbox struct {
 func (d *Directory) outbox(on *link.Neighborhood) *outbox {
 	if d.outboxes[on] == nil {
 		maps.DeleteFunc(d.outboxes, func(old *link.Neighborhood, _ *outbox) bool { return !slices.Contains(d.links.Neighborhoods(), old) })
-		d.outboxes[on] = &outbox{byEntry: map[*entry]*item{}, timer: d.env.Clock.NewTimer(func() { d.flush(on) })}
+		d.outboxes[on] = &outbox{byKey: map[itemKey]*item{}, timer: d.env.Clock.NewTimer(func() { d.flush(on) })}
 	}
 	return d.outboxes[on]
 }
 
 func (b *outbox) remove(e *entry) {
-	if it := b.byEntry[e]; it != nil {
-		b.items = slices.DeleteFunc(b.items, func(other *item) bool { return other == it })
-		delete(b.byEntry, e)
+	b.items = slices.DeleteFunc(b.items, func(it *item) bool { return it.entry == e })
+	for part := range part(len(waits)) {
+		delete(b.byKey, itemKey{e, part})
 	}
 }
 
 func (d *Directory) onNews(from *link.Link, m *wire.News) {
 	current := d.join(m.Round)
+	teller := source{link: from}
 	for _, r := range m.Records {
-		d.learn(r, source{link: from, fetched: d.fetch.brought(from, r.Statement.Key.ID())})
+		teller.fetched = d.fetch.brought(from, r.Statement.Key.ID())
+		d.learn(r, teller)
+	}
+	for _, list := range m.Lists {
+		d.learnList(list, teller)
 	}
 	for _, short := range m.Present {
 		for _, e := range d.byShort[short] {
@@ -84,32 +102,26 @@ func (d *Directory) onNews(from *link.Link, m *wire.News) {
 	}
 }
 
-// queue has a node's record, or else its answer to the round, passed on.
-func (d *Directory) queue(e *entry, from source, record bool) {
+// queue has a part of a node passed on.
+func (d *Directory) queue(e *entry, from source, part part) {
 	for _, on := range d.links.Neighborhoods() {
 		if len(on.Links()) == 0 {
 			continue
 		}
-		box := d.outbox(on)
-		it := box.byEntry[e]
-		if it == nil {
-			it = &item{entry: e}
-			box.items, box.byEntry[e] = append(box.items, it), it
+		box, key := d.outbox(on), itemKey{e, part}
+		if box.byKey[key] == nil {
+			box.byKey[key] = &item{itemKey: key}
+			box.items = append(box.items, box.byKey[key])
 		}
-		it.record, it.sources = it.record || record, []source{from}
-		if record {
-			box.timer.Within(recordWait + d.env.Jitter(medium.Jitter(len(on.Links()))))
-		} else {
-			box.timer.Within(answerWait + d.env.Jitter(answerWait))
-		}
+		box.byKey[key].sources = []source{from}
+		box.timer.Within(waits[part] + d.env.Jitter(max(waits[part], medium.Jitter(len(on.Links())))))
 	}
 }
 
 // overheard notes that another neighbour has passed on what this node was about to.
-func (d *Directory) overheard(e *entry, from source, record bool) {
+func (d *Directory) overheard(e *entry, from source, part part) {
 	for _, on := range d.links.Neighborhoods() {
-		it := d.outbox(on).byEntry[e]
-		if it != nil && (record || !it.record) && !slices.Contains(it.sources, from) {
+		if it := d.outbox(on).byKey[itemKey{e, part}]; it != nil && !slices.Contains(it.sources, from) {
 			it.sources = append(it.sources, from)
 		}
 	}
@@ -144,27 +156,26 @@ func (d *Directory) flush(on *link.Neighborhood) {
 		box.timer.Set(answerWait / 2)
 		return
 	}
-	news, room, full := &wire.News{Round: d.presence.round}, newsRoom-wire.TagSize*len(on.Links()), false
+	news, full := d.newBatch(len(on.Links())), false
+	rate := changeRate.Times(len(d.links.Neighborhoods()))
 	box.items = slices.DeleteFunc(box.items, func(it *item) bool {
-		e, empty := it.entry, len(news.Records)+len(news.Present) == 0
-		switch record := (wire.Record{Statement: e.record, Hearsay: d.hearsay(e)}); {
-		case !it.record && !e.present, !slices.ContainsFunc(on.Links(), func(l *link.Link) bool { return d.lacks(l, it) }):
-		case !empty && (room < record.Size() || len(news.Present) == wire.MaxPresent):
+		changes := &it.entry.changes[it.part]
+		switch {
+		case !slices.ContainsFunc(on.Links(), func(l *link.Link) bool { return d.lacks(l, it) }):
+		case !changes.Ready(now, rate):
+			return false
+		case !news.add(it.entry, it.part):
 			full = true
 			return false
-		case !it.record:
-			news.Present, room = append(news.Present, e.id.Short()), room-len(wire.ShortID{})
-		case !e.changes.Allow(now, changeRate.Times(len(d.links.Neighborhoods()))):
-			return false
 		default:
-			news.Records, room = append(news.Records, record), room-record.Size()
+			changes.Allow(now, rate)
 		}
-		delete(box.byEntry, e)
+		delete(box.byKey, it.itemKey)
 		return true
 	})
-	if len(news.Records)+len(news.Present) > 0 {
+	if !news.empty() {
 		box.frames.Allow(now, frameRate)
-		d.links.BroadcastOn(on, news)
+		d.links.BroadcastOn(on, &news.News)
 		d.env.Out.Count(output.DirectoryNews)
 	}
 	switch {

@@ -72,7 +72,11 @@ func (d *Directory) Complete(on *link.Neighborhood, hello *wire.Hello) {
 }
 
 // LinkUp has the next hellos tell a new neighbour the digest.
-func (d *Directory) LinkUp(l *link.Link) { d.outbox(l.Neighborhood()).hellos = 0 }
+func (d *Directory) LinkUp(l *link.Link) {
+	d.outbox(l.Neighborhood()).hellos = 0
+	d.lister.gained = d.env.Clock.Now()
+	d.LinkChanged()
+}
 
 // Hear takes a neighbour's hello.
 func (d *Directory) Hear(from *link.Link, hello *wire.Hello) {
@@ -90,7 +94,8 @@ func (d *Directory) Hear(from *link.Link, hello *wire.Hello) {
 	}
 	d.outbox(from.Neighborhood()).hellos = 0 // it may be the neighbour that lacks something
 	busy := d.fetch.timer.Pending() || now.Sub(d.fetch.compared) < comparePause
-	if !busy && !from.Neighborhood().Congested(now) && n.compares.Try(now, firstCompare, slowestCompare) {
+	spreading := now.Sub(d.presence.answered) < 4*answerWait && d.byID[from.ID] != nil && d.presence.closing.Pending()
+	if !busy && !spreading && !from.Neighborhood().Congested(now) && n.compares.Try(now, firstCompare, slowestCompare) {
 		d.fetch.compared, n.compared = now, now
 		d.env.Out.Count(output.DirectoryComparisons)
 		from.Offer(&wire.Compare{Round: d.presence.round, Buckets: d.buckets(min(1+d.presence.count/nodesPerBucket, wire.MaxBuckets))})
@@ -185,20 +190,21 @@ func (d *Directory) fetchMore() {
 }
 
 func (d *Directory) onWant(from *link.Link, m *wire.Want) {
-	news, room := &wire.News{Round: d.presence.round}, newsRoom
+	news := d.newBatch(0)
 	for _, id := range m.Nodes {
 		e := d.byID[id]
 		if e == nil || e.record == nil {
 			continue
 		}
-		record := wire.Record{Statement: e.record, Hearsay: d.hearsay(e)}
-		if room < record.Size() {
-			d.answer(from, news)
-			news, room = &wire.News{Round: d.presence.round}, newsRoom
+		for _, part := range [...]part{recordPart, listPart} {
+			if !news.add(e, part) {
+				d.answer(from, &news.News)
+				news = d.newBatch(0)
+				news.add(e, part)
+			}
 		}
-		news.Records, room = append(news.Records, record), room-record.Size()
 	}
-	if len(news.Records) > 0 {
-		d.answer(from, news)
+	if !news.empty() {
+		d.answer(from, &news.News)
 	}
 }

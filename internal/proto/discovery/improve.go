@@ -139,7 +139,7 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 	if !k.below.Routes.Medium(d).YieldFloods || k.env.Clock.Since(state.troubled) > slowestRescue {
 		state.rescue = clock.Backoff{}
 	}
-	if k.slowed(d, best, state) {
+	if _, busy := k.below.Floods.Load(); d.Outlasted() && !busy || k.slowed(d, best, state) {
 		return true
 	}
 	unbeatable := k.below.Routes.Policy(d).Score(best.Path) <= 2*wire.OneHop &&
@@ -192,6 +192,7 @@ func (k *Seeker) Rediscover(d *routing.Destination, class *traffic.Class) {
 func (k *Seeker) rediscover(d *routing.Destination, class *traffic.Class, floodBack bool) {
 	ask, _ := class.Ask(k.below.Routes.Policy(d), widest)
 	ask.Node, ask.FloodBack = d.ID, floodBack
+	d.Flooded()
 	k.below.Floods.Originate(ask, 0)
 }
 

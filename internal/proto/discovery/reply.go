@@ -27,7 +27,11 @@ func (r *Responder) Reply(from *link.Link, reply *wire.Reply) {
 		r.env.Out.Drop(output.Misrouted)
 		return
 	}
-	introduction := i == 0 && reply.Answers == 0 && r.below.Peers.ByID(reply.Path.End()) == nil
+	if reply.Unasked && !r.fetches.Allow(now, from, fetchRate) {
+		r.env.Out.Drop(output.RateLimited)
+		return
+	}
+	introduction := i == 0 && !reply.Unasked && reply.Answers == 0 && r.below.Peers.ByID(reply.Path.End()) == nil
 	d := r.below.Routes.To(r.below.Peers.Learn(from, reply.Target))
 	if d == nil {
 		return
@@ -40,15 +44,23 @@ func (r *Responder) Reply(from *link.Link, reply *wire.Reply) {
 	if from.ID == d.ID && reply.Target.Seq+local.SeqPerSecond < d.Statement.Seq {
 		r.below.Routes.Remind(d.Peer, from, wire.Route{self, d.ID})
 	}
+	if reply.Unasked {
+		reply.Path.Hops[i].Back = r.below.Rater.HopFrom(from, nil).Out
+	}
 	reply.Path.Hops[i] = r.below.Rater.HopTo(from, reply.Path.Hops[i].Back)
 	p := d.Learn(now, from, reply.Path.After(i))
 	offer := d.Offer(p, reply.Distance, reply.Taken)
 	if f := r.below.Floods.Find(reply.Path.From, reply.Answers); f != nil {
 		r.below.Strategies.Replied(&f.Flood, reply, p)
 	}
-	if r.below.Topology.Record(now, p.Path); i > 0 {
+	switch r.below.Topology.Record(now, p.Path); {
+	case i > 0:
 		r.relay(d, p, offer, reply)
-	} else {
+	case reply.Unasked:
+		r.below.Self.RenewBeyond(r.below.Self.Statement().Seq)
+		r.Answer(from, &wire.Reply{Path: reply.Path.Reversed(), Renew: true})
+	default:
+		d.Guessed()
 		r.fetched(reply)
 	}
 	r.below.Routes.Learnt(d)
@@ -58,6 +70,8 @@ func (r *Responder) relay(d *routing.Destination, p, offer *route.Path, reply *w
 	i := reply.Path.Index(r.below.Self.ID())
 	back := r.below.Links.To(reply.Path.Node(i - 1))
 	switch {
+	case reply.Unasked && r.below.Routes.Onward(p.Via, reply.Path.Node(i-1), p.Route().Reversed) == nil:
+		return
 	case !r.below.Service.Serves(p.Via):
 		return
 	case back == nil:
@@ -66,7 +80,7 @@ func (r *Responder) relay(d *routing.Destination, p, offer *route.Path, reply *w
 	}
 	// A renewal must not move the traffic of others, unless that goes to the asker's side anyway.
 	behind := func(h wire.Hop) bool { return slices.Contains(reply.Path.Route()[:i], h.To) }
-	harmless := d.Active == nil || d.Active == offer || slices.ContainsFunc(d.Active.Hops, behind)
+	harmless := d.Active == nil || !d.Busy() || d.Active == offer || slices.ContainsFunc(d.Active.Hops, behind)
 	if !d.Advertised || reply.Renew && harmless {
 		d.Advertise(offer)
 	}
@@ -122,6 +136,8 @@ func (r *Responder) pass(d *routing.Destination, p *route.Path, to *link.Link, r
 
 func (r *Responder) send(to *link.Link, reply *wire.Reply) {
 	switch _, refuses := r.below.Service.Treatment(to.ID); {
+	case reply.Unasked: // the next relay may lack the link after it, so it is not watched
+		to.Offer(reply)
 	case to.ID == reply.Path.From:
 		to.Deliver(reply)
 	case refuses:

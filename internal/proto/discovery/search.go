@@ -146,10 +146,23 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 	}
 	s.need, s.wanted = need, now
 	k.doubt(s, need.Claim)
+	if k.guess(s) {
+		return s
+	}
 	if !s.queued && !now.Before(s.next) && !k.yields(s) {
 		k.enqueue(s)
 	}
 	return s
+}
+
+// guess tries a path from the map in place of a search's first flood, and reports whether it did. Only a flood
+// can choose among gateways, or serve a strategy that has terms of its own.
+func (k *Seeker) guess(s *Search) bool {
+	need := s.need
+	if s.attempts > 0 || s.queued || need.Destination == nil || need.Claim == nil || need.Claim.DefaultRoute() || !need.Class.Plain() {
+		return false
+	}
+	return k.below.Routes.Guess(need.Destination)
 }
 
 // attempt floods for a search, and reports whether it could. rollCall asks all nodes to answer.
@@ -169,6 +182,7 @@ func (k *Seeker) attempt(s *Search, rollCall bool) bool {
 	ask.Address, ask.FloodBack = need.Address, k.unanswered(s)
 	var beyond wire.SeqNo
 	if d != nil {
+		d.Flooded()
 		ask.Node = d.ID
 		ask.Direct = ask.Direct || len(d.Paths) > 0 // the relays' routes may have failed as this node's did
 		if d.Advertised {

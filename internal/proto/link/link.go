@@ -213,3 +213,6 @@ func (l *Link) SignOfLife() time.Time {
 	}
 	return l.answered
 }
+
+// Overdue reports whether the neighbour's next hello should have come by now, on a link that has not stalled.
+func (l *Link) Overdue() bool { return !l.stalled && l.table.Clock.Since(l.spoke) > l.interval }

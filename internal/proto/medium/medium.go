@@ -55,6 +55,8 @@ type Profile struct {
 	YieldFloods bool
 	// RoundPause is the least time after one of the directory's rounds before a lost neighbour causes another.
 	RoundPause time.Duration
+	// SettleLinks is how long a node's links must stand still before it lists them for the map.
+	SettleLinks time.Duration
 
 	// Multicast.
 
@@ -122,7 +124,8 @@ var (
 		LeastAckTimeout: 25 * time.Millisecond, LongestAckTimeout: 5 * time.Second, DelaySamples: 3,
 		LossyHello: time.Second, SilentPackets: 8,
 		WaitPerCost: time.Millisecond, LongestWait: 120 * time.Millisecond, RelayMargin: wire.OneHop / 2,
-		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true, RoundPause: 20 * time.Second,
+		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true,
+		RoundPause: 20 * time.Second, SettleLinks: 4 * time.Second,
 		RefreshSpares: true, ProbationPenalty: 3 * wire.OneHop / 2,
 		Rescue: time.Second, ImproveLossy: 3 * time.Second, ImproveClean: 20 * time.Second,
 		Plenty: 8, HopPatience: 60 * time.Millisecond, CalmAudit: 1250 * time.Millisecond, QueryTries: 2,
@@ -163,7 +166,8 @@ var (
 		p.LeastAckTimeout, p.LongestAckTimeout = 400*time.Millisecond, 500*time.Millisecond
 		p.ProbeTries, p.ProbePause = 3, 2*time.Second
 		p.YieldFloods, p.FirstEscape, p.FirstShortcut = true, 900*time.Millisecond, 6*time.Second
-		p.SparsestReceipts, p.BlameRelays, p.RoundPause = true, true, 4*time.Minute
+		p.SparsestReceipts, p.BlameRelays = true, true
+		p.RoundPause, p.SettleLinks = 4*time.Minute, 30*time.Second
 	})
 )
 

@@ -107,6 +107,7 @@ const (
 	Floods
 	DirectoryNews
 	DirectoryComparisons
+	Guesses
 	Fetches
 	RouteChanges
 	LinkFailures
@@ -150,6 +151,7 @@ var eventNames = [Events]struct{ name, help string }{
 	Floods:               {"floods", "Floods that this node began: requests, their retries, and announcements."},
 	DirectoryNews:        {"directory_broadcasts", "Broadcasts that passed on nodes' records, or their answers to a round."},
 	DirectoryComparisons: {"directory_comparisons", "Times that this node compared its directory with a neighbour's that differed."},
+	Guesses:              {"route_guesses", "Paths that this node guessed from the map, and tried in place of a flood."},
 	Fetches:              {"route_fetches", "Known paths that this node renewed without a flood."},
 	RouteChanges:         {"route_changes", "Times that a route in use moved to another next hop."},
 	LinkFailures:         {"link_failures", "Times that a link stopped answering."},

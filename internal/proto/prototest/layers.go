@@ -139,7 +139,7 @@ func (n *Node) buildFlood() {
 
 func (n *Node) buildRouting() {
 	n.Topology = new(topology.Cache)
-	below := routing.Layers{Links: n.Links, Plan: n.Plan, Self: n.Self, Peers: n.Peers, Service: n.Service, Rater: n.Rater, Topology: n.Topology}
+	below := routing.Layers{Links: n.Links, Plan: n.Plan, Self: n.Self, Peers: n.Peers, Service: n.Service, Rater: n.Rater, Topology: n.Topology, Map: new(topology.Map)}
 	n.Routes = routing.New(below, routing.Settings{Paths: Paths, Lifetime: RouteLifetime}, routing.Events{
 		Steer: func(d *routing.Destination) (senders, wrapDefault bool) {
 			n.from(Forward, func() { senders, wrapDefault = n.Forwarder.Steer(d) })

@@ -3,6 +3,7 @@
 package rating
 
 import (
+	"bytes"
 	"slices"
 	"time"
 
@@ -178,4 +179,21 @@ func (r *Rater) Reputation(l *link.Link) wire.Percent {
 		}
 	}
 	return value.Percent()
+}
+
+// Links returns the node's working links for the map, ordered by neighbour. One to a relay that it would go round costs more.
+func (r *Rater) Links() (links []wire.LinkTo) {
+	const shunned = 12 * wire.OneHop
+	for _, l := range r.links.All() {
+		rating := r.Rate(l)
+		if r.links.To(l.ID) != l || rating.Cost >= wire.Down || len(links) == wire.MaxNeighbors {
+			continue
+		}
+		if rating.Busy || rating.Refuses || rating.Trust < r.Required.Percent() {
+			rating.Cost = min(rating.Cost+shunned, wire.Down-1)
+		}
+		links = append(links, wire.LinkTo{ID: l.ID.Short(), Cost: rating.Cost})
+	}
+	slices.SortFunc(links, func(a, b wire.LinkTo) int { return bytes.Compare(a.ID[:], b.ID[:]) })
+	return links
 }

@@ -3,6 +3,7 @@ package route
 import (
 	"cmp"
 	"math"
+	"slices"
 
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/medium"
@@ -208,4 +209,9 @@ func hasStranger(path wire.Path) bool {
 		}
 	}
 	return false
+}
+
+// Avoids reports whether the policy holds something against a link, or against the node that it leads to.
+func (p Policy) Avoids(from, to wire.NodeID) bool {
+	return slices.ContainsFunc(p.Avoid, func(a wire.Avoid) bool { return a.From == from && a.To == to || a.From == to && a.To.IsZero() })
 }

@@ -37,10 +37,12 @@ func (t *Table) Broken(from *link.Link, b *wire.Broken) (concerned bool) {
 		return p.Via.ID == from.ID && p.Crosses(b.Route[0], b.Next) && !slices.ContainsFunc(b.Route, offPath)
 	}
 	for _, p := range t.below.Peers.All() {
-		if d := t.To(p); !b.Busy && d.Break(fails) {
+		d := t.To(p)
+		if !b.Busy && d.Break(fails) {
 			concerned = true
 			t.Reselect(d)
 		}
+		concerned = t.breakGuess(d, b) || concerned
 	}
 	return concerned
 }

@@ -57,6 +57,7 @@ type Layers struct {
 	Service  *cooperation.Service
 	Rater    *rating.Rater
 	Topology *topology.Cache
+	Map      *topology.Map
 }
 
 // Table is the routing table.
@@ -96,6 +97,7 @@ type Destination struct {
 	fetched  time.Time // until when a fetch may be on its way
 	reminder clock.Bucket
 	repair   repair
+	guessing guessing
 
 	history  route.History
 	changes  clock.Bucket     // of the path changes that the destination tells of
@@ -184,6 +186,7 @@ func (t *Table) Use(d *Destination, own bool) {
 		d.own, d.packets = now, min(d.packets+1, packetsPerRefresh)
 	}
 	if !d.busy {
+		t.dropDenied(d)
 		d.busy, t.busy = true, append(t.busy, d)
 		t.reviewer.Within(reviewPeriod)
 		t.below.Rater.Renew()
@@ -211,6 +214,7 @@ func (t *Table) Expire(d *Destination) {
 	d.upstreams = slices.DeleteFunc(d.upstreams, func(u *upstream) bool { return t.Stale(u.seen) })
 	if len(d.Paths) > 0 {
 		d.Remove(func(p *route.Path) bool { return t.Stale(p.Learnt) && t.Stale(p.Used) })
+		t.dropDenied(d)
 		t.Reselect(d)
 	}
 }

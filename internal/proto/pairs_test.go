@@ -1,0 +1,109 @@
+package proto_test
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"meshd/internal/proto/output"
+	"meshd/internal/sim"
+	"meshd/internal/wire"
+)
+
+// drift is nodes on a square, of which the closest pairs are linked.
+type drift struct {
+	*sim.World
+	places [][2]float64
+	links  [][2]int
+}
+
+func newDrift(t testing.TB, nodes int, config sim.Config) *drift {
+	d := &drift{World: empty(t, nodes, config)}
+	for range nodes {
+		d.places = append(d.places, [2]float64{1000 * d.Rand().Float64(), 1000 * d.Rand().Float64()})
+	}
+	d.move(0)
+	return d
+}
+
+// move takes each node a step in some direction, and leaves it six links on average.
+func (d *drift) move(step float64) {
+	var pairs [][2]int
+	for a := range d.places {
+		sin, cos := math.Sincos(2 * math.Pi * d.Rand().Float64())
+		d.places[a][0], d.places[a][1] = d.places[a][0]+step*cos, d.places[a][1]+step*sin
+		for b := range a {
+			pairs = append(pairs, [2]int{a, b})
+		}
+	}
+	apart := func(p [2]int) float64 {
+		a, b := d.places[p[0]], d.places[p[1]]
+		return math.Hypot(a[0]-b[0], a[1]-b[1])
+	}
+	slices.SortFunc(pairs, func(p, q [2]int) int { return cmp.Compare(apart(p), apart(q)) })
+	for _, l := range d.links {
+		d.Cut(l[0], l[1])
+	}
+	d.links = pairs[:3*len(d.places)]
+	for _, l := range d.links {
+		d.Link(l[0], l[1])
+	}
+}
+
+// converse has that many connected pairs exchange one datagram within a period. It returns how many were answered within a second.
+func (d *drift) converse(pairs int, period time.Duration) (answered int) {
+	island := make([]int, len(d.places))
+	for i := range island {
+		island[i] = i
+	}
+	for range island {
+		for _, l := range d.links {
+			lower := min(island[l[0]], island[l[1]])
+			island[l[0]], island[l[1]] = lower, lower
+		}
+	}
+	one := sim.FlowOptions{Count: 1, Size: 16}
+	for asked := 0; asked < pairs; {
+		from, to := d.Rand().IntN(len(island)), d.Rand().IntN(len(island))
+		if from == to || island[from] != island[to] || slices.Contains(d.links, [2]int{max(from, to), min(from, to)}) {
+			continue
+		}
+		asked++
+		began := d.Now()
+		d.Flow(from, to, one).OnArrival = func() {
+			d.Flow(to, from, one).OnArrival = func() {
+				if d.Now().Sub(began) <= time.Second {
+					answered++
+				}
+			}
+		}
+		d.Run(period / time.Duration(pairs))
+	}
+	d.Run(1500 * time.Millisecond)
+	return answered
+}
+
+func TestManyShortConversationsAmongNodesThatMoveNeedFewFloods(t *testing.T) {
+	const nodes, moves, pairs = 50, 4, 200
+	d := newDrift(t, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}})
+	d.Run(30 * time.Second)
+	sent, bytes := map[string]sim.Tally{}, 0
+	d.Trace = func(_ *sim.Host, frame wire.Envelope) {
+		sent[sim.Purpose(frame)] = sent[sim.Purpose(frame)].With(frame)
+		bytes += sim.Tally{}.With(frame).Bytes
+	}
+	began, answered := d.Elapsed(), 0
+	for range moves {
+		d.move(50)
+		d.Run(15 * time.Second)
+		answered += d.converse(pairs, 2*time.Second)
+	}
+	share, rate := float64(answered)/(moves*pairs), float64(bytes)/(d.Elapsed()-began).Seconds()/nodes
+	t.Logf("%.1f%% answered, %.0f bytes a second for each node, %d floods", 100*share, rate, total(d.World, output.Floods))
+	t.Log(sent)
+	if wantShare(t, "of the conversations", share, 0.995); rate > 2000 {
+		t.Errorf("each node sends %.0f bytes a second", rate)
+	}
+}
