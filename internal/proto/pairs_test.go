@@ -102,7 +102,6 @@ func TestManyShortConversationsAmongNodesThatMoveNeedFewFloods(t *testing.T) {
 	}
 	share, rate := float64(answered)/(moves*pairs), float64(bytes)/(d.Elapsed()-began).Seconds()/nodes
 	t.Logf("%.1f%% answered, %.0f bytes a second for each node, %d floods", 100*share, rate, total(d.World, output.Floods))
-	t.Log(sent)
 	if wantShare(t, "of the conversations", share, 0.995); rate > 2000 {
 		t.Errorf("each node sends %.0f bytes a second", rate)
 	}

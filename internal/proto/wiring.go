@@ -92,6 +92,7 @@ func New(now time.Time, c Config) *Node {
 	n.prefixes = routing.NewPrefixCheck(l.Routes)
 	l.Seeker = discovery.NewSeeker(*forDiscovery, s.Retries)
 	n.responder = discovery.NewResponder(*forDiscovery, l.Seeker, func(r *wire.Reply) { n.inspector.Fetched(r) })
+	n.responder.Sought = l.Directory.Doubted
 	l.Multicast = multicast.New(l.Links, l.Self, l.Peers, multicast.Host{
 		Listeners: l.Directory.Listeners, Copy: func(packet []byte, to *peers.Peer) { l.Forwarder.Copy(packet, to) },
 	})

@@ -167,7 +167,7 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 		return false
 	}
 	_, busy := k.below.Floods.Load()
-	return !busy && state.improve.Try(k.env.Clock.Now(), pause, slowestImprove)
+	return !busy && !d.Brief() && state.improve.Try(k.env.Clock.Now(), pause, slowestImprove)
 }
 
 // slowed reports whether the best path has turned out much slower than it was thought, once for each time that it does.

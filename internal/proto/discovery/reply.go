@@ -57,6 +57,7 @@ func (r *Responder) Reply(from *link.Link, reply *wire.Reply) {
 	case i > 0:
 		r.relay(d, p, offer, reply)
 	case reply.Unasked:
+		d.Offered(now)
 		r.below.Self.RenewBeyond(r.below.Self.Statement().Seq)
 		r.Answer(from, &wire.Reply{Path: reply.Path.Reversed(), Renew: true})
 	default:

@@ -29,6 +29,9 @@ const floodBackWait = 100 * time.Millisecond
 
 // Responder is a node's part in the discoveries of all nodes, itself included.
 type Responder struct {
+	// Sought is called when another node has had to flood for its first route to this one.
+	Sought func()
+
 	env     link.Env
 	below   Layers
 	seeker  *Seeker
@@ -55,7 +58,7 @@ type answer struct {
 
 // NewResponder returns a responder. It shows fetched every reply that ends at this node.
 func NewResponder(below Layers, seeker *Seeker, fetched func(*wire.Reply)) *Responder {
-	return &Responder{env: below.Links.Env, below: below, seeker: seeker, fetched: fetched, answers: map[*flood.Flood]*answer{}}
+	return &Responder{Sought: func() {}, env: below.Links.Env, below: below, seeker: seeker, fetched: fetched, answers: map[*flood.Flood]*answer{}}
 }
 
 // Opened takes a new flood.
@@ -80,6 +83,8 @@ func (r *Responder) Request(f *flood.Flood, c flood.Copy) {
 	back, ask := origin.Learn(now, c.From, c.Path.Reversed()), f.Statement.Ask
 	switch {
 	case ask == nil || !r.below.Self.Named(ask):
+	case ask.Address.IsValid() && !ask.Direct && !a.begun: // a first search
+		r.Sought()
 	case ask.FloodedBack: // replies have not come, so wrapped packets take the path without waiting for one
 		back.OneWay = !back.Offered
 	case ask.FloodBack && !a.floodedBack:

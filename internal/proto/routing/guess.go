@@ -17,7 +17,8 @@ const (
 	guessWait = 40 * time.Millisecond
 	// mostTries is how many guesses are tried for one destination within guessMemory.
 	mostTries = 3
-	// A conversation has lasted, and so deserves the spares that a flood finds, after lastingTime or packetsPerRefresh packets.
+	// A conversation deserves the spares that a flood finds after fewPackets and lastingTime, or after packetsPerRefresh.
+	fewPackets  = 8
 	lastingTime = 2 * time.Second
 	// shunnedToll is what a relay or a link costs extra in a guess, if this node knows something against it.
 	shunnedToll = 12 * wire.OneHop
@@ -63,7 +64,8 @@ func (t *Table) Guess(d *Destination) bool {
 	t.below.Links.To(route[1]).Offer(&wire.Reply{
 		Token: t.env.Rand.Uint32(), Unasked: true, Renew: true, Taken: true, Target: own, Path: back, Distance: wire.Distance{Seq: own.Seq},
 	})
-	g.route, g.tries, g.unflooded, d.fetched = route, g.tries+1, true, now.Add(wait)
+	g.route, g.tries, g.unflooded = route, g.tries+1, true
+	d.sent, d.fetched = 0, now.Add(wait)
 	t.env.Clock.After(wait, t.events.Improved)
 	return true
 }
@@ -80,19 +82,30 @@ func (t *Table) mapFits() bool {
 	return listed && 4*right >= 3*max(len(links), len(list.Links))
 }
 
-// Guessed notes that a guess has brought a path to d, at either end.
+// Guessed notes a reply from d, which ends the wait for a guess.
 func (d *Destination) Guessed() {
 	if d.guessing.route != nil {
 		d.guessing.route, d.fetched = nil, time.Time{}
 	}
 }
 
+// Offered notes that d has guessed a path to this node.
+func (d *Destination) Offered(now time.Time) {
+	if len(d.Paths) == 1 {
+		d.guessing.unflooded, d.guessing.began, d.sent = true, now, 0
+	}
+}
+
 // Flooded notes a flood for paths to d.
 func (d *Destination) Flooded() { d.guessing.unflooded = false }
 
+// Brief reports whether this node has sent d too few packets for a better path to be worth a flood.
+func (d *Destination) Brief() bool { return d.sent < fewPackets }
+
 // Outlasted reports whether a conversation has gone on for too long to rest on a guess alone.
 func (d *Destination) Outlasted() bool {
-	return d.guessing.unflooded && (d.packets >= packetsPerRefresh || d.own.Sub(d.guessing.began) >= lastingTime && d.packets > 2)
+	lasting := !d.Brief() && d.own.Sub(d.guessing.began) >= lastingTime
+	return d.guessing.unflooded && (lasting || d.sent >= packetsPerRefresh)
 }
 
 // breakGuess ends a guess that has met a missing link, so that the next need not wait.

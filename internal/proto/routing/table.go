@@ -93,6 +93,7 @@ type Destination struct {
 	sourcing time.Time // when such packets began, after a pause
 	busy     bool
 	packets  int // own ones, since the spares were last refreshed
+	sent     int // own ones, since they began or a path was guessed
 
 	fetched  time.Time // until when a fetch may be on its way
 	reminder clock.Bucket
@@ -181,9 +182,10 @@ func (t *Table) Use(d *Destination, own bool) {
 	d.Use(now)
 	if own {
 		if now.Sub(d.own) > t.Settings.Lifetime {
-			d.sourcing = now
+			d.sourcing, d.sent = now, 0
 		}
 		d.own, d.packets = now, min(d.packets+1, packetsPerRefresh)
+		d.sent = min(d.sent+1, packetsPerRefresh)
 	}
 	if !d.busy {
 		t.dropDenied(d)
