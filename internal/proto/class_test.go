@@ -47,7 +47,7 @@ func TestTrustLevelsTakeDifferentPathsAtOnce(t *testing.T) {
 	wantPath(t, low, 0, 1, 3, 6)
 	wantPath(t, high, 0, 2, 4, 5, 6)
 	for _, d := range high.Datagrams {
-		if slices.Contains(d.Trail, 1) {
+		if len(d.Trail) > 1 && d.Trail[1] == 1 { // only node 0 rates node 1 below 0.8
 			t.Fatalf("a packet that requires 0.8 went %v", d.Trail)
 		}
 	}

@@ -106,6 +106,7 @@ func TestARumourSparesOthersTheLesson(t *testing.T) {
 func TestSlanderMovesNoTrafficAndEarnsNoVerdict(t *testing.T) {
 	w := ranks(t, true)
 	flow := slowFlow(t, w, 0, 19)
+	w.Run(20 * time.Second) // until the speeds of the links in use are known
 	path := flow.Path()
 	rogue := w.Rogue(wire.MAC{2, 0, 0, 0, 9, 9}, path...)
 	w.Run(time.Second)

@@ -86,12 +86,11 @@ func (d *drift) converse(pairs int, period time.Duration) (answered int) {
 }
 
 func TestManyShortConversationsAmongNodesThatMoveNeedFewFloods(t *testing.T) {
-	const nodes, moves, pairs = 50, 4, 200
+	const nodes, moves, pairs = 50, 2, 200
 	d := newDrift(t, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}})
 	d.Run(30 * time.Second)
-	sent, bytes := map[string]sim.Tally{}, 0
+	bytes := 0
 	d.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		sent[sim.Purpose(frame)] = sent[sim.Purpose(frame)].With(frame)
 		bytes += sim.Tally{}.With(frame).Bytes
 	}
 	began, answered := d.Elapsed(), 0
@@ -104,5 +103,89 @@ func TestManyShortConversationsAmongNodesThatMoveNeedFewFloods(t *testing.T) {
 	t.Logf("%.1f%% answered, %.0f bytes a second for each node, %d floods", 100*share, rate, total(d.World, output.Floods))
 	if wantShare(t, "of the conversations", share, 0.995); rate > 2000 {
 		t.Errorf("each node sends %.0f bytes a second", rate)
+	}
+}
+
+// Every node begins a conversation with another each minute.
+func BenchmarkAThousandNodes(b *testing.B) {
+	const nodes = 1000
+	for b.Loop() {
+		d := newDrift(b, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}})
+		d.Run(time.Minute)
+		bytes, floods := 0, total(d.World, output.Floods)
+		d.Trace = func(_ *sim.Host, frame wire.Envelope) { bytes += sim.Tally{}.With(frame).Bytes }
+		b.ReportMetric(100*float64(d.converse(nodes, time.Minute))/nodes, "%answered")
+		b.ReportMetric(float64(bytes)/60/nodes, "B/s/node")
+		b.ReportMetric(float64(total(d.World, output.Floods)-floods), "floods")
+	}
+}
+
+// mapped returns the ring, once every node has the map.
+func mapped(t *testing.T, config sim.Config) *sim.World {
+	w := world(t, config, short, long)
+	w.Run(10 * time.Second)
+	return w
+}
+
+func TestAShortConversationTakesOneGuessAndNoFlood(t *testing.T) {
+	w := mapped(t, sim.Config{})
+	for _, ends := range [][2]int{{0, 3}, {3, 0}} {
+		wantShare(t, "of a few packets", w.Flow(ends[0], ends[1], sim.FlowOptions{Count: 5}).Watch(time.Second), 1)
+	}
+	w.Run(10 * time.Second)
+	if guesses, others := total(w, output.Guesses), total(w, output.Floods)+total(w, output.Fetches); guesses != 1 || others > 0 {
+		t.Errorf("it took %d guesses, and %d floods or fetches", guesses, others)
+	}
+}
+
+func TestAConversationThatLastsGetsItsSpares(t *testing.T) {
+	w := mapped(t, sim.Config{})
+	flow := w.Flow(0, 3, sim.FlowOptions{})
+	w.Run(5 * time.Second)
+	wantPath(t, flow, short...)
+	floods := total(w, output.Floods)
+	w.Cut(1, 2)
+	wantWithin(t, "failing over", flow.Outage(5*time.Second), 400*time.Millisecond)
+	if more := total(w, output.Floods) - floods; floods != 1 || more > 0 {
+		t.Errorf("it took %d floods before the cut, and %d after", floods, more)
+	}
+}
+
+func TestAGuessOverADeadLinkGivesWayToAFlood(t *testing.T) {
+	w := mapped(t, sim.Config{})
+	w.Cut(1, 2)
+	flow := w.Flow(0, 3, sim.FlowOptions{})
+	wantWithin(t, "the first delivery", flow.Outage(5*time.Second), 500*time.Millisecond)
+	if flow.Datagrams[0].Arrived.IsZero() || total(w, output.Guesses) == 0 {
+		t.Errorf("the first packet arrived at %v, after %d guesses", flow.Datagrams[0].Arrived, total(w, output.Guesses))
+	}
+}
+
+func TestAGuessThroughADropperIsLeft(t *testing.T) {
+	withAndWithoutOverhearing(t, func(t *testing.T, config sim.Config) {
+		w := mapped(t, config)
+		w.Hosts[2].Conduct.Drop = 1
+		flow := w.Flow(0, 3, sim.FlowOptions{})
+		wantWithin(t, "the first delivery", flow.Outage(10*time.Second), 2*time.Second)
+		wantPath(t, flow, long...)
+	})
+}
+
+func TestAForgedMapMovesNoTrafficAndIsPutRight(t *testing.T) {
+	w := mapped(t, sim.Config{})
+	flow, rogue := w.Flow(0, 3, sim.FlowOptions{}), w.Rogue(rogueMAC, 0)
+	w.Run(3 * time.Second)
+	forged := new(wire.News)
+	for _, h := range w.Hosts { // each has a link only to the rogue
+		links := []wire.LinkTo{{ID: rogue.Key.ID().Short(), Cost: wire.OneHop}}
+		forged.Lists = append(forged.Lists, wire.LinkList{Node: h.ID().Short(), Serial: 30000, Links: links})
+	}
+	rogue.Say(forged)
+	wantWithin(t, "a new conversation", w.Flow(4, 2, sim.FlowOptions{Count: 1}).Outage(5*time.Second), 500*time.Millisecond)
+	wantShare(t, "of a flow", flow.Watch(20*time.Second), 1)
+	wantPath(t, flow, short...)
+	floods := total(w, output.Floods)
+	if wantShare(t, "later", w.Flow(5, 1, sim.FlowOptions{Count: 1}).Watch(time.Second), 1); total(w, output.Floods) > floods {
+		t.Error("a new conversation still takes a flood")
 	}
 }

@@ -37,7 +37,8 @@ func TestAFloodInADenseNeighborhoodIsPrunedAndNeedsNoUnicast(t *testing.T) {
 		}
 	}
 	for from := range floods {
-		wantShare(t, "in a dense neighbourhood", w.Flow(from, nodes-1-from, sim.FlowOptions{Count: 1}).Watch(2*time.Second), 1)
+		lasting := sim.FlowOptions{Count: 100, Size: 50} // a shorter one would need no flood
+		wantShare(t, "in a dense neighbourhood", w.Flow(from, nodes-1-from, lasting).Watch(4*time.Second), 1)
 	}
 	if each := requests / total(w, output.Floods); each >= nodes*3/4 {
 		t.Errorf("a flood among %d nodes takes %d frames", nodes, each)

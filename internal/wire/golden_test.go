@@ -250,7 +250,8 @@ func performanceExamples() []example {
 			Statement: source.State(wire.Statement{Seq: 40, Name: "barn", Abilities: wire.KeepsDirectory, Details: &wire.Details{
 				Version: "1.2.0", Groups: []netip.Addr{netip.MustParseAddr("239.2.3.1")},
 			}}),
-		}}}),
+		}}, Lists: []wire.LinkList{{Node: source.ID().Short(), Serial: 3, Links: []wire.LinkTo{{ID: target.ID().Short(), Cost: wire.OneHop}}}}}),
+		unicast("reply-unasked", &wire.Reply{Unasked: true, Target: announcement, Path: timed, Distance: distance}),
 		unicast("compare", &wire.Compare{Round: 9, Buckets: []wire.Digest{7, 0}}),
 		unicast("inventory", &wire.Inventory{Round: 9, Nodes: []wire.Listed{{ID: source.ID(), Seq: 40}}}),
 		unicast("want", &wire.Want{Nodes: []wire.NodeID{source.ID()}}),

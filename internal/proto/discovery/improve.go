@@ -139,7 +139,7 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 	if !k.below.Routes.Medium(d).YieldFloods || k.env.Clock.Since(state.troubled) > slowestRescue {
 		state.rescue = clock.Backoff{}
 	}
-	if _, busy := k.below.Floods.Load(); d.Outlasted() && !busy || k.slowed(d, best, state) {
+	if _, busy := k.below.Floods.Load(); k.below.Routes.Outlasted(d) && !busy || k.slowed(d, best, state) {
 		return true
 	}
 	unbeatable := k.below.Routes.Policy(d).Score(best.Path) <= 2*wire.OneHop &&

@@ -156,10 +156,11 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 }
 
 // guess tries a path from the map in place of a search's first flood, and reports whether it did. Only a flood
-// can choose among gateways, or serve a strategy that has terms of its own.
+// can choose among gateways or rival owners, or serve a strategy that has terms of its own.
 func (k *Seeker) guess(s *Search) bool {
 	need := s.need
-	if s.attempts > 0 || s.queued || need.Destination == nil || need.Claim == nil || need.Claim.DefaultRoute() || !need.Class.Plain() {
+	oneOwner := need.Claim != nil && !need.Claim.DefaultRoute() && len(need.Claim.Claimants()) == 1
+	if s.attempts > 0 || s.queued || !oneOwner || !need.Class.Plain() {
 		return false
 	}
 	return k.below.Routes.Guess(need.Destination)

@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"slices"
 	"time"
 
 	"meshd/internal/proto/output"
@@ -20,6 +21,8 @@ const (
 	// A conversation deserves the spares that a flood finds after fewPackets and lastingTime, or after packetsPerRefresh.
 	fewPackets  = 8
 	lastingTime = 2 * time.Second
+	// mapLag is how long the map may take to show a new link.
+	mapLag = 10 * time.Second
 	// shunnedToll is what a relay or a link costs extra in a guess, if this node knows something against it.
 	shunnedToll = 12 * wire.OneHop
 )
@@ -102,10 +105,12 @@ func (d *Destination) Flooded() { d.guessing.unflooded = false }
 // Brief reports whether this node has sent d too few packets for a better path to be worth a flood.
 func (d *Destination) Brief() bool { return d.sent < fewPackets }
 
-// Outlasted reports whether a conversation has gone on for too long to rest on a guess alone.
-func (d *Destination) Outlasted() bool {
-	lasting := !d.Brief() && d.own.Sub(d.guessing.began) >= lastingTime
-	return d.guessing.unflooded && (lasting || d.sent >= packetsPerRefresh)
+// Outlasted reports whether a conversation has gone on for too long to rest on a guess alone. Where
+// local repair takes the place of spares, only a heavy one has anything to gain from a flood.
+func (t *Table) Outlasted(d *Destination) bool {
+	lasting := t.Medium(d).RefreshSpares && !d.Brief() && d.own.Sub(d.guessing.began) >= lastingTime
+	heavy := d.sent >= packetsPerRefresh && d.own.Sub(d.guessing.began) < 4*lastingTime
+	return d.guessing.unflooded && (lasting || heavy)
 }
 
 // breakGuess ends a guess that has met a missing link, so that the next need not wait.
@@ -123,7 +128,8 @@ func (t *Table) breakGuess(d *Destination, b *wire.Broken) bool {
 // dropDenied forgets the paths to an idle destination that the map says are gone. The
 // map may lie, so it moves no traffic: it only spares the next packet a dead route.
 func (t *Table) dropDenied(d *Destination) {
-	if !d.busy {
-		d.Remove(func(p *route.Path) bool { return t.below.Map.Denies(p.Path) })
+	denied := func(p *route.Path) bool { return t.env.Clock.Since(p.Learnt) > mapLag && t.below.Map.Denies(p.Path) }
+	if !d.busy && slices.ContainsFunc(d.Paths, denied) && t.mapFits() {
+		d.Remove(denied)
 	}
 }

@@ -1,4 +1,4 @@
-// Package topology remembers the links that requests and replies have shown a node.
+// Package topology is what a node knows of distant links: those that requests and replies have shown it, and those that other nodes list.
 package topology
 
 import (
