@@ -97,7 +97,7 @@ func TestTheWholeInterfacesFiguresAreNotHeldAgainstOneLink(t *testing.T) {
 	w := world(t, config, []int{1, 0, 2})
 	w.SetLoss(0, 2, 0.8)
 	w.Flow(0, 1, sim.FlowOptions{Rate: 4})
-	w.Flow(0, 2, sim.FlowOptions{Rate: 40})
+	w.Flow(0, 2, sim.FlowOptions{Rate: 40, Size: 100}) // larger ones would fill the queue that both links share
 	w.Run(30 * time.Second)
 	if n, _ := w.Hosts[0].Neighbor(1); n.Quality < 0.99 || n.Signal != 0 {
 		t.Errorf("the clean link has a quality of %.2f, and a signal of %d dBm", n.Quality, n.Signal)
