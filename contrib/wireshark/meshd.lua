@@ -317,7 +317,7 @@ messages = records("message", {
   [7] = { "Missing", list("missing.packets", u32 "missing.crc") },
   [8] = { "News", round, list("news.present", short_id "news.id"), list("news.records", statement, hearsay),
     list("news.lists", short_id "link_list.node", u16 "link_list.serial", flags("link_list", "leaf"),
-      list("link_list.links", short_id "link_list.id", u8 "link_list.cost")) },
+      list("link_list.links", short_id "link_list.id", u8 "link_list.cost", u8("link_list.speed", speeds))) },
   [9] = { "Compare", round, list("compare.buckets", x32 "compare.digest") },
   [10] = { "Inventory", round, list("inventory.nodes", id "inventory.id", u64 "inventory.seq", hearsay) },
   [11] = { "Want", list("want.nodes", id "want.id") },

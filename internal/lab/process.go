@@ -68,6 +68,14 @@ func (h *Host) Run(ctx context.Context, program string, args ...string) ([]byte,
 	return stdout.Bytes(), nil
 }
 
+// takeName gives the calling thread, and what it starts, the host's name as their host name.
+func (h *Host) takeName() error {
+	if err := syscall.Unshare(syscall.CLONE_NEWUTS); err != nil {
+		return err
+	}
+	return syscall.Sethostname([]byte(h.Name))
+}
+
 func (h *Host) launch(cmd *exec.Cmd) (*Process, error) {
 	p := &Process{Name: h.Name + ": " + filepath.Base(cmd.Path), cmd: cmd, ended: make(chan struct{})}
 	// A group of its own keeps Ctrl-C away, so the lab decides when it ends.
@@ -77,10 +85,12 @@ func (h *Host) launch(cmd *exec.Cmd) (*Process, error) {
 	started := make(chan error)
 	go func() {
 		defer close(p.ended)
-		// Pdeathsig fires when the starting thread ends, so keep that thread.
+		// Pdeathsig fires when the starting thread ends, so keep that thread. It takes the host's name, and so is never used again.
 		runtime.LockOSThread()
-		defer runtime.UnlockOSThread()
-		err := h.Do(cmd.Start)
+		err := h.takeName()
+		if err == nil {
+			err = h.Do(cmd.Start)
+		}
 		if started <- err; err == nil {
 			p.err = cmd.Wait()
 		}

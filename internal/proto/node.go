@@ -41,6 +41,8 @@ type Config struct {
 	Entropy io.Reader
 	// Disclose, if set, is shown the content of each frame that the node encrypts. It lets a simulator follow its packets.
 	Disclose stream.Discloser
+	// Genuine, if set, stands in for identity.Genuine. It lets a simulator check each signature once for all its nodes.
+	Genuine func(*wire.Statement) bool
 }
 
 // Saved is what a node wants back after a restart. It works without.

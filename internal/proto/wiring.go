@@ -63,6 +63,9 @@ func New(now time.Time, c Config) *Node {
 		Renewed:   func(p *peers.Peer) { l.Directory.Renewed(p) },
 		Withdrawn: func(p *peers.Peer, prefix netip.Prefix) { l.Routes.Uninstall(p, prefix) },
 	})
+	if c.Genuine != nil {
+		l.Peers.Genuine = c.Genuine
+	}
 	l.Sessions = session.NewTable(env, l.Self.Standing, c.Entropy)
 	l.Sessions.Changed = func(p *peers.Peer) { l.Routes.Learnt(l.Routes.To(p)) }
 	l.Port = stream.NewPort(env, l.Witness, l.Self, l.Peers, l.Sessions, names)

@@ -41,6 +41,7 @@ type World struct {
 	byMAC   map[wire.MAC]*Host
 
 	plaintexts plaintexts
+	signatures signatures
 
 	// Loops lists every forwarding loop that the kernel routes ever formed.
 	Loops []error

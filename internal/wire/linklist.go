@@ -18,28 +18,33 @@ type LinkList struct {
 
 // LinkTo is one link of a LinkList.
 type LinkTo struct {
-	ID   ShortID
-	Cost Cost
+	ID ShortID
+	// Cost counts loss and delay, and whether the node would go round that neighbour.
+	Cost  Cost
+	Speed Speed
 }
 
 // Size returns how many bytes the list adds to News.
-func (l LinkList) Size() int { return 8 + 5*len(l.Links) }
+func (l LinkList) Size() int { return 8 + 6*len(l.Links) }
 
 // Has reports whether the list has a link to a node.
 func (l LinkList) Has(id ShortID) bool {
 	return slices.ContainsFunc(l.Links, func(to LinkTo) bool { return to.ID == id })
 }
 
-// Like reports whether two lists have the same links, at costs that are within a factor of three.
+// Like reports whether two lists have the same links, at costs and speeds that are within a factor of three.
 func (l LinkList) Like(other LinkList) bool {
 	return l.Leaf == other.Leaf && slices.EqualFunc(l.Links, other.Links, func(a, b LinkTo) bool {
-		return a.ID == b.ID && a.Cost < 3*b.Cost && b.Cost < 3*a.Cost
+		const threefold = 19 // steps of speed
+		alike := a.Cost < 3*b.Cost && b.Cost < 3*a.Cost && max(a.Speed, b.Speed)-min(a.Speed, b.Speed) < threefold
+		return a.ID == b.ID && alike
 	})
 }
 
 func (l *LinkTo) code(c *coder) {
 	l.ID.code(c)
 	l.Cost.code(c)
+	u8(c, &l.Speed)
 }
 
 func (l *LinkList) code(c *coder) {

@@ -84,6 +84,9 @@ type Events struct {
 
 // Table is the nodes that this one has heard of.
 type Table struct {
+	// Genuine checks a statement's signature.
+	Genuine func(*wire.Statement) bool
+
 	env    link.Env
 	plan   *address.Plan
 	self   *local.Self
@@ -99,7 +102,9 @@ type Table struct {
 
 // New returns an empty table.
 func New(env link.Env, plan *address.Plan, self *local.Self, events Events) *Table {
-	return &Table{env: env, plan: plan, self: self, events: events, byID: map[wire.NodeID]*Peer{}, claims: map[netip.Prefix]*Claim{}}
+	return &Table{
+		Genuine: identity.Genuine, env: env, plan: plan, self: self, events: events, byID: map[wire.NodeID]*Peer{}, claims: map[netip.Prefix]*Claim{},
+	}
 }
 
 // ByID returns a peer, or nil.
@@ -128,7 +133,7 @@ func (t *Table) Verify(from *link.Link, s *wire.Statement) bool {
 
 func (t *Table) genuine(s *wire.Statement) bool {
 	t.env.Out.Count(output.SignatureChecks)
-	ok := identity.Genuine(s)
+	ok := t.Genuine(s)
 	if !ok {
 		t.env.Out.Drop(output.Forged)
 	}

@@ -189,10 +189,12 @@ func (r *Rater) Links() (links []wire.LinkTo) {
 		if r.links.To(l.ID) != l || rating.Cost >= wire.Down || len(links) == wire.MaxNeighbors {
 			continue
 		}
+		performance := l.Performance()
+		cost := rating.Cost + link.DelayCost(wire.Path{Hops: []wire.Hop{{Performance: performance}}})
 		if rating.Busy || rating.Refuses || rating.Trust < r.Required.Percent() {
-			rating.Cost = min(rating.Cost+shunned, wire.Down-1)
+			cost += shunned
 		}
-		links = append(links, wire.LinkTo{ID: l.ID.Short(), Cost: rating.Cost})
+		links = append(links, wire.LinkTo{ID: l.ID.Short(), Cost: min(cost, wire.Down-1), Speed: performance.Speed})
 	}
 	slices.SortFunc(links, func(a, b wire.LinkTo) int { return bytes.Compare(a.ID[:], b.ID[:]) })
 	return links

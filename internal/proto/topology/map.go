@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"meshd/internal/proto/link"
 	"meshd/internal/wire"
 )
 
@@ -94,9 +95,10 @@ func (m *Map) Shortest(from wire.NodeID, links []wire.LinkTo, to wire.NodeID, to
 			if next == nil || s != start && !next.list.Has(s.id.Short()) {
 				continue
 			}
-			cost := s.cost + l.Cost + toll(s.id, next.id)
+			slowest := s.slowest.Slower(l.Speed)
+			cost := s.cost + l.Cost + toll(s.id, next.id) + link.SpeedCost(slowest) - link.SpeedCost(s.slowest)
 			if old := best[l.ID]; old == nil || cost < old.cost {
-				best[l.ID] = &step{next, s, cost, s.hops + 1}
+				best[l.ID] = &step{next, s, cost, slowest, s.hops + 1}
 				at, _ := slices.BinarySearchFunc(open, cost+1, func(s *step, cost wire.Cost) int { return cmp.Compare(s.cost, cost) })
 				open = slices.Insert(open, at, best[l.ID])
 			}
@@ -108,9 +110,10 @@ func (m *Map) Shortest(from wire.NodeID, links []wire.LinkTo, to wire.NodeID, to
 // step is the end of a route that Shortest has found.
 type step struct {
 	*node
-	before *step
-	cost   wire.Cost
-	hops   int
+	before  *step
+	cost    wire.Cost
+	slowest wire.Speed
+	hops    int
 }
 
 func (s *step) route() wire.Route {
