@@ -44,6 +44,7 @@ type audit struct {
 	rtt     time.Duration
 	slowest time.Duration // the round trip, but quick to rise, as a queue is to fill
 	failed  time.Time     // when it last reported a failure
+	proven  wire.Route    // that of the last query that was answered
 	trouble symptoms
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
@@ -218,6 +219,7 @@ func (a *audit) conclude(r *wire.Receipt) {
 	w, f, asked := a.w, a.f, a.asked
 	answered := a.queries[slices.IndexFunc(a.queries, func(q query) bool { return q.token == r.Token })]
 	took := w.Clock.Since(answered.at)
+	a.proven = answered.route
 	a.rtt, a.slowest = a.rtt+(took-a.rtt)/4, max(took, a.slowest-a.slowest/8)
 	a.close()
 	if answered.at.Sub(asked[0].At) > questionReach { // the destination no longer knows
@@ -292,12 +294,12 @@ func (a *audit) inquire(about []delivery.Item) {
 
 // fail gives up routes. It does not wait to learn where the suspect packets went: that can only add an explanation.
 func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item) {
-
 	a.inquire(suspect)
 	now, on := a.w.Clock.Now(), a.f.via.Neighborhood()
 	jammed := on.Churning(now) && on.Congested(now.Add(-longestSilence)) // the channel is full, and a search would make it fuller
 	repair := a.f.repairTime(now)
-	if silent := a.asked != nil; silent && !on.Churning(now) && !a.f.split {
+	repairable := a.f.split && slices.Equal(a.proven, a.f.route) // a path that has never worked has not just broken
+	if silent := a.asked != nil; silent && !on.Churning(now) && !repairable {
 		repair = 0 // waiting for the receipts has taken as long
 	}
 	if !a.trouble.persists(now, routes[len(routes)-1], repair, jammed) {
