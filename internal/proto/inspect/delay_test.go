@@ -39,3 +39,26 @@ func TestTraceTimesEachHopAcrossLongLinks(t *testing.T) {
 		})
 	}
 }
+
+func TestTraceIsNotMisledByTheReplyToAnEarlierFetch(t *testing.T) {
+	const roundTrip = 600 * time.Millisecond
+	w := sim.New(4, sim.Config{})
+	w.Link(0, 1, 2, 3)
+	w.SetShape(1, 2, sim.Shape{Delay: roundTrip / 2})
+	w.Run(20 * time.Second)
+	w.Flow(0, 3, sim.FlowOptions{})
+	w.Run(5 * time.Second)
+	var trace *inspect.Trace
+	start := func(now time.Time) { trace = w.Hosts[0].Node.StartTrace(now, sim.Address(3)) }
+	w.Hosts[0].Do(start)
+	w.Run(roundTrip - 100*time.Millisecond)
+	w.Hosts[0].Do(start)
+	if w.RunUntil(30*time.Second, func() bool { return trace.Done }); len(trace.Hops) != 3 {
+		t.Fatalf("the trace is %+v", trace)
+	}
+	for _, hop := range trace.Hops[1:] {
+		if hop.RTT < roundTrip {
+			t.Errorf("a hop takes %v, which is less than its path's delay", hop.RTT)
+		}
+	}
+}

@@ -190,8 +190,9 @@ func (n *Inspector) Fetched(r *wire.Reply) {
 			}
 			// A reply does not say which fetch it answers. So the replies to repeated
 			// fetches are waited out, and no hop is asked again while its answer may be on the way.
-			longest := min(now.Sub(t.first), slowestPath)
-			if t.retry += longest; t.asked.After(t.first) {
+			// One that came sooner than its path allows answers an earlier fetch, so this one's is still to come.
+			longest := min(max(now.Sub(t.first), r.Path.RoundTrip()), slowestPath)
+			if t.retry += longest; t.asked.After(t.first) || now.Sub(t.asked) < r.Path.RoundTrip()/2 {
 				pause = t.retry - now.Sub(t.asked)
 			}
 		default:
