@@ -23,6 +23,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -103,6 +104,8 @@ func (m Machine) boot(t *testing.T, test string, output io.Writer, programs []st
 		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check "+insideVariable+"=1 "+m.CommandLine)
 	cmd.Args = append(cmd.Args, shares...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	runtime.LockOSThread() // Pdeathsig fires when the starting thread ends, and another goroutine could end it
+	defer runtime.UnlockOSThread()
 	if err := follow(cmd, test, output); err != nil {
 		messages, readErr := os.ReadFile(console)
 		return errors.Join(fmt.Errorf("%w\nthe guest's console:\n%s", err, messages), ctx.Err(), readErr)
