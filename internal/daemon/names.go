@@ -13,6 +13,9 @@ import (
 // hostName returns the host's name as a node's name, which is empty if the host has none.
 func hostName() wire.Name {
 	name, _ := os.Hostname()
+	if name == "(none)" { // the kernel's, until one is set
+		return ""
+	}
 	return wire.CleanName(name)
 }
 
