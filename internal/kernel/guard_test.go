@@ -67,6 +67,17 @@ func TestAPortLeadsOnlyIntoTheMesh(t *testing.T) {
 	}
 }
 
+func TestGuardingANewInterfaceIsNoRepair(t *testing.T) {
+	h := newHome(t)
+	h.open(h.port)
+	h.expectRouted("between the other interfaces", h.uplink, upstream, onLAN, false)
+	late, _ := h.Join("eth2", rig.New(t), "d")
+	if repaired, err := h.host.Repair(); len(repaired) > 0 || err != nil {
+		t.Errorf("repaired %q, %v", repaired, err)
+	}
+	h.expectRouted("from the new interface", late, upstream, onLAN, false)
+}
+
 func TestAHostThatForwardedBeforeStillDoes(t *testing.T) {
 	h := newHome(t)
 	h.set(forwardingOn)
