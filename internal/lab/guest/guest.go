@@ -40,6 +40,9 @@ const (
 	bootLimit = time.Minute
 )
 
+// running has a place for each guest. One with too small a share of a core spends all of it on timer interrupts.
+var running = make(chan struct{}, runtime.GOMAXPROCS(0))
+
 // Run boots a guest and runs body in it. The guest's output goes to t's log, and
 // t fails unless body passes. The test function starts from its top again in the
 // guest, so it should do nothing but call Run. A boot takes several seconds:
@@ -95,6 +98,8 @@ func (m Machine) boot(t *testing.T, test string, output io.Writer, programs []st
 		return err
 	}
 
+	running <- struct{}{}
+	defer func() { <-running }()
 	ctx, cancel := context.WithTimeout(t.Context(), testLimit+bootLimit)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, qemu,
