@@ -15,7 +15,7 @@ const (
 			iw dev wlan2 set type ibss; ip link set wlan2 up
 			iw dev wlan2 ibss join meshd 2412 fixed-freq 02:6d:65:73:68:64'
 		nsenter --net=/run/netns/peer setsid -f meshd run --config /dev/null --state-dir /root/peer --socket /root/peer.sock \
-			--address 10.77.0.2 wlan2 >/root/peer.log 2>&1`
+			--set name=peer --address 10.77.0.2 wlan2 >/root/peer.log 2>&1`
 	managed = "nmcli -g GENERAL.STATE device show wlan0"
 	onHome  = "iw dev wlan0 link | grep 'SSID: home'"
 	country = "iw reg get | sed -n 2p | cut -d : -f 1"

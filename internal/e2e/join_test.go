@@ -103,6 +103,7 @@ func (s *station) moveTo(cell wire.MAC) {
 		}
 		return client.Join(ifi, village, wifi.JoinOptions{Cell: cell})
 	}))
+	guest.Await(s.t, "the cell", func() bool { return s.state().Cell == cell })
 }
 
 func stop(t *testing.T, signal syscall.Signal, stations ...*station) {
@@ -184,7 +185,10 @@ func joinAdHoc(t *testing.T, radios []*guest.Radio, meanwhile func()) {
 	guest.Await(t, "traffic after a block and a replug", delivers)
 
 	for _, s := range stations[3:] {
+		// A daemon that saw its radio between the two cells would take it home at once.
+		must(t, s.cmd.Process.Signal(syscall.SIGSTOP))
 		s.moveTo(strayCell)
+		must(t, s.cmd.Process.Signal(syscall.SIGCONT))
 	}
 	guest.Await(t, "the other cell to be noticed", func() bool { return slices.Contains(stations[2].radio().OtherCells, strayCell) })
 	meanwhile()
@@ -234,7 +238,6 @@ func borrowJoined(t *testing.T, r *guest.Radio) {
 	r.Replug(t, false)
 	byHand := &station{Radio: r, t: t}
 	byHand.moveTo(strayCell)
-	guest.Await(t, "the cell", func() bool { return byHand.condition().Cell == strayCell })
 	before := byHand.condition()
 	s := startStation(t, r, 0, "--join", "town", "--set", "wifi.channel=11")
 	guest.Await(t, "the other network", func() bool { return s.radio().Joined && s.radio().Channel == 11 })
