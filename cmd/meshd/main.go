@@ -46,11 +46,10 @@ ordinary IPv4 and IPv6. It checks that each relay really forwards, and routes
 around one that does not.
 
 "sudo meshd run --join village wlan0" on each node is the whole set-up.`,
-		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetVersionTemplate("meshd {{.Version}}\n")
+	addVersionFlag(root)
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
 	root.AddCommand(
 		runCommand(),

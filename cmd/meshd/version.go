@@ -30,3 +30,16 @@ func versionCommand() *cobra.Command {
 		},
 	}
 }
+
+// addVersionFlag stands in for cobra's own flag, whose text can be changed only through text/template.
+// That package makes the linker keep every exported method, which costs each node 3.5 MiB of memory.
+func addVersionFlag(root *cobra.Command) {
+	asked, help := root.Flags().BoolP("version", "v", false, "version for meshd"), root.HelpFunc()
+	root.SetHelpFunc(func(command *cobra.Command, args []string) { // the root has no Run, so it always ends here
+		if *asked {
+			fmt.Fprintln(command.OutOrStdout(), "meshd", buildVersion())
+		} else {
+			help(command, args)
+		}
+	})
+}
