@@ -26,7 +26,7 @@ const (
 
 func (b *bench) memory(ctx context.Context) error {
 	return inTurn(ctx, b.chosen(daemons...), func(c contender) error {
-		c.config = `routing.lifetime = "10m"` // finding them all takes over a minute
+		c.config = `routing.lifetime = "10m"` // finding them all takes two minutes
 		m, err := c.start(ctx, lab.Config{Links: append(lab.Line(4), lab.Link{A: subject, B: rogueNode})}, rogueNode)
 		if err != nil {
 			return err
@@ -103,7 +103,8 @@ func (m *mesh) visit(ctx context.Context, addrs []netip.Addr) error {
 		return err
 	}
 	defer conn.Close()
-	const discard, discoveriesPerSecond = 9, 15
+	// A node may flood 20 times a second. A made-up node sends no receipt, so its path fails and is sought a second time.
+	const discard, discoveriesPerSecond = 9, 8
 	_, err := pace(ctx, len(addrs), discoveriesPerSecond, func(i int) {
 		_, _ = conn.WriteToUDPAddrPort([]byte("hello"), netip.AddrPortFrom(addrs[i], discard)) // a route that is missing gets noticed
 	})
