@@ -105,7 +105,9 @@ func (e linkEvents) Cloned(s output.Station) {
 
 func (e linkEvents) Introduce(on *link.Neighborhood, hello *wire.Hello) wire.Message {
 	e.node.layers.Rater.Complete(hello)
-	e.node.layers.Directory.Complete(on, hello)
+	if !e.node.noDirectory {
+		e.node.layers.Directory.Complete(on, hello)
+	}
 	return e.node.layers.Service.ForHello(on.ID)
 }
 

@@ -43,6 +43,9 @@ type Config struct {
 	Disclose stream.Discloser
 	// Genuine, if set, stands in for identity.Genuine. It lets a simulator check each signature once for all its nodes.
 	Genuine func(*wire.Statement) bool
+	// NoDirectory has neighbours take the node for one of the first release, which exchanges no records.
+	// It lets a simulator hold a mesh for whose copies of the directory it has no room.
+	NoDirectory bool
 }
 
 // Saved is what a node wants back after a restart. It works without.
@@ -75,6 +78,7 @@ type Node struct {
 	sweeper *clock.Timer
 	// A node relays for nobody if it is told not to, or if its host cannot forward.
 	leaf, unable bool
+	noDirectory  bool
 }
 
 // Actions returns what the node wants done. The driver resets it.

@@ -41,7 +41,7 @@ const sweepPeriod = 5 * time.Second
 // New returns a node that has no interface yet.
 func New(now time.Time, c Config) *Node {
 	s := c.Settings
-	n := &Node{clock: clock.New(now), out: new(output.Actions), leaf: s.Leaf, version: wire.CleanRelease(c.Version)}
+	n := &Node{clock: clock.New(now), out: new(output.Actions), leaf: s.Leaf, noDirectory: c.NoDirectory, version: wire.CleanRelease(c.Version)}
 	env := link.Env{Keys: identity.NewKeyring(c.Key, s.MeshKey), Clock: n.clock, Out: n.out, Rand: rand.New(rand.NewChaCha8(c.Seed))}
 	env.Troubles = trouble.NewBoard(n.clock, n.out)
 	l := &n.layers

@@ -114,7 +114,7 @@ func (h *Host) Start() {
 	h.Node = proto.New(h.Now(), proto.Config{
 		Key: h.Key, Settings: h.Settings, Saved: h.Saved, Seed: seed,
 		Entropy: rand.NewChaCha8(sha256.Sum256(append(seed[:], "entropy"...))), Disclose: h.world.plaintexts.add,
-		Genuine: h.world.signatures.genuine,
+		Genuine: h.world.signatures.genuine, NoDirectory: h.world.config.NoDirectory,
 	})
 	h.sampling = h.Node.Sampling()
 	h.Do(func(now time.Time) {

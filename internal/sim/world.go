@@ -24,6 +24,8 @@ type Config struct {
 	Saved func(w *World, node int) proto.Saved
 	// Stagger, if set, starts each node at a random moment within that time, rather than all at once.
 	Stagger time.Duration
+	// NoDirectory is every node's: see proto.Config.
+	NoDirectory bool
 	Air
 }
 

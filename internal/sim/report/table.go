@@ -40,10 +40,14 @@ func (e estimate) format(f trial.Figure) string {
 
 func (r Report) method() string {
 	c := r.Cases[0]
-	if len(r.Seeds) == 1 {
-		return fmt.Sprintf("radio %s, %v, seed %d", c.Radio.Model, c.Duration, r.Seeds[0])
+	text := fmt.Sprintf("radio %s, %v", c.Radio.Model, c.Duration)
+	if !c.Directory {
+		text += ", no directory"
 	}
-	return fmt.Sprintf("radio %s, %v, means of %d seeds with 95%% confidence intervals", c.Radio.Model, c.Duration, len(r.Seeds))
+	if len(r.Seeds) == 1 {
+		return fmt.Sprintf("%s, seed %d", text, r.Seeds[0])
+	}
+	return fmt.Sprintf("%s, means of %d seeds with 95%% confidence intervals", text, len(r.Seeds))
 }
 
 // WriteTable writes a table with a column for each variant, one for each value

@@ -19,11 +19,12 @@ const (
 	maxLinks    = 200_000   // counting each direction
 	maxRequests = 5_000_000 // of Ad hoc-VCG, in which every node may repeat every link
 	maxLegs     = 2_000_000
+	maxListed   = 1000 // nodes with a directory, of which each takes about 4 kB for every other
 )
 
 // check completes a draft, and judges the keys that depend on each other.
 func (l *loader) check(d *draft) error {
-	for _, step := range []func(*draft) error{l.checkTopology, l.checkTraffic, l.checkAttackers, l.checkProtocol} {
+	for _, step := range []func(*draft) error{l.checkTopology, l.checkDirectory, l.checkTraffic, l.checkAttackers, l.checkProtocol} {
 		if err := step(d); err != nil {
 			return err
 		}
@@ -77,6 +78,17 @@ func (l *loader) checkTopology(d *draft) error {
 	}
 	*t = Topology{Graph: l.graphs[path], Nodes: len(l.graphs[path].Nodes)}
 	d.links = float64(len(t.Graph.Links))
+	return nil
+}
+
+func (l *loader) checkDirectory(d *draft) error {
+	fits := d.Topology.Nodes <= maxListed
+	if _, ok := d.written["directory"]; !ok {
+		d.Directory = fits
+	}
+	if d.Directory && !fits {
+		return l.blame(d, "directory", fmt.Sprintf("the simulator has room for the directories of at most %d nodes", maxListed))
+	}
 	return nil
 }
 

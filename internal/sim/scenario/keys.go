@@ -42,9 +42,10 @@ type draft struct {
 // keys returns the keys that a variant, a sweep or --set may change.
 func (d *draft) keys() map[string]setter {
 	return map[string]setter{
-		"duration": duration(&d.Duration, time.Second),
-		"protocol": oneOf(&d.Protocol, Meshd, AODV, OLSR, VCG),
-		"watch":    boolean(&d.Watch),
+		"duration":  duration(&d.Duration, time.Second),
+		"protocol":  oneOf(&d.Protocol, Meshd, AODV, OLSR, VCG),
+		"watch":     boolean(&d.Watch),
+		"directory": boolean(&d.Directory),
 
 		"topology.graph":    text(&d.graph),
 		"topology.nodes":    whole(&d.Topology.Nodes, 2, maxNodes),

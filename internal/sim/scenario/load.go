@@ -147,7 +147,7 @@ func (l *loader) sortOverride(o Override) error {
 		return err
 	}
 	section, _, _ := strings.Cut(e.key, ".")
-	if !slices.Contains(strings.Fields("title seeds figures sweep duration protocol watch topology radio traffic attackers"), section) {
+	if !slices.Contains(strings.Fields("title seeds figures sweep duration protocol watch directory topology radio traffic attackers"), section) {
 		l.meshdFlags = append(l.meshdFlags, strings.TrimPrefix(o.Assignment, "meshd."))
 		return nil
 	}

@@ -29,6 +29,7 @@ var mistakes = []struct{ text, want string }{
 	{"[topology]\nnode = 5", `s.toml:2: unknown key "topology.node"; the keys here are graph, loss, movement, nodes,`},
 	{"[topology]\n\nnodes = 5001", "s.toml:3: topology.nodes is 5001; it must be a whole number between 2 and 5000"},
 	{"topology.nodes = 5000", "s.toml:1: topology.nodes is 5000; that makes about"},
+	{"directory = true\ntopology = {nodes = 1001, side = 9000}", "s.toml:1: directory is true; the simulator has room for"},
 	{"topology.side = nan", "s.toml:1: topology.side is nan; it must be a number"},
 	{"topology.speed = 1e-300", "s.toml:1: topology.speed is 1e-300; it must be 0, or"},
 	{"topology = {nodes = '9'}", `s.toml:1: topology.nodes is "9"; it must be a whole number`},

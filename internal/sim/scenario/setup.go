@@ -36,6 +36,7 @@ type Setup struct {
 	Duration  time.Duration
 	Protocol  Protocol
 	Watch     bool // false turns trust off
+	Directory bool // false has the nodes exchange no records, and so flood for every route
 	Topology  Topology
 	Radio     Radio
 	Traffic   Traffic

@@ -25,6 +25,7 @@ func (r *run) startMeshd(config sim.Config) (*mesh, []*sim.Radio) {
 		*s = r.Meshd
 		s.Addresses = []netip.Addr{sim.Address(node)}
 	}
+	config.NoDirectory = !r.Directory
 	r.world = sim.New(r.terrain.Nodes, config)
 	m := &mesh{world: r.world, sent: map[string]sim.Tally{}, hosts: map[wire.NodeID]*sim.Host{}, met: map[[2]*sim.Host]bool{}}
 	var stations []*sim.Radio

@@ -112,6 +112,21 @@ func TestOnlyAWatchfulMeshTakesTheLongWay(t *testing.T) {
 	}
 }
 
+func TestOnlyAMeshThatFitsInMemoryKeepsADirectory(t *testing.T) {
+	for set, want := range map[string]bool{"topology.nodes=1000": true, "topology.nodes=1001": false} {
+		if got := setup(t, "", set, "topology.side=9000").Directory; got != want {
+			t.Errorf("with %s, the directory is %v", set, got)
+		}
+	}
+	for set, want := range map[string]bool{"directory=true": true, "directory=false": false} {
+		r := outcome(t, Trial{Setup: setup(t, "ab bc cd de", "traffic.flows=[['a','e']]", set)})
+		wantFigures(t, r, map[string]float64{Delivery: 1})
+		if news := r.Breakdowns[FramesByType]["news"]; news > 0 != want {
+			t.Errorf("with %s, %v frames of news were sent", set, news)
+		}
+	}
+}
+
 func TestVCGRepeatsARequestForEachNewEdge(t *testing.T) {
 	// a, b and c send once each, and d once for each way that it is reached.
 	// Then b and c each learn of the other's way through d.
