@@ -21,6 +21,7 @@ func (d *daemon) apply() {
 		actions.Routes, actions.Changed = actions.Routes[:0], 0
 		d.applyChanges(changed)
 	}
+	d.batching.count(len(actions.Frames) + len(actions.Packets))
 	d.ports.Send(actions.Frames)
 	d.tunnel.write(actions.Packets)
 	if len(actions.Claims)+len(actions.Datagrams) > 0 {

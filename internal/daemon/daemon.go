@@ -97,6 +97,7 @@ type daemon struct {
 
 	surveys    *surveySchedule
 	busyTimer  *clock.Timer
+	batching   *batching
 	forwarding *forwardingCheck
 	gateways   *gateways
 	sharing    *uplinkSharing

@@ -37,6 +37,7 @@ func (d *daemon) openLoop() (err error) {
 	d.mailbox = worker.NewMailbox(d.poller.Wake)
 	d.workers, d.queries = worker.NewGroup(d.mailbox, d.log), worker.NewThrottle(d.mailbox)
 	d.slept = poll.Suspended()
+	d.batching = newBatching(d.timers, d.log, poll.SetBatch)
 	d.warnings = &warnings{log: d.log}
 	if d.initial.HasWeakMeshKey() { // only a restart changes the key
 		d.warnings.set(aboutMeshKey, config.WeakMeshKey+"; "+config.WeakMeshKeyFix)
