@@ -176,6 +176,21 @@ func TestBothEndsNameALANThatIsNotAccepted(t *testing.T) {
 	awaitTroubles(t, w, 0, time.Second)
 }
 
+func TestEachLANThatIsNotAcceptedIsNamedThoughAnotherIsBusier(t *testing.T) {
+	w := gateways(t)
+	setUplink(w.Hosts[5], false)
+	client, gateway, lans := w.Hosts[0], w.Hosts[3], prefixes("192.168.5.0/24", "192.168.6.0/24")
+	client.Reconfigure(func(s *proto.Settings) { s.Announce = lans })
+	gateway.Reconfigure(func(s *proto.Settings) { s.Accept = nil })
+	w.Run(20 * time.Second)
+
+	w.Flow(0, 3, sim.FlowOptions{From: lanHost, To: farHost, Rate: 50})
+	w.Run(7 * time.Second)
+	w.Flow(0, 3, sim.FlowOptions{From: lans[1].Addr().Next(), To: farHost, Count: 1})
+	awaitTroubles(t, w, 0, 11*time.Second,
+		trouble.UnacceptedBy{Network: lans[0], Node: gateway.ID()}, trouble.UnacceptedBy{Network: lans[1], Node: gateway.ID()})
+}
+
 // upstream plays the network beyond a gateway, which answers the pings that answers picks.
 func upstream(w *sim.World, gateway *sim.Host, answers func(*ip.Packet) bool) {
 	gateway.Exit = func(p ip.Packet) {

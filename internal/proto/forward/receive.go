@@ -32,7 +32,7 @@ type Receiver struct {
 	env       link.Env
 	below     Layers
 	forwarder *Forwarder
-	accepts   acceptCheck
+	accepts   *acceptCheck
 
 	inboxes       map[*peers.Peer]*stream.Inbox
 	unclaimed     []unclaimed
@@ -49,7 +49,7 @@ type unclaimed struct {
 
 // NewReceiver returns a receiver, which may use the forwarder's routes to challenge an origin.
 func NewReceiver(f *Forwarder) *Receiver {
-	r := &Receiver{env: f.env, below: f.below, forwarder: f, accepts: acceptCheck{forwarder: f}, inboxes: map[*peers.Peer]*stream.Inbox{}}
+	r := &Receiver{env: f.env, below: f.below, forwarder: f, accepts: newAcceptCheck(f), inboxes: map[*peers.Peer]*stream.Inbox{}}
 	f.below.Port.Receiver = portEvents{r}
 	return r
 }

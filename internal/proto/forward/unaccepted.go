@@ -18,20 +18,35 @@ const (
 	unacceptedMemory   = 5 * time.Minute
 	unacceptedByMemory = time.Minute
 	mostUnacceptedBy   = 16
+	mostOwedNotices    = 64
+	noticeSpacing      = 250 * time.Millisecond
 )
 
-var (
-	// A notice may need a discovery, and is lost while that runs.
-	unacceptedRate    = clock.Rate{PerSecond: 0.2, Burst: 3}
-	unacceptedSpacing = clock.Rate{PerSecond: 4, Burst: 1}
-)
+// A notice may need a discovery, and is lost while that runs.
+var unacceptedRate = clock.Rate{PerSecond: 0.2, Burst: 3}
 
 // acceptCheck names, at both ends, an announced network whose packets are dropped because accept does not cover it.
 type acceptCheck struct {
 	forwarder *Forwarder
 	notices   clock.Buckets[wire.NodeID]
-	spacing   clock.Bucket
+	owed      []refusedNetwork // wait their turn, so that a busy network does not take every notice
+	pause     *clock.Timer
 	told      []trouble.UnacceptedBy // the latest that others have told this node
+}
+
+type refusedNetwork struct {
+	origin  *peers.Peer
+	network netip.Prefix
+}
+
+func newAcceptCheck(f *Forwarder) *acceptCheck {
+	c := &acceptCheck{forwarder: f}
+	c.pause = f.env.Clock.NewTimer(c.tell)
+	return c
+}
+
+func (c *acceptCheck) stands(r refusedNetwork) bool {
+	return !r.origin.Forgotten() && slices.Contains(r.origin.Statement.Prefixes, r.network) && !c.forwarder.below.Plan.Believes(r.network)
 }
 
 // dropped takes the source of a packet that was dropped because its origin is not believed to reach that address.
@@ -44,9 +59,8 @@ func (c *acceptCheck) dropped(origin *peers.Peer, src netip.Addr) {
 		return
 	}
 	network := origin.Statement.Prefixes[i]
-	unaccepted := func() bool {
-		return !origin.Forgotten() && slices.Contains(origin.Statement.Prefixes, network) && !plan.Believes(network)
-	}
+	refused := refusedNetwork{origin, network}
+	unaccepted := func() bool { return c.stands(refused) }
 	if !unaccepted() {
 		return
 	}
@@ -55,10 +69,30 @@ func (c *acceptCheck) dropped(origin *peers.Peer, src netip.Addr) {
 		t.Clash = plan.Clash(network)
 	}
 	env.Troubles.Report(t, trouble.Terms{Lasts: unacceptedMemory, While: unaccepted})
-	if now := env.Clock.Now(); c.spacing.Allow(now, unacceptedSpacing) && c.notices.Allow(now, origin.ID, unacceptedRate) {
-		if s := c.forwarder.datagramSender(origin.ID); s != nil {
-			s.SendContent(wire.Content{Unaccepted: network})
-		}
+	if len(c.owed) < mostOwedNotices && !slices.Contains(c.owed, refused) {
+		c.owed = append(c.owed, refused)
+	}
+	if !c.pause.Pending() {
+		c.tell()
+	}
+}
+
+// tell sends the oldest notice that its origin's ration allows.
+func (c *acceptCheck) tell() {
+	now := c.forwarder.env.Clock.Now()
+	c.owed = slices.DeleteFunc(c.owed, func(r refusedNetwork) bool { return !c.stands(r) })
+	if len(c.owed) == 0 {
+		return
+	}
+	c.pause.Set(noticeSpacing)
+	i := slices.IndexFunc(c.owed, func(r refusedNetwork) bool { return c.notices.Allow(now, r.origin.ID, unacceptedRate) })
+	if i < 0 {
+		return
+	}
+	r := c.owed[i]
+	c.owed = slices.Delete(c.owed, i, i+1)
+	if s := c.forwarder.datagramSender(r.origin.ID); s != nil {
+		s.SendContent(wire.Content{Unaccepted: r.network})
 	}
 }
 
