@@ -7,6 +7,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/mdlayher/packet"
@@ -75,10 +76,14 @@ type Frame struct {
 // radio goes down or is unplugged.
 type Capture struct {
 	conn   *packet.Conn
+	raw    syscall.RawConn
 	worker sync.WaitGroup
 
 	mu     sync.Mutex
 	frames []Frame
+	buffer []byte
+	size   int
+	ended  bool
 }
 
 // Capture starts a capture.
@@ -96,31 +101,39 @@ func (r *Radio) Capture() (*Capture, error) {
 	if err != nil {
 		return nil, errors.Join(r.host.failed("capture on "+r.Name, err), conn.Close())
 	}
-	c := &Capture{conn: conn}
-	c.worker.Go(c.record)
+	c := &Capture{conn: conn, raw: raw, buffer: make([]byte, etherHeaderLen+maxPacket)}
+	c.worker.Go(func() { _ = raw.Read(c.record) }) // it fails when the capture is stopped
 	return c, r.host.lab.own(infallible(c.Stop))
 }
 
-func (c *Capture) record() {
-	buffer := make([]byte, etherHeaderLen+maxPacket)
-	for size := 0; size < captureLimit; {
-		n, _, err := c.conn.ReadFrom(buffer)
+// record takes the frames that wait in the socket, and reports whether the capture has ended.
+func (c *Capture) record(fd uintptr) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for !c.ended {
+		n, _, err := unix.Recvfrom(int(fd), c.buffer, unix.MSG_DONTWAIT)
 		if err != nil {
-			return
+			c.ended = !errors.Is(err, unix.EAGAIN)
+			break
 		}
-		size += n
-		frame := Frame{At: time.Now(), Envelope: wire.Envelope{
-			To: wire.MAC(buffer), From: wire.MAC(buffer[6:]),
-			Type: wire.EtherType(binary.BigEndian.Uint16(buffer[12:])), Payload: bytes.Clone(buffer[etherHeaderLen:n]),
-		}}
-		c.mu.Lock()
-		c.frames = append(c.frames, frame)
-		c.mu.Unlock()
+		c.frames = append(c.frames, Frame{At: time.Now(), Envelope: wire.Envelope{
+			To: wire.MAC(c.buffer), From: wire.MAC(c.buffer[6:]),
+			Type: wire.EtherType(binary.BigEndian.Uint16(c.buffer[12:])), Payload: bytes.Clone(c.buffer[etherHeaderLen:n]),
+		}})
+		c.size += n
+		c.ended = c.size >= captureLimit
 	}
+	return c.ended
+}
+
+// catchUp takes the frames that the worker has not yet been given the time for.
+func (c *Capture) catchUp() {
+	_ = c.raw.Control(func(fd uintptr) { c.record(fd) }) // a stopped capture has none
 }
 
 // Frames returns the frames of that type so far, in order.
 func (c *Capture) Frames(t wire.EtherType) []Frame {
+	c.catchUp()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.DeleteFunc(slices.Clone(c.frames), func(f Frame) bool { return f.Type != t })
@@ -128,6 +141,7 @@ func (c *Capture) Frames(t wire.EtherType) []Frame {
 
 // Stop ends the capture, and keeps its frames.
 func (c *Capture) Stop() {
+	c.catchUp()
 	c.conn.Close()
 	c.worker.Wait()
 }
