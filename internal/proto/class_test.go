@@ -56,6 +56,21 @@ func TestTrustLevelsTakeDifferentPathsAtOnce(t *testing.T) {
 	}
 }
 
+// The watchdog may have the relay's link blamed before the first receipt has come.
+func TestALaxClassStaysOnAPathThatDropsALittleFromTheStart(t *testing.T) {
+	detour := []int{0, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 2}
+	for seed := range uint64(10) {
+		w := world(t, sim.Config{Seed: seed, Settings: atSource(func(s *proto.Settings) {
+			s.Trust.FastDetector = false
+			portClass(s, "lax", 1, 0.3)
+		})}, []int{0, 1, 2}, detour)
+		w.Hosts[1].Conduct = sim.Conduct{Drop: 0.2}
+		lax := w.Flow(0, 2, sim.FlowOptions{Port: 1, Rate: 200})
+		w.Run(4 * time.Second)
+		wantPath(t, lax, 0, 1, 2)
+	}
+}
+
 func TestAClassStopsRatherThanUseARelayThatTurnedBad(t *testing.T) {
 	w := world(t, sim.Config{Settings: atSource(func(s *proto.Settings) { portClass(s, "strict", 1, 0.85) })}, line(3))
 	strict, lax := w.Flow(0, 2, sim.FlowOptions{Port: 1}), w.Flow(0, 2, sim.FlowOptions{Port: 2})

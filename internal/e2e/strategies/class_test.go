@@ -19,7 +19,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"meshd/internal/lab"
-	"meshd/internal/lab/labtest"
 )
 
 const markedPort = 7000
@@ -238,8 +237,7 @@ func TestTwoClassesTakeTwoPathsAndOneIsRefused(t *testing.T) {
 	must(t, m.Node(1).Misbehave(lab.Conduct{Drop: 0.2}))
 	lax := m.flow(0, 2, lab.FlowOptions{Label: lab.Label{Port: 5001}, Rate: 200})
 	strict := m.flow(0, 2, lab.FlowOptions{Label: lab.Label{Port: 5000}})
-	// A daemon that is kept from running may have a link blamed, which must then be waited out.
-	labtest.Await(t, 3*patience, "the two paths", func() bool { return m.nextHop(2, "strict") == 3 && m.nextHop(2, "lax") == 1 })
+	m.await("the two paths", func() bool { return m.nextHop(2, "strict") == 3 && m.nextHop(2, "lax") == 1 })
 	must(t, m.Cut(0, 3))
 	m.await("the refusal", func() bool {
 		const prohibited = 13

@@ -155,9 +155,12 @@ func (j *Judge) settle(i Item, burst time.Duration) {
 	}
 }
 
-// Delivery returns the share of its latest packets that a route delivered; or 0 if it is not the one last heard of.
-func (j *Judge) Delivery(route wire.Route) float64 {
-	if j.arrived == 0 || !slices.Equal(j.route, route) {
+// Delivery returns the share of its latest packets that a route delivered; or guess, if it is not the one last heard of.
+func (j *Judge) Delivery(route wire.Route, guess float64) float64 {
+	switch {
+	case j.asked == 0 || !slices.Equal(j.route, route):
+		return guess
+	case j.arrived == 0:
 		return 0
 	}
 	// The question is asked right after a run of bad luck, so a small sample overstates the loss.

@@ -123,7 +123,7 @@ func TestLossThatTheLinksAdmitToIsNoFailure(t *testing.T) {
 		if failure != wantFailure {
 			t.Errorf("links that admit to %v: failure is %t", admitted, failure)
 		}
-		if got := tr.Delivery(way); got < 0.5 || got > 0.9 {
+		if got := tr.Delivery(way, 0); got < 0.5 || got > 0.9 {
 			t.Errorf("delivery is put at %.2f, want about %.2f", got, 1-loss)
 		}
 	}

@@ -310,14 +310,15 @@ func (a *audit) fail(routes []wire.Route, stalled bool, suspect []delivery.Item)
 	if on.Churning(now) {
 		a.trouble = symptoms{}
 	}
-	a.report(routes, stalled, now)
+	a.report(routes, stalled, 0, now)
 }
 
 // report tells the node that routes have failed, as packets up to a moment show, and starts the audit afresh.
-func (a *audit) report(routes []wire.Route, stalled bool, sent time.Time) {
+// A route that no receipt has spoken of is taken to deliver the share guess.
+func (a *audit) report(routes []wire.Route, stalled bool, guess float64, sent time.Time) {
 	var failures []route.Failure
 	for _, r := range routes {
-		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r), Stalled: stalled, Blatant: a.judge.Blatant(), Sent: sent, Plain: a.judge.Plain,
+		failures = append(failures, route.Failure{Route: r, Delivery: a.judge.Delivery(r, guess), Stalled: stalled, Blatant: a.judge.Blatant(), Sent: sent, Plain: a.judge.Plain,
 			Congested: a.f.via.RoundTrip.Congested(a.w.Clock.Now())})
 	}
 	a.close()

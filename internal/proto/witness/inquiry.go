@@ -189,7 +189,7 @@ func (w *Witness) inquire(f *flow, items []item, also func(*findings)) {
 		if blamed && f.audit != nil {
 			// Blame alone would move the flow, and a relay that makes up links could have it do so for ever.
 			if !blame.Excused && f.repairTime(w.Clock.Now()) == 0 && !f.audit.failed.After(items[0].at) {
-				f.audit.report([]wire.Route{c.route}, false, items[len(items)-1].at)
+				f.audit.report([]wire.Route{c.route}, false, float64(blame.Delivery), items[len(items)-1].at)
 			}
 			w.host.Placed(c.target, blame.From, blame.To, f.split)
 		}
