@@ -78,15 +78,20 @@ func (f *Forwarding) hostGuard(family rtnl.Family, priority int) (rules []rtnl.R
 	return rules
 }
 
-// survey reads what the guard depends on, and follows a change, which is no repair. After an error it keeps what it had.
+// survey reads what the guard depends on. After an error it keeps what it had.
 func (f *Forwarding) survey(r *reconciler) {
-	oldLinks, oldNetworks := f.links, f.networks
 	if links, err := r.conn.Links([]string{"*"}); !r.failed(err) {
 		f.links = links
 	}
 	if networks, err := r.conn.Networks(); !r.failed(err) {
 		f.networks = networks
 	}
+}
+
+// followHost surveys, and guards what has appeared since. That is no repair.
+func (f *Forwarding) followHost(r *reconciler) {
+	oldLinks, oldNetworks := f.links, f.networks
+	f.survey(r)
 	sameName := func(a, b rtnl.Link) bool { return a.Name == b.Name }
 	if !slices.EqualFunc(oldLinks, f.links, sameName) || !slices.Equal(oldNetworks, f.networks) {
 		r.failed(f.host.apply(f.host.syncRules))

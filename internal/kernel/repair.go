@@ -15,7 +15,7 @@ import (
 // Call it when the Watcher fires, and now and then besides: the kernel
 // announces changes to only some sysctls.
 func (h *Host) Repair() (repaired []string, err error) {
-	r := h.reconcile(h.syncACL, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.Forwarding.survey, h.syncRules, h.Forwarding.syncFilters,
+	r := h.reconcile(h.syncACL, h.syncTun, h.syncSysctls, h.syncAddressesAndRoutes, h.Forwarding.followHost, h.syncRules, h.Forwarding.syncFilters,
 		h.syncMulticast)
 	return r.repaired, r.err
 }
