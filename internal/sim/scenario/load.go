@@ -146,12 +146,22 @@ func (l *loader) sortOverride(o Override) error {
 	if err != nil {
 		return err
 	}
-	section, _, _ := strings.Cut(e.key, ".")
-	if !slices.Contains(strings.Fields("title seeds figures sweep duration protocol watch directory topology radio traffic attackers"), section) {
+	if !inSection(e.key, l.keys()) && !inSection(e.key, new(draft).keys()) {
 		l.meshdFlags = append(l.meshdFlags, strings.TrimPrefix(o.Assignment, "meshd."))
 		return nil
 	}
 	return l.take(e, &l.flags)
+}
+
+// inSection reports whether key begins with the same word as one of keys.
+func inSection(key string, keys map[string]setter) bool {
+	section, _, _ := strings.Cut(key, ".")
+	for known := range keys {
+		if known == section || strings.HasPrefix(known, section+".") {
+			return true
+		}
+	}
+	return false
 }
 
 func (l *loader) take(e entry, layer *[]entry) error {
