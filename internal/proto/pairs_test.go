@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 
@@ -107,15 +108,20 @@ func TestManyShortConversationsAmongNodesThatMoveNeedFewFloods(t *testing.T) {
 }
 
 // Every node begins a conversation with another each minute.
-func BenchmarkAThousandNodes(b *testing.B) {
-	const nodes = 1000
+func BenchmarkShortConversations(b *testing.B) {
+	for _, nodes := range []int{250, 500, 1000} {
+		b.Run(strconv.Itoa(nodes), func(b *testing.B) { shortConversations(b, nodes) })
+	}
+}
+
+func shortConversations(b *testing.B, nodes int) {
 	for b.Loop() {
 		d := newDrift(b, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}})
 		d.Run(time.Minute)
 		bytes, floods := 0, total(d.World, output.Floods)
 		d.Trace = func(_ *sim.Host, frame wire.Envelope) { bytes += sim.Tally{}.With(frame).Bytes }
-		b.ReportMetric(100*float64(d.converse(nodes, time.Minute))/nodes, "%answered")
-		b.ReportMetric(float64(bytes)/60/nodes, "B/s/node")
+		b.ReportMetric(100*float64(d.converse(nodes, time.Minute))/float64(nodes), "%answered")
+		b.ReportMetric(float64(bytes)/60/float64(nodes), "B/s/node")
 		b.ReportMetric(float64(total(d.World, output.Floods)-floods), "floods")
 	}
 }
