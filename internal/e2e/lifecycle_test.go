@@ -92,29 +92,31 @@ func TestAClonedKeyIsReported(t *testing.T) {
 	labtest.Await(t, patience, "the log to say so", func() bool { return strings.Contains(reporter.Daemon.Log(), "this node's key") })
 }
 
+// flush deletes what was listed, as "ip route flush" does. The daemon runs meanwhile, and may have got to some of it first.
+func flush[T netlink.Route | netlink.Rule](listed []T, remove func(*T) error) error {
+	outcome := errors.New("there is nothing to delete")
+	for i := range listed {
+		switch err := remove(&listed[i]); {
+		case err == nil:
+			outcome = nil
+		case !errors.Is(err, syscall.ESRCH) && !errors.Is(err, syscall.ENOENT):
+			return err
+		}
+	}
+	return outcome
+}
+
 func TestTrafficIsSoonBackAfterOthersMeddle(t *testing.T) {
 	t.Parallel()
 	l := mesh(t, lab.Config{Links: lab.Line(3)})
 	flow, relay := steadyFlow(t, l.Node(0).Host, l.Node(2), l.Node(2).Numbered()), l.Node(1)
 	flushRoutes := func() error {
 		routes, err := netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{Table: kernel.MeshTable}, netlink.RT_FILTER_TABLE)
-		if len(routes) == 0 {
-			return errors.New("there is no route to delete")
-		}
-		for _, route := range routes {
-			err = errors.Join(err, netlink.RouteDel(&route))
-		}
-		return err
+		return errors.Join(err, flush(routes, netlink.RouteDel))
 	}
 	flushRules := func() error {
 		rules, err := netlink.RuleListFiltered(netlink.FAMILY_V4, &netlink.Rule{Table: kernel.MeshTable}, netlink.RT_FILTER_TABLE)
-		if len(rules) == 0 {
-			return errors.New("there is no rule to delete")
-		}
-		for _, rule := range rules {
-			err = errors.Join(err, netlink.RuleDel(&rule))
-		}
-		return err
+		return errors.Join(err, flush(rules, netlink.RuleDel))
 	}
 	wantRecovery(t, flow, 2*time.Second, func() error { return relay.Do(flushRoutes) })
 	wantRecovery(t, flow, 2*time.Second, func() error { return relay.Do(flushRules) })
