@@ -210,7 +210,7 @@ func TestTheSendBufferIsBounded(t *testing.T) {
 	}
 }
 
-func TestOnARadioRetransmissionsAreEarned(t *testing.T) {
+func TestOnARadioASilentPathGetsOnlyProbes(t *testing.T) {
 	config := wifi
 	config.Settings = using(strategies.Reliable)
 	w := world(t, config, line(3))

@@ -3,6 +3,7 @@ package wire
 import (
 	"encoding/binary"
 	"net/netip"
+	"time"
 )
 
 // The records of a data frame's content.
@@ -74,6 +75,38 @@ type Half struct {
 type Sequence struct {
 	Number uint32
 	Floor  uint32 // the sender will never again send a lower number
+	// Unhurried lets the target hold its acknowledgement back for UnhurriedAck.
+	Unhurried bool
+	// Routed says that the source route is the one that plain packets would take, so relays should keep theirs in repair.
+	Routed bool
+}
+
+// UnhurriedAck is how long the acknowledgement of an unhurried packet may wait.
+const UnhurriedAck = 2 * time.Second
+
+const (
+	unhurriedFlag = 1 << iota
+	routedFlag
+)
+
+// flags returns the byte that ends the record. It is left out if it is zero.
+func (s Sequence) flags() (flags byte) {
+	if s.Unhurried {
+		flags |= unhurriedFlag
+	}
+	if s.Routed {
+		flags |= routedFlag
+	}
+	return flags
+}
+
+func (s Sequence) size() int { return sequenceSize + int(min(s.flags(), 1)) }
+
+func (s *Sequence) read(v []byte) {
+	*s = Sequence{Number: binary.BigEndian.Uint32(v), Floor: binary.BigEndian.Uint32(v[4:])}
+	if len(v) > sequenceSize {
+		s.Unhurried, s.Routed = v[sequenceSize]&unhurriedFlag != 0, v[sequenceSize]&routedFlag != 0
+	}
 }
 
 // Progress acknowledges reliable packets.
@@ -104,7 +137,7 @@ func (c *Content) Size() (size int) {
 	add(len(c.Initiation) > 0, len(c.Initiation))
 	add(len(c.Response.Message) > 0, len(c.Response.To)+len(c.Response.Message))
 	add(c.NoSession != 0, sessionIDSize)
-	add(c.Sequence.Number != 0, sequenceSize)
+	add(c.Sequence.Number != 0, c.Sequence.size())
 	add(c.Progress.Next != 0, progressSize+len(c.Progress.Beyond))
 	add(c.Coin.Index != 0, coinSize)
 	add(len(c.Consent) > 0, len(c.Consent))
@@ -136,7 +169,10 @@ func (c *Content) Append(b []byte) []byte {
 		b = be.AppendUint32(head(typeNoSession, sessionIDSize), uint32(c.NoSession))
 	}
 	if s := c.Sequence; s.Number != 0 {
-		b = be.AppendUint32(be.AppendUint32(head(typeSequence, sequenceSize), s.Number), s.Floor)
+		b = be.AppendUint32(be.AppendUint32(head(typeSequence, s.size()), s.Number), s.Floor)
+		if flags := s.flags(); flags != 0 {
+			b = append(b, flags)
+		}
 	}
 	if p := c.Progress; p.Next != 0 {
 		b = be.AppendUint64(head(typeProgress, progressSize+len(p.Beyond)), uint64(p.Stream))
@@ -202,7 +238,7 @@ func (c *Content) read(t RecordType, v []byte) error {
 	case t == typeInitiation, t == typeResponse, t == typeNoSession:
 		return c.readHandshake(t, v)
 	case t == typeSequence && len(v) >= sequenceSize && be.Uint32(v) != 0:
-		c.Sequence = Sequence{be.Uint32(v), be.Uint32(v[4:])}
+		c.Sequence.read(v)
 	case t == typeProgress && len(v) >= progressSize && be.Uint32(v[8:]) != 0:
 		c.Progress = Progress{StreamID(be.Uint64(v)), be.Uint32(v[8:]), be.Uint16(v[12:]), v[progressSize:]}
 	case t == typeCoin && len(v) >= coinSize && be.Uint32(v[8:]) != 0:

@@ -174,3 +174,19 @@ func AppendData(b []byte, d *Data, route *Path) []byte {
 	}
 	return append(b, d.Content...)
 }
+
+// OnlyAcknowledges reports whether the frame has a Progress, and nothing that its target would hand on.
+func (d *Data) OnlyAcknowledges() bool {
+	c, _ := ParseContent(d.Content)
+	if c.Progress.Next == 0 || c.Private() {
+		return false
+	}
+	_, encrypted := d.Encrypted()
+	return !encrypted
+}
+
+// Routed reports whether the frame's source route is meant to be the route of plain packets: see Sequence.
+func (d *Data) Routed() bool {
+	c, _ := ParseContent(d.Content)
+	return c.Sequence.Routed && d.Pair == 0
+}

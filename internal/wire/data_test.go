@@ -170,3 +170,18 @@ func TestReadingDataAllocatesNothing(t *testing.T) {
 	})
 	wantSame(t, allocations, 0)
 }
+
+func TestASequenceHasItsFlagsOnlyIfOneIsSet(t *testing.T) {
+	for sequence, value := range map[Sequence][]byte{
+		{Number: 9, Floor: 7}:                  {0, 0, 0, 9, 0, 0, 0, 7},
+		{Number: 9, Floor: 7, Unhurried: true}: {0, 0, 0, 9, 0, 0, 0, 7, 1},
+		{Number: 9, Floor: 7, Routed: true}:    {0, 0, 0, 9, 0, 0, 0, 7, 2},
+	} {
+		content := Content{Sequence: sequence}
+		encoded := content.Append(nil)
+		wantSame(t, encoded, rawRecord(typeSequence, value...))
+		wantSame(t, content.Size(), len(encoded))
+		read, _ := ParseContent(encoded)
+		wantSame(t, read.Sequence, sequence)
+	}
+}

@@ -71,7 +71,7 @@ func (k *Seeker) Improve(d *routing.Destination, best *route.Path, demands []Dem
 	if troubled {
 		state.troubled = k.env.Clock.Now()
 	}
-	repairable := len(demands) > 0 && !slices.ContainsFunc(demands, func(m Demand) bool { return !m.Class.Plain() })
+	repairable := len(demands) > 0 && !slices.ContainsFunc(demands, func(m Demand) bool { return !m.Class.SharesRoute(policy.Medium) })
 	if repairable && k.escapeDue(d, best, state) {
 		ask, _ := demands[0].Class.Ask(policy, widest)
 		ask.Node, ask.Choosy = d.ID, true

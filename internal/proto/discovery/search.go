@@ -160,7 +160,7 @@ func (k *Seeker) Seek(s *Search, need Need) *Search {
 func (k *Seeker) guess(s *Search) bool {
 	need := s.need
 	oneOwner := need.Claim != nil && !need.Claim.DefaultRoute() && len(need.Claim.Claimants()) == 1
-	if s.attempts > 0 || s.queued || !oneOwner || !need.Class.Plain() {
+	if s.attempts > 0 || s.queued || !oneOwner || !need.Class.SharesRoute(k.below.Routes.Medium(need.Destination)) {
 		return false
 	}
 	return k.below.Routes.Guess(need.Destination)

@@ -21,6 +21,8 @@ const (
 
 	// transitHold is how long a relay keeps a packet, in case its route comes back.
 	transitHold = time.Second
+	// partitionHold is how long a packet that must arrive waits for a known node, where nodes move out of reach and back.
+	partitionHold = 15 * time.Second
 	// HoldPeriod is how often a packet that lacks a route is tried again.
 	HoldPeriod = 50 * time.Millisecond
 )
@@ -60,6 +62,8 @@ func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
 	h := held{class: class, until: f.env.Clock.Now().Add(f.below.Seeker.Patience())}
 	if why.transit {
 		h.until = f.env.Clock.Now().Add(transitHold)
+	} else if why.destination != nil && f.sharesRoute(why.destination, class) {
+		h.until = f.env.Clock.Now().Add(max(partitionHold, f.below.Seeker.Patience()))
 	}
 	h.packet, _ = ip.Parse(slices.Clone(p.Raw))
 	h.packet.Dst = p.Dst // see Copy

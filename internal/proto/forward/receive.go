@@ -108,7 +108,7 @@ func (r *Receiver) Frame(station output.Station, frame []byte) {
 
 // relay passes on a frame whose source route has reached this node after i hops.
 func (r *Receiver) relay(from *link.Link, data *wire.Data, i int, frame []byte) {
-	next := r.below.Routes.Onward(from, data.Node(i+1), func() wire.Route { return data.Route(i) })
+	next := r.onward(from, data, i)
 	if next != nil && len(frame) > next.MTU() {
 		r.env.Out.Drop(output.Oversized)
 		return
@@ -124,7 +124,21 @@ func (r *Receiver) relay(from *link.Link, data *wire.Data, i int, frame []byte) 
 		}
 	}
 	r.below.Strategies.Relayed(data, from.ID, next.ID)
-	r.below.Witness.Sent(witness.Packet{Data: data}, witness.Course{Via: next, Target: data.Target})
+	r.below.Witness.Sent(witness.Packet{Data: data}, witness.Course{
+		Via: next, Target: data.Target, Unwatched: next.Medium().SparseAcks && data.OnlyAcknowledges(),
+	})
+}
+
+// onward returns the link on which a frame goes on, or nil. Its origin is told of a missing link,
+// unless an update will bring it the repaired route, or the frame is only an acknowledgement.
+func (r *Receiver) onward(from *link.Link, data *wire.Data, i int) *link.Link {
+	m, next := from.Medium(), data.Node(i+1)
+	kept := m.LocalRepair && data.Routed() && r.below.Routes.Follow(from, data, i)
+	if l := r.below.Links.To(next); (l == nil || !l.Up()) && (kept || m.SparseAcks && data.OnlyAcknowledges()) {
+		r.env.Out.Drop(output.NoRoute)
+		return nil
+	}
+	return r.below.Routes.Onward(from, next, func() wire.Route { return data.Route(i) })
 }
 
 // unwrap handles a data frame at its target. It reports false if the origin is unknown.

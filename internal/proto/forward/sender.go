@@ -82,8 +82,17 @@ func (f *Forwarder) senderFor(d *routing.Destination, class *traffic.Class) *Sen
 		f.steer(d, s)
 	}
 	s.used, s.encrypts = f.env.Clock.Now(), d.Can(wire.Decrypts)
-	f.below.Routes.Use(d, !class.OwnPaths())
+	if f.sharesRoute(d, class) {
+		f.below.Routes.UsePlain(d, true)
+	} else {
+		f.below.Routes.Use(d, !class.OwnPaths())
+	}
 	return s
+}
+
+// sharesRoute reports whether a class that is never plain needs the route of plain packets to d kept in repair.
+func (f *Forwarder) sharesRoute(d *routing.Destination, class *traffic.Class) bool {
+	return !class.Plain() && class.SharesRoute(f.below.Routes.Medium(d))
 }
 
 // Steer lets d's senders choose their paths again. It reports whether any carries traffic, and whether the default class must travel wrapped.
@@ -91,7 +100,7 @@ func (f *Forwarder) Steer(d *routing.Destination) (senders, wrapDefault bool) {
 	wrapDefault = !f.below.Classes.Default().Plain() || f.MustEncrypt(d) || f.below.Strategies.Returns(d.ID)
 	for _, s := range f.Senders(d) {
 		f.steer(d, s)
-		senders = senders || s.Class != f.datagrams
+		senders = senders || s.Class != f.datagrams && !f.sharesRoute(d, s.Class)
 	}
 	return senders, wrapDefault
 }

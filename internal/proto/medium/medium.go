@@ -113,8 +113,11 @@ type Profile struct {
 	InOrderAckDelay time.Duration
 	// LeastRetransmitTimeout is the shortest wait before a packet is sent again.
 	LeastRetransmitTimeout time.Duration
-	// RationRetransmissions is for media on which loss is mostly congestion, which retransmissions would feed.
-	RationRetransmissions bool
+	// ShareRoutes sends acknowledged packets along the route of plain ones, which relays keep in repair. A path of their own would cost a flood at each break.
+	ShareRoutes bool
+	// SparseAcks is for media on which loss is mostly congestion, which acknowledgements and retransmissions would feed.
+	// A steady flow is acknowledged only every few seconds, and its source backs off when packets are lost.
+	SparseAcks bool
 }
 
 // The rows. Each starts from the one that it is most like.
@@ -145,7 +148,7 @@ var (
 		p.Rescue, p.ImproveLossy = 2*time.Second, 20*time.Second
 		p.Mobile, p.Plenty, p.LateAnswers, p.PatchyOverhearing = true, sparse, true, true
 		p.CalmAudit, p.QueryTries = 2*time.Second, 3
-		p.LeastRetransmitTimeout, p.RationRetransmissions = 200*time.Millisecond, true
+		p.LeastRetransmitTimeout, p.SparseAcks = 200*time.Millisecond, true
 		p.Multicast = Ration{Packets: clock.Rate{PerSecond: 50, Burst: 100}, Bytes: clock.Rate{PerSecond: 25_000, Burst: 75_000}}
 		p.MulticastJitter = 4 * time.Millisecond
 	})
@@ -167,6 +170,7 @@ var (
 		p.ProbeTries, p.ProbePause = 3, 2*time.Second
 		p.YieldFloods, p.FirstEscape, p.FirstShortcut = true, 900*time.Millisecond, 6*time.Second
 		p.SparsestReceipts, p.BlameRelays = true, true
+		p.ShareRoutes = true
 		p.RoundPause, p.SettleLinks = 4*time.Minute, 30*time.Second
 	})
 )

@@ -16,10 +16,12 @@ const (
 	// An acknowledgement waits this long for a packet to ride on, or for this many more to cover.
 	ackDelay = 4 * time.Millisecond
 	ackEvery = 64
+	// An unhurried one leaves with a packet that arrives up to earlyAck before it is due.
+	earlyAck = 300 * time.Millisecond
 
 	maxReceivers = 1024
 	// receiverLifetime outlasts every retransmission.
-	receiverLifetime = 4 * lifetime
+	receiverLifetime = pacedLifetime + 12*time.Second
 )
 
 // receiver is the destination's side of section 2.8. It hands packets on as they
@@ -31,6 +33,8 @@ type receiver struct {
 	newly   int
 	unacked int
 	heard   time.Time
+	due     time.Time // of an unhurried acknowledgement
+	chooses bool      // the source says which packets may wait, so the others may not
 	ack     *clock.Timer
 	beyond  [window / 8]byte
 }
@@ -42,6 +46,7 @@ func (s *Strategy) Arrived(in *stream.In, sequence wire.Sequence) bool {
 		s.Out.Drop(output.TableFull)
 		return false
 	}
+	opensGap := uint64(sequence.Number) > max(r.arrived.Next(), 1)
 	fresh := sequence.Number >= r.next && r.arrived.Accept(uint64(sequence.Number))
 	if fresh {
 		r.newly++
@@ -53,14 +58,18 @@ func (s *Strategy) Arrived(in *stream.In, sequence wire.Sequence) bool {
 	for r.next < math.MaxUint32 && !r.arrived.Fresh(uint64(r.next)) {
 		r.next++
 	}
-	r.heard = s.Clock.Now()
+	r.heard, r.chooses = s.Clock.Now(), r.chooses || sequence.Unhurried
 	if r.unacked++; r.unacked == 1 {
 		s.owing = append(s.owing, r)
 	}
 	switch {
 	case r.unacked >= ackEvery:
 		s.acknowledge(r)
-	case fresh && uint64(r.next) == highest:
+	case sequence.Unhurried && !opensGap && fresh:
+		s.acknowledgeBy(r, wire.UnhurriedAck)
+	case sequence.Unhurried && in.Via().Medium().InOrderAckDelay > ackDelay: // losses come in runs, and one acknowledgement can report them all
+		s.acknowledgeBy(r, wire.UnhurriedAck/2)
+	case fresh && uint64(r.next) == highest && !r.chooses:
 		r.ack.Within(in.Via().Medium().InOrderAckDelay)
 	default:
 		r.ack.Within(ackDelay)
@@ -87,6 +96,17 @@ func (s *Strategy) receiverFor(in *stream.In) *receiver {
 	return r
 }
 
+// acknowledgeBy lets an acknowledgement wait. If it can, it leaves as a packet arrives, which shows the source the true round trip.
+func (s *Strategy) acknowledgeBy(r *receiver, wait time.Duration) {
+	now := s.Clock.Now()
+	if r.due.IsZero() || r.due.Sub(now) > wait {
+		r.due = now.Add(wait)
+	}
+	if r.ack.Within(wait); r.due.Sub(now) < earlyAck {
+		s.acknowledge(r)
+	}
+}
+
 func (s *Strategy) acknowledge(r *receiver) {
 	progress := r.progress()
 	s.settle(r)
@@ -109,7 +129,7 @@ func (s *Strategy) Piggyback(peer wire.NodeID, c *wire.Content, room int) {
 }
 
 func (s *Strategy) settle(r *receiver) {
-	r.newly, r.unacked = 0, 0
+	r.newly, r.unacked, r.due = 0, 0, time.Time{}
 	r.ack.Stop()
 	s.owing = slices.DeleteFunc(s.owing, func(other *receiver) bool { return other == r })
 }

@@ -26,13 +26,11 @@ const (
 	// A packet is given up after this long, or this many transmissions.
 	lifetime  = 8 * time.Second
 	mostTries = 32
+	// pacedLifetime replaces lifetime where a packet may have to wait for a full channel to clear.
+	pacedLifetime = 20 * time.Second
 
 	shortestTimeout = 20 * time.Millisecond
 	longestTimeout  = time.Second
-	// On a radio, what is lost is mostly lost to congestion, which retransmissions
-	// would feed. So they are earned: one by a timeout, and more by packets that get through.
-	creditPerAck = 2
-	mostCredit   = 64
 
 	// failedHoldDown is how long a path that stopped acknowledging ranks behind the others.
 	failedHoldDown = 5 * time.Second
@@ -49,18 +47,21 @@ type Sender struct {
 
 	paths  []*route.Path // the primary, then the backups
 	failed []failure
+	broke  time.Time // when the last path broke beyond its first hop
 
 	slots       []slot // by number, modulo its length, which is a power of two
 	floor, next uint32 // packets numbered from floor to next-1 may still await acknowledgement
 	timer       *clock.Timer
 	rtt, spread time.Duration
 	timeouts    int // in a row, with no acknowledgement at all
-	credit      int // how many retransmissions are allowed, where the medium rations them
+	pacing
 }
 
 type slot struct {
 	packet      []byte
 	waiting     bool
+	queued      bool // it waits for the pacer, to be sent or sent again
+	unhurried   bool // its acknowledgement may be held back
 	tries       int
 	first, last time.Time
 }
@@ -72,8 +73,9 @@ type failure struct {
 
 // NewSender returns a sender that uses no path below the minimum trust.
 func (s *Strategy) NewSender(peer strategy.Peer, params Params, minimum wire.Percent) *Sender {
-	sender := &Sender{Strategy: s, peer: peer, params: params, minimum: minimum, slots: make([]slot, 8), credit: creditPerAck}
+	sender := &Sender{Strategy: s, peer: peer, params: params, minimum: minimum, slots: make([]slot, 8)}
 	sender.timer = s.Clock.NewTimer(sender.timeout)
+	sender.pacer = s.Clock.NewTimer(sender.drain)
 	sender.open()
 	return sender
 }
@@ -86,29 +88,33 @@ func (s *Sender) open() {
 // Close implements strategy.Sender.
 func (s *Sender) Close() {
 	s.timer.Stop()
+	s.pacer.Stop()
 	for ; s.floor < s.next; s.floor++ {
 		s.giveUp(s.slot(s.floor))
 	}
 	delete(s.senders, s.out.ID())
 }
 
-// Steer implements strategy.Sender. The primary is kept while it is sound: its
-// relays' factors grow as it is used, so comparing again would only add noise.
+// Steer implements strategy.Sender. Paths that have lately stopped acknowledging come last.
 func (s *Sender) Steer(policy route.Policy) {
 	s.policy = policy
-	s.failed = slices.DeleteFunc(s.failed, func(f failure) bool { return s.Clock.Since(f.at) > failedHoldDown })
+	holdDown := failedHoldDown
+	if s.shares() {
+		holdDown = sharedHoldDown
+	}
+	s.failed = slices.DeleteFunc(s.failed, func(f failure) bool { return s.Clock.Since(f.at) > holdDown })
 	paths := slices.DeleteFunc(slices.Clone(s.peer.Paths), func(p *route.Path) bool {
 		_, lowest := Reliability(p.Path)
 		return !p.Usable() || lowest < s.params.MinFactor || policy.Trust(p.Path) < s.minimum
 	})
-	rank(paths, policy, func(p *route.Path) wire.Path { return p.Path })
 	var primary *route.Path
 	if len(s.paths) > 0 {
 		primary = s.paths[0]
 	}
-	if i := slices.Index(paths, primary); i > 0 && s.Clock.Since(paths[0].Found) > settling &&
-		flawsOf(policy, primary.Path) <= flawsOf(policy, paths[0].Path)+2*tolerance {
-		paths = slices.Insert(slices.Delete(paths, i, i+1), 0, primary)
+	if s.shares() {
+		paths = s.sharedFirst(paths, primary)
+	} else {
+		paths = s.mostReliableFirst(paths, primary)
 	}
 	for _, f := range s.failed { // oldest first, so the latest to fail ends up last
 		if i := slices.Index(paths, f.path); i >= 0 {
@@ -116,12 +122,33 @@ func (s *Sender) Steer(policy route.Policy) {
 		}
 	}
 	s.paths = paths[:min(len(paths), s.params.BackupPaths+1)]
-	if len(s.paths) > 0 && s.paths[0] != primary {
-		s.timeouts = 0
-		primaryLost := primary == nil || !primary.Usable() || !slices.Contains(s.peer.Paths, primary)
-		if primaryLost && s.floor < s.next {
-			s.resend(s.Clock.Now())
-		}
+	switch {
+	case len(s.paths) > 0 && s.paths[0] != primary:
+		s.moved(primary)
+	case len(s.paths) == 0 && primary != nil && primary.Via.Up():
+		s.broke = s.Clock.Now()
+	}
+}
+
+// mostReliableFirst keeps the primary while it is sound: its relays' factors grow as it is used, so comparing again would only add noise.
+func (s *Sender) mostReliableFirst(paths []*route.Path, primary *route.Path) []*route.Path {
+	rank(paths, s.policy, func(p *route.Path) wire.Path { return p.Path })
+	if i := slices.Index(paths, primary); i > 0 && s.Clock.Since(paths[0].Found) > settling &&
+		flawsOf(s.policy, primary.Path) <= flawsOf(s.policy, paths[0].Path)+2*tolerance {
+		return toFront(paths, i)
+	}
+	return paths
+}
+
+// moved follows a change of the primary. old is nil if there was none.
+func (s *Sender) moved(old *route.Path) {
+	silent := s.timeouts > 0
+	s.timeouts = 0
+	switch lost := old == nil || !old.Usable() || !slices.Contains(s.peer.Paths, old); {
+	case s.paced():
+		s.resume(old == nil, silent)
+	case lost && s.floor < s.next:
+		s.resend(s.Clock.Now())
 	}
 }
 
@@ -129,7 +156,16 @@ func (s *Sender) Steer(policy route.Policy) {
 const settling = time.Second
 
 // Readiness implements strategy.Sender.
-func (s *Sender) Readiness() strategy.Readiness { return strategy.ReadinessOf(s.peer, len(s.paths)) }
+func (s *Sender) Readiness() strategy.Readiness {
+	switch {
+	case len(s.paths) > 0 || !s.shares():
+	case s.Clock.Since(s.broke) < repairTime:
+		return strategy.Repairing
+	case s.peer.Active == nil:
+		return strategy.NoPath
+	}
+	return strategy.ReadinessOf(s.peer, len(s.paths))
+}
 
 // Paths implements strategy.Sender.
 func (s *Sender) Paths() ([]*route.Path, int) { return s.paths, min(len(s.paths), 1) }
@@ -166,6 +202,9 @@ func (s *Sender) Send(p *ip.Packet) int {
 	t := s.slot(s.next)
 	*t = slot{packet: append(t.packet[:0], p.Raw...), waiting: true, first: s.Clock.Now()}
 	s.next++
+	if s.paced() {
+		return s.offer(s.next - 1)
+	}
 	if !s.timer.Pending() {
 		s.timer.Set(s.retransmitTimeout())
 	}
@@ -173,15 +212,30 @@ func (s *Sender) Send(p *ip.Packet) int {
 }
 
 // SendContent implements strategy.Sender.
-func (s *Sender) SendContent(c wire.Content) { s.out.Send(strategy.WayOf(s.paths[0]), c) }
+func (s *Sender) SendContent(c wire.Content) {
+	// On a full channel a response is slow to come, and each repeat would make it slower.
+	if len(c.Initiation) > 0 && s.paced() && !s.initiating.Try(s.Clock.Now(), longestTimeout/2, longestTimeout) {
+		return
+	}
+	s.out.Send(strategy.WayOf(s.paths[0]), c)
+}
 
 func (s *Sender) transmit(number uint32) int {
 	t, path := s.slot(number), s.paths[0]
-	t.tries, t.last = t.tries+1, s.Clock.Now()
+	if s.dequeue(t); t.tries > 0 {
+		s.Out.Count(output.Retransmissions)
+	}
+	t.tries, t.last, t.unhurried = t.tries+1, s.Clock.Now(), s.mayWait()
 	if len(path.Hops) > 1 {
 		s.Trust.Entrusted(path.Via.ID)
 	}
-	return s.out.Send(strategy.WayOf(path), wire.Content{Packet: t.packet, Sequence: wire.Sequence{Number: number, Floor: s.floor}})
+	// After a timeout the relays' upkeep is not relied on, so a broken link is reported.
+	routed := s.shares() && path == s.peer.Active && s.timeouts == 0
+	way := strategy.WayOf(path)
+	way.Unaudited = s.proven()
+	return s.out.Send(way, wire.Content{
+		Packet: t.packet, Sequence: wire.Sequence{Number: number, Floor: s.floor, Unhurried: t.unhurried, Routed: routed},
+	})
 }
 
 // resend sends again every waiting packet that was last sent before a moment.
@@ -189,19 +243,25 @@ func (s *Sender) resend(before time.Time) {
 	for number := s.floor; number < s.next; number++ {
 		switch t := s.slot(number); {
 		case !t.waiting || t.last.After(before):
-		case t.tries >= mostTries || s.Clock.Since(t.first) > lifetime:
+		case s.expired(t):
 			s.giveUp(t)
-		case len(s.paths) > 0 && (s.credit > 0 || !s.medium().RationRetransmissions):
-			s.credit = max(0, s.credit-1)
-			s.Out.Count(output.Retransmissions)
+		case len(s.paths) > 0:
 			s.transmit(number)
 		}
 	}
 	s.advance()
 }
 
+func (s *Sender) expired(t *slot) bool {
+	longest := lifetime
+	if s.paced() {
+		longest = pacedLifetime
+	}
+	return t.tries >= mostTries || s.Clock.Since(t.first) > longest
+}
+
 func (s *Sender) giveUp(t *slot) {
-	if t.waiting {
+	if s.dequeue(t); t.waiting {
 		t.waiting = false
 		s.Out.Drop(output.GivenUp)
 	}
@@ -223,13 +283,22 @@ func (s *Sender) retransmitTimeout() time.Duration {
 	return min(base+base*time.Duration(s.timeouts)/2, max(base, longestTimeout))
 }
 
+// rounds returns after how many timeouts in a row a path has failed.
+func (s *Sender) rounds() int {
+	if s.shares() && s.throttle.idle() { // the relays chose it, and a full channel does not explain its silence
+		return min(s.params.Retransmissions, 1) + 1
+	}
+	return s.params.Retransmissions + 1
+}
+
 // timeout retransmits, and after too many rounds goes on to a backup path, or to a new discovery.
 func (s *Sender) timeout() {
 	before := s.Clock.Now().Add(-s.retransmitTimeout() / 2)
-	s.credit = max(s.credit>>min(s.timeouts, 1), 1)
 	if s.timeouts++; len(s.paths) == 0 {
-		s.Rediscover(s.peer.ID, s)
-	} else if s.timeouts%(s.params.Retransmissions+1) == 0 {
+		if !s.shares() || s.Clock.Since(s.throttle.offered) > longestTimeout && s.Readiness() != strategy.Repairing {
+			s.Rediscover(s.peer.ID, s)
+		}
+	} else if s.timeouts%s.rounds() == 0 {
 		primary := s.paths[0]
 		s.Out.Count(output.PathFailures)
 		s.failed = append(slices.DeleteFunc(s.failed, func(f failure) bool { return f.path == primary }), failure{primary, s.Clock.Now()})
@@ -238,7 +307,12 @@ func (s *Sender) timeout() {
 		}
 		s.Changed(s.peer.ID)
 	}
-	if s.resend(before); s.floor < s.next {
+	if s.paced() {
+		s.probe()
+	} else {
+		s.resend(before)
+	}
+	if s.floor < s.next {
 		s.timer.Set(s.retransmitTimeout())
 	}
 }
@@ -253,30 +327,43 @@ func (s *Strategy) Acknowledged(peer, via wire.NodeID, p wire.Progress) {
 
 func (s *Sender) acknowledged(p wire.Progress) {
 	var newest *slot // the newest acknowledged packet that was sent only once, and so gives a round-trip time
-	end := min(uint64(s.next), uint64(p.Next)+8*uint64(len(p.Beyond)))
+	var latest *slot // the one that was sent last, of those that were not taken for lost
+	arrived, end := 0, min(uint64(s.next), uint64(p.Next)+8*uint64(len(p.Beyond)))
 	for number := s.floor; uint64(number) < end; number++ {
-		i := number - p.Next
-		if t := s.slot(number); t.waiting && (number < p.Next || p.Beyond[i/8]>>(i%8)&1 == 1) {
-			s.credit = min(s.credit+creditPerAck, mostCredit)
-			if t.waiting = false; t.tries == 1 {
-				newest = t
-			}
+		i, t := number-p.Next, s.slot(number)
+		if covered := number < p.Next || p.Beyond[i/8]>>(i%8)&1 == 1; !t.waiting || !covered {
+			continue
 		}
+		if t.waiting, arrived = false, arrived+1; t.tries == 1 {
+			newest = t
+		}
+		if !t.queued && (latest == nil || t.last.After(latest.last)) {
+			latest = t
+		}
+		s.dequeue(t)
 	}
 	s.timeouts = 0
 	s.advance()
 	if newest != nil {
-		s.sampleRTT(s.Clock.Since(newest.last))
-		if len(p.Beyond) > 0 { // there is a gap, so packets sent well before the newest are taken as lost
-			s.resend(newest.last.Add(-s.rtt/4 - time.Microsecond))
-		}
+		s.sampleRTT(newest)
+	}
+	if s.paced() {
+		s.repace(arrived, latest)
+		return
+	}
+	if newest != nil && len(p.Beyond) > 0 { // there is a gap, so packets sent well before the newest are taken as lost
+		s.resend(newest.last.Add(-s.rtt/4 - time.Microsecond))
 	}
 	if s.timer.Stop(); s.floor < s.next {
 		s.timer.Set(max(s.retransmitTimeout()-s.Clock.Since(s.slot(s.floor).last), ackDelay))
 	}
 }
 
-func (s *Sender) sampleRTT(sample time.Duration) {
+func (s *Sender) sampleRTT(t *slot) {
+	sample := s.Clock.Since(t.last)
+	if t.unhurried && s.rtt > 0 && sample > s.retransmitTimeout() { // the destination has probably held the acknowledgement back
+		return
+	}
 	if s.rtt == 0 {
 		s.rtt, s.spread = max(sample, 1), sample/2
 		return

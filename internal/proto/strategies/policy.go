@@ -3,6 +3,7 @@ package strategies
 import (
 	"time"
 
+	"meshd/internal/proto/medium"
 	"meshd/internal/proto/priced"
 	"meshd/internal/proto/reliable"
 	"meshd/internal/proto/route"
@@ -51,6 +52,11 @@ func ReturnPolicy() ForwardingPolicy {
 // Plain reports whether packets under the policy can be left to the kernel, if they are of the default class and need no encryption.
 func (p ForwardingPolicy) Plain() bool { return p.Strategy == Trusted && p.MinTrust == 0 && !p.Spread }
 
+// SharesRoute reports whether packets under the policy take the route of plain ones on a medium, be they wrapped or not.
+func (p ForwardingPolicy) SharesRoute(m *medium.Profile) bool {
+	return p.Plain() || p.Strategy == Reliable && p.MinTrust == 0 && p.Reliable.SharesRoute(m)
+}
+
 // OwnPaths reports whether the strategy keeps and repairs its paths itself, outside the routing table.
 func (p ForwardingPolicy) OwnPaths() bool { return p.Strategy == Split }
 
@@ -76,7 +82,9 @@ func (p ForwardingPolicy) Ask(ranking route.Policy, attempt int) (ask *wire.Ask,
 	ask.Avoid = append(ask.Avoid, ranking.Avoid[:min(len(ranking.Avoid), wire.MaxAvoid-len(ask.Avoid))]...)
 	switch p.Strategy {
 	case Reliable:
-		ask.Reliable = p.Reliable.Terms(attempt)
+		if !p.SharesRoute(ranking.Medium) {
+			ask.Reliable = p.Reliable.Terms(attempt)
+		}
 	case Priced:
 		ask.Direct, ask.Priced = true, new(wire.PricedTerms)
 	case Split:

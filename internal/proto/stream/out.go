@@ -204,7 +204,7 @@ func (o *Out) frame(way *Way, c wire.Content, inner []byte) {
 	p.Out.Send(way.Via.Station, wire.EtherMesh, frame)
 	p.Out.Count(output.WrappedSent)
 
-	course := witness.Course{Via: way.Via, Target: o.peer, Path: way.Path}
+	course := witness.Course{Via: way.Via, Target: o.peer, Path: way.Path, Unwatched: way.Via.Medium().SparseAcks && data.OnlyAcknowledges()}
 	if way.Pair != 0 {
 		course.Path = way.Whole
 	}

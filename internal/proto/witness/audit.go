@@ -46,6 +46,7 @@ type audit struct {
 	failed  time.Time     // when it last reported a failure
 	proven  wire.Route    // that of the last query that was answered
 	trouble symptoms
+	routed  bool // its wrapped packets take the route of plain ones
 
 	// A query that gets no answer is sent again about the same packets, so that a relay gains nothing by
 	// holding back the receipts that show loss. Any of the answers will do.
@@ -88,6 +89,7 @@ func (a *audit) sentPlain(p *ip.Packet, s sample.Sample, rule sample.Rule) {
 func (a *audit) sentWrapped(p Packet, request delivery.Request) {
 	whole, now, loss := sample.Rule{Key: a.f.Key}, a.w.Clock.Now(), a.f.loss
 	rank := whole.RankOfFrame(p.Data.Number)
+	a.routed = a.routed || p.Data.Routed()
 	var item *delivery.Item
 	switch inner, ok := ip.Parse(p.Inner); {
 	case ok:
@@ -127,7 +129,7 @@ func (a *audit) schedule() {
 // period returns the time between two queries, unless a conversation may have stalled.
 func (a *audit) period() time.Duration {
 	m, calm := a.f.via.Medium(), 0
-	mended := m.SparsestReceipts && a.judge.Plain // its relays vet each new hop, and act on losses, by themselves
+	mended := m.SparsestReceipts && (a.judge.Plain || a.routed) // its relays vet each new hop, and act on losses, by themselves
 	if m.SparseReceipts {
 		if calm++; mended || a.w.Overhears(a.f.via) {
 			calm++

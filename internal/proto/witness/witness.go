@@ -152,6 +152,8 @@ type Course struct {
 	Key *wire.PublicKey
 	// Request is set by the source of a wrapped packet that must be answered.
 	Request delivery.Request
+	// Unwatched is for a frame that is worth neither a check of the link nor an inquiry. It is only logged.
+	Unwatched bool
 }
 
 // Sent notes a packet that left this node.
@@ -159,6 +161,9 @@ func (w *Witness) Sent(p Packet, course Course) {
 	f, samples, rule := w.sampler.take(p, sent, course.Via, course.Key != nil)
 	packets := min(len(samples), 1) << p.level(rule) // that this one stands for
 	course.Via.Capacity.Sent(p.volume(rule, samples))
+	if course.Unwatched {
+		return
+	}
 	if p.Data != nil {
 		w.account(f, course, 1)
 	} else if packets > 0 {
