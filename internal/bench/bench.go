@@ -48,6 +48,7 @@ var rows = []row{
 	{"stall", "how long a saturating TCP stream stalls at a black hole", false, (*bench).stall},
 	{"idle", "idle traffic and processor time, on 49 nodes", false, (*bench).idleGrid},
 	{"idle200", "the same, on 200 nodes", false, (*bench).idleLargeMesh},
+	{"pairs", "200 short exchanges at a time, among 50 nodes that move", false, (*bench).manyPairs},
 	{"tcp", "three-hop TCP with offloads off, plain and encrypted", false, (*bench).throughput},
 	{"memory", "a relay's resident memory, and with 1,000 routes", false, (*bench).memory},
 	{"scale", "200 daemons and 50 flows", true, (*bench).scale},

@@ -3,10 +3,12 @@ package bench
 import (
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"meshd/internal/lab"
 	"meshd/internal/lab/labtest"
 	"meshd/internal/lab/need"
 )
@@ -52,6 +54,25 @@ func TestMistakesAreNamedBeforeAnythingRuns(t *testing.T) {
 		if err := Run(t.Context(), options, []string{row}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
+	}
+}
+
+func TestDistantPairsHaveAPathAndARelay(t *testing.T) {
+	links := layout(slices.Concat(lab.Path(0, 1, 2, 3), lab.Path(4, 5)))
+	want := []pair{{0, 2}, {0, 3}, {1, 3}, {2, 0}, {3, 1}, {3, 0}}
+	if got := links.distantPairs(7); !slices.Equal(got, want) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func TestAnExchangeCountsOnlyThePairsThatAreAnswered(t *testing.T) {
+	need.Namespaces(t)
+	m, err := contender{name: static}.start(t.Context(), lab.Config{Links: lab.Line(4)})
+	labtest.Must(t, err)
+	defer m.Close()
+	labtest.Must(t, rearrange(m.Medium, lab.Line(4), lab.Line(3)))
+	if answered, err := m.exchange(t.Context(), []pair{{0, 2}, {0, 3}, {2, 0}}, 0); answered != 2 || err != nil {
+		t.Errorf("%d were answered, %v", answered, err)
 	}
 }
 

@@ -87,15 +87,23 @@ type mesh struct {
 	addresses map[int]netip.Addr
 }
 
-// start builds a lab and runs the contender on every node but the spare ones. The caller closes it.
-func (c contender) start(ctx context.Context, config lab.Config, spare ...int) (*mesh, error) {
+// newMesh builds a lab on which nothing runs yet. The caller closes it.
+func newMesh(config lab.Config) (*mesh, error) {
 	l, err := lab.New(config)
 	if err != nil {
 		return nil, err
 	}
-	m := &mesh{Lab: l, processes: map[int]*lab.Process{}, addresses: map[int]netip.Addr{}}
+	return &mesh{Lab: l, processes: map[int]*lab.Process{}, addresses: map[int]netip.Addr{}}, nil
+}
+
+// start builds a lab and runs the contender on every node but the spare ones. The caller closes it.
+func (c contender) start(ctx context.Context, config lab.Config, spare ...int) (*mesh, error) {
+	m, err := newMesh(config)
+	if err != nil {
+		return nil, err
+	}
 	if err := c.populate(ctx, m, spare); err != nil {
-		return nil, errors.Join(fmt.Errorf("start %s: %w", c.name, err), l.Close())
+		return nil, errors.Join(fmt.Errorf("start %s: %w", c.name, err), m.Close())
 	}
 	return m, nil
 }
