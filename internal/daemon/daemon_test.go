@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -97,6 +98,12 @@ func TestARefusedStartChangesNothing(t *testing.T) {
 	}))
 	defer squatter.Close()
 	stateDir, socket := filepath.Join(l.Dir(), "unused"), filepath.Join(l.Dir(), "unused", "meshd.sock")
+	// The running daemon tests its forwarding whenever it likes, with a route to the last address of each prefix.
+	lasting := func(node *lab.Node) []string {
+		return slices.DeleteFunc(footprint(t, node), func(line string) bool {
+			return node == busy && (strings.Contains(line, ".255.255/32") || strings.Contains(line, ":ffff:ffff/128"))
+		})
+	}
 	for _, c := range []struct {
 		node *lab.Node
 		args []string
@@ -108,12 +115,12 @@ func TestARefusedStartChangesNothing(t *testing.T) {
 		{idle, []string{"--metrics", "off", "--state-dir", busy.StateDir()}, "in use by another meshd"},
 		{busy, nil, "another meshd is running in this network namespace"},
 	} {
-		before := footprint(t, c.node)
+		before := lasting(c.node)
 		args := append([]string{"run", "--config", busy.ConfigFile(), "--state-dir", stateDir, "--socket", socket, "radio0"}, c.args...)
 		if _, err := c.node.Run(t.Context(), labtest.Meshd(t), args...); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("with %q: got %v, want %q", c.args, err, c.want)
 		}
-		if _, err := os.Stat(stateDir); !errors.Is(err, fs.ErrNotExist) || !cmp.Equal(before, footprint(t, c.node)) {
+		if _, err := os.Stat(stateDir); !errors.Is(err, fs.ErrNotExist) || !cmp.Equal(before, lasting(c.node)) {
 			t.Errorf("with %q, the host was changed", c.args)
 		}
 	}

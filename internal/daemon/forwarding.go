@@ -63,6 +63,8 @@ func (f *forwardingCheck) runIfDue() {
 	carried := slices.DeleteFunc(slices.Clone(families[:]), func(family rtnl.Family) bool { return !f.host.Carries(family) })
 	if f.host.CannotProbe() == nil {
 		f.test(carried)
+	}
+	if f.host.CannotProbe() == nil { // starting the test may have shown otherwise
 		return
 	}
 	var guesses []selftest.Result

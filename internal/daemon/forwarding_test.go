@@ -80,6 +80,18 @@ func TestFailedSelfTestsBackOffUntilTheHostChanges(t *testing.T) {
 	}
 }
 
+func TestFiltersThatATestIsRefusedLeadStraightToTheRules(t *testing.T) {
+	c := newCheckedHost(t)
+	c.ipv4.suspects = []firewall.Drop{{Table: "filter", Chain: "FORWARD"}}
+	c.test = func([]rtnl.Family) {
+		c.ipv4.noFilters = errors.New("no tc")
+		c.judge(nil)
+	}
+	if c.runIfDue(); !mentions(c.obstacles(), "chain FORWARD") {
+		t.Errorf("the verdicts are %+v", c.verdicts)
+	}
+}
+
 func TestWithoutFiltersANodeReadsTheRulesAndMayNotRelay(t *testing.T) {
 	c := newCheckedHost(t)
 	c.ipv4.noFilters, c.ipv4.suspects = errors.New("no tc"), []firewall.Drop{{Table: "filter", Chain: "FORWARD", Fix: "accept them"}}

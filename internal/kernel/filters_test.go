@@ -48,12 +48,37 @@ func TestABypassHandsTheDaemonWhatItMayRelay(t *testing.T) {
 	}
 }
 
+func TestAPortHasOneFilterExceptForProbesAndABypass(t *testing.T) {
+	s, port := newLaptop(t)
+	s.open(port)
+	f := &s.host.Forwarding
+	expect := func(when string, want int) {
+		t.Helper()
+		repaired, errRepair := s.host.Repair()
+		filters, err := s.host.conn.Filters()
+		if len(filters) != want || len(repaired) > 0 || errors.Join(errRepair, err) != nil {
+			t.Errorf("%s: %v, repaired %q; %v, %v", when, filters, repaired, errRepair, err)
+		}
+	}
+	expect("at first", 1)
+	rig.Must(t, f.RouteProbes(port.Index))
+	expect("during a self-test", 4)
+	rig.Must(t, errors.Join(f.RouteProbes(0), f.SetBypass(rtnl.IPv4, Bypass{Transit: true})))
+	expect("with a bypass", 2)
+	rig.Must(t, f.SetBypass(rtnl.IPv4, Bypass{}))
+	expect("without", 1)
+}
+
 func TestAnotherProgramsQdiscIsLeftAlone(t *testing.T) {
 	s, port := newLaptop(t)
 	rig.Must(t, s.Handle.QdiscAdd(&netlink.Ingress{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: port.Index, Parent: netlink.HANDLE_INGRESS}}))
 	before := s.snapshot()
 	s.open(port)
 	f := &s.host.Forwarding
+	if f.RouteProbes(port.Index) == nil {
+		t.Error("probes may be sent")
+	}
+	rig.Must(t, f.RouteProbes(0))
 	if repaired, err := s.host.Repair(); len(repaired) > 0 || errors.Join(err, f.CannotBypass()) != nil {
 		t.Errorf("repaired %q; %v, %v", repaired, err, f.CannotBypass())
 	}

@@ -21,6 +21,7 @@ type Forwarding struct {
 	networks []rtnl.Network // the main table's
 	// displaced is what the routes to the probes' addresses were before RouteProbes.
 	displaced map[netip.Addr]route
+	probing   bool // the ports have the filters for probes
 
 	ingressErr, egressErr error // why a filter could not be installed
 }
@@ -55,7 +56,7 @@ func (f *Forwarding) ownRouted(prefix netip.Prefix) netip.Prefix {
 // Those for this node then arrive on the port, too, and not on mesh0.
 func (f *Forwarding) CannotBypass() error { return f.ingressErr }
 
-// CannotProbe says why probes would go on the air or be lost, or returns nil.
+// CannotProbe says why probes would go on the air or be lost, or returns nil. Some reasons show only once RouteProbes has been tried.
 func (f *Forwarding) CannotProbe() error { return cmp.Or(f.ingressErr, f.egressErr) }
 
 // Carries is the Host's.
@@ -109,6 +110,7 @@ func probeEnds(prefix netip.Prefix, own []netip.Addr) ProbeEnds {
 
 // RouteProbes makes the packets for each family's Routed address leave by a port, where a filter
 // catches them. An ifindex of 0 ends that. Should a node have that address, the daemon carries its packets meanwhile.
+// After an error, no probe may be sent.
 func (f *Forwarding) RouteProbes(ifindex int) (err error) {
 	h := f.host
 	for dst, old := range f.displaced {
@@ -122,7 +124,11 @@ func (f *Forwarding) RouteProbes(ifindex int) (err error) {
 	}
 	clear(f.displaced)
 	if ifindex == 0 {
-		return err
+		// Filters that were refused stay wanted, so that Repair finds out when they can be had.
+		return errors.Join(err, f.setProbing(f.egressErr != nil))
+	}
+	if refusal := errors.Join(f.setProbing(true), f.CannotProbe()); refusal != nil {
+		return errors.Join(err, refusal)
 	}
 	for _, prefix := range h.prefixes {
 		dst := probeEnds(prefix, h.addresses).Routed
@@ -130,6 +136,14 @@ func (f *Forwarding) RouteProbes(ifindex int) (err error) {
 		err = errors.Join(err, h.SetRoute(dst, NextHop{Ifindex: ifindex, MAC: probeMAC}, 0))
 	}
 	return err
+}
+
+func (f *Forwarding) setProbing(on bool) error {
+	if !on && !f.probing {
+		return nil
+	}
+	f.probing = on
+	return f.host.apply(f.syncFilters)
 }
 
 // probePairs returns the ends of every family's probes, for the firewall.

@@ -135,6 +135,7 @@ func TestOwnChangesDoNotWakeTheWatcher(t *testing.T) {
 		for _, dst := range meshAddresses(7) {
 			rig.Must(t, errors.Join(s.host.DeleteRoute(dst), s.host.Divert(dst, false)))
 		}
+		rig.Must(t, errors.Join(s.host.Forwarding.RouteProbes(port.Index), s.host.Forwarding.RouteProbes(0)))
 		_, err := s.host.Repair()
 		rig.Must(t, errors.Join(err, s.host.SetTunPrefixes(nil), s.host.SetAccess(firewall.Access{})))
 		return !watcher.Changed()

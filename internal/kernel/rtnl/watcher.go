@@ -70,8 +70,8 @@ func (w *Watcher) subscribe(protocol int, ownPort uint32, groups ...uint) error 
 }
 
 // othersChanges rejects notifications that ownPort caused, and those about
-// neighbours that the kernel (port 0) caused. The kernel removes a permanent
-// neighbour only along with a change to its link or addresses.
+// neighbours and tc chains that the kernel (port 0) caused. The kernel removes a permanent
+// neighbour only along with a change to its link or addresses. A chain comes and goes with its filters.
 func othersChanges(ownPort uint32) []bpf.Instruction {
 	const typeOffset, portOffset = 4, 12 // in struct nlmsghdr
 	// BPF loads in network order, and netlink is in the machine's.
@@ -81,9 +81,11 @@ func othersChanges(ownPort uint32) []bpf.Instruction {
 	port := binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, ownPort))
 	return []bpf.Instruction{
 		bpf.LoadAbsolute{Off: portOffset, Size: 4},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: port, SkipTrue: 6},
-		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 4},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: port, SkipTrue: 8},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 6},
 		bpf.LoadAbsolute{Off: typeOffset, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: kind(unix.RTM_NEWCHAIN), SkipTrue: 5},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: kind(unix.RTM_DELCHAIN), SkipTrue: 4},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: kind(unix.RTM_NEWNEIGH), SkipTrue: 3},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: kind(unix.RTM_DELNEIGH), SkipTrue: 2},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: kind(unix.RTM_GETNEIGH), SkipTrue: 1},
