@@ -48,6 +48,7 @@ func applyRoute(host *kernel.Host, route output.Route) error {
 func (d *daemon) applyChanges(changed output.Change) {
 	if changed&output.Sampling != 0 {
 		d.taps.Filter()
+		d.fastPath.follow()
 	}
 	if changed&output.Queues != 0 {
 		d.ports.InspectQueues()

@@ -99,6 +99,7 @@ type daemon struct {
 	busyTimer  *clock.Timer
 	batching   *batching
 	forwarding *forwardingCheck
+	fastPath   *fastPath
 	gateways   *gateways
 	sharing    *uplinkSharing
 	underlay   *underlayWatch

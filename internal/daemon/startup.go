@@ -120,6 +120,7 @@ func (d *daemon) openHost() (err error) {
 		d.node.SetRelaying(d.now, r)
 		d.systemd.statusSoon()
 	}}
+	d.fastPath = newFastPath(d.timers, d.log, d.node.Sampling, d.host.Forwarding.SetFastPath)
 	d.tunnel.takers = append(d.tunnel.takers, tester.Takes)
 	tester.Write, tester.Done = d.tunnel.write, d.forwarding.judge
 	d.gateways = &gateways{

@@ -78,7 +78,9 @@ func senders(macs []wire.MAC) []condition {
 
 // syncFilters takes a refusal for a lack of the kernel's, which is no error: the
 // ports still carry the mesh. CannotBypass and CannotProbe report it.
+// The fast path depends on all that the filters do, so it is brought into line with them.
 func (f *Forwarding) syncFilters(r *reconciler) {
+	defer func() { _ = f.syncFastPath() }() // without it, packets take the ordinary way
 	var wanted []rtnl.Filter
 	for _, port := range f.host.portLinks() {
 		wanted = append(wanted, f.filters(port)...)

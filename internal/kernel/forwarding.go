@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"meshd/internal/kernel/fastpath"
 	"meshd/internal/kernel/firewall"
 	"meshd/internal/kernel/rtnl"
 	"meshd/internal/wire"
@@ -22,6 +23,10 @@ type Forwarding struct {
 	// displaced is what the routes to the probes' addresses were before RouteProbes.
 	displaced map[netip.Addr]route
 	probing   bool // the ports have the filters for probes
+
+	wantsFastPath bool
+	fastPath      fastpath.Path
+	fastPathMTU   int // the least of any IPv4 route when it was attached, or 0
 
 	ingressErr, egressErr error // why a filter could not be installed
 }

@@ -222,6 +222,7 @@ func (h *Host) Close() error {
 	h.closed = true
 	defer h.conn.Close()
 	defer h.firewall.Close()
+	h.Forwarding.fastPath.Detach()
 	// mesh0 goes last, since it keeps the next meshd from starting too soon.
 	err := sweep(h.conn, &h.firewall, h.journal)
 	for _, t := range h.tuns {

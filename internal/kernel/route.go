@@ -60,6 +60,7 @@ func (h *Host) SetRoute(dst netip.Addr, via NextHop, mtu int) error {
 	}
 	old, replacing := h.routes[dst]
 	h.routes[dst] = route{via: via, gateway: gw, mtu: mtu}
+	h.Forwarding.narrowFastPath(dst, mtu)
 	if gw.users == 1 {
 		err = h.conn.ReplaceNeighbour(gw.entry)
 	}

@@ -38,7 +38,8 @@ type ACL struct {
 // Pair is the two ends of a packet.
 type Pair struct{ Src, Dst netip.Addr }
 
-func (a Access) restricts() bool { return a.Closed || len(a.Denied) > 0 || a.EncryptedOnly }
+// Restricts reports whether any packet is turned away.
+func (a Access) Restricts() bool { return a.Closed || len(a.Denied) > 0 || a.EncryptedOnly }
 
 // Blocked counts the packets that the ACL has dropped.
 type Blocked struct {
@@ -57,10 +58,10 @@ var table = &nftables.Table{Name: "meshd", Family: nftables.TableFamilyINet}
 // SetACL applies acl in one transaction. The table exists only while acl turns
 // someone away. After an error Repair tries again.
 func (c *Conn) SetACL(acl ACL) error {
-	wasUsed := c.acl.restricts() || c.installed != nil
+	wasUsed := c.acl.Restricts() || c.installed != nil
 	c.acl = acl
 	switch {
-	case acl.restricts():
+	case acl.Restricts():
 		// The new reference must not take in someone else's edits.
 		if repaired, err := c.repairACL(); repaired || err != nil {
 			return err
@@ -172,7 +173,7 @@ func dropFromPorts(counter string, match ...expr.Any) []expr.Any {
 // Blocked returns totals that never fall. While the table cannot be read, they
 // stand still.
 func (c *Conn) Blocked() Blocked {
-	if c.acl.restricts() || c.installed != nil {
+	if c.acl.Restricts() || c.installed != nil {
 		c.readCounters()
 	}
 	return Blocked{

@@ -25,7 +25,7 @@ func (c *Conn) Repair() (repaired bool, err error) {
 }
 
 func (c *Conn) repairACL() (repaired bool, err error) {
-	if !c.acl.restricts() {
+	if !c.acl.Restricts() {
 		if c.installed == nil {
 			return false, nil
 		}

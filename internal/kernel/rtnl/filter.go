@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -186,13 +187,26 @@ func (c *Conn) Filters() ([]Filter, error) {
 			return nil, err
 		}
 		for _, message := range messages {
-			header := nl.DeserializeTcMsg(message)
-			if header.Info>>16 == Protocol && header.Handle&^0xffff == filterMark {
+			if header := nl.DeserializeTcMsg(message); isOwnFilter(header) {
 				filters = append(filters, parseFilter(Filter{At: hook, Slot: uint16(header.Handle)}, message[header.Len():]))
 			}
 		}
 	}
 	return filters, err
+}
+
+func isOwnFilter(header *nl.TcMsg) bool {
+	return header.Info>>16 == Protocol && header.Handle&^0xffff == filterMark
+}
+
+// HasOthersFilters reports whether a hook has filters that are not meshd's.
+func (c *Conn) HasOthersFilters(hook Hook) (bool, error) {
+	messages, err := c.listFilters(hook)
+	return slices.ContainsFunc(messages, func(message []byte) bool {
+		header := nl.DeserializeTcMsg(message)
+		heading := header.Info>>16 == Protocol && header.Handle == 0 // the list of each priority starts with one
+		return !heading && !isOwnFilter(header)
+	}), err
 }
 
 func parseFilter(f Filter, attrs []byte) Filter {
