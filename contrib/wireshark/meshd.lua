@@ -233,9 +233,12 @@ end
 local speeds = scale(10, { "kbit/s", "Mbit/s", "Gbit/s" })
 local hop_performance = group("performance",
   u8("performance.speed", speeds), u8("performance.speed_back", speeds), u8("performance.delay", scale(10, { "us", "ms", "s" })))
-local performance = appended(function(c, tree)
+local hop_share = u8("performance.share", speeds)
+local performance = sequence(appended(function(c, tree)
   for _ = 1, c.hops do hop_performance(c, tree) end
-end)
+end), appended(function(c, tree)
+  for _ = 1, c.hops do hop_share(c, tree) end
+end))
 local route = list("route", id "route.node")
 local avoid = list("avoid", id "avoid.from", id "avoid.to", u8 "avoid.trust")
 local doubt = group("doubt", short_id "doubt.id", rating)
@@ -304,7 +307,7 @@ messages = records("message", {
     list("hello.opinions", group("hello.opinion", u8 "hello.cost", u8 "hello.trust")),
     appended(u8("hello.speed", speeds)), appended(x32 "hello.directory") },
   [2] = { "AckWanted", u32 "ack_wanted.serial" },
-  [3] = { "Ack", u16 "ack.counter", heard },
+  [3] = { "Ack", u16 "ack.counter", heard, appended(sequence(flags("ack", "queued"), u8("ack.egress", speeds))) },
   [4] = { "Goodbye" },
   [5] = { "SelfState", u32 "self_state.serial",
     list("self_state.friends", id "self_state.friend"),

@@ -79,6 +79,12 @@ func (n *Node) Congested(now time.Time, on output.InterfaceID) {
 	n.layers.Links.Congested(on)
 }
 
+// SetQueue takes a look at an interface's transmit queue.
+func (n *Node) SetQueue(now time.Time, on output.InterfaceID, q link.Queue) {
+	n.clock.Advance(now)
+	n.layers.Links.SetQueue(on, q)
+}
+
 // Signal takes the strength of a frame from a station, in dBm.
 func (n *Node) Signal(now time.Time, from output.Station, dBm int) {
 	n.clock.Advance(now)

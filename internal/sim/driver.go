@@ -116,6 +116,16 @@ func (r *Radio) Congested() {
 	}
 }
 
+// inspectQueues shows the core the qdisc of each cable.
+func (h *Host) inspectQueues() {
+	for _, r := range h.radios {
+		if rate := h.world.config.BitRate; rate > 0 {
+			backlog := max(0, r.busyUntil.Sub(h.Now())).Seconds() * float64(rate) / 8
+			h.Do(func(now time.Time) { h.Node.SetQueue(now, r.ID, link.Queue{Backlog: int(backlog)}) })
+		}
+	}
+}
+
 func (r *Radio) signal(from wire.MAC) int {
 	if signal, sender := r.world.config.Signal, r.world.byMAC[from]; signal != nil && sender != nil {
 		return signal(sender.Index, r.host.Index)

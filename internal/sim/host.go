@@ -201,6 +201,9 @@ func (h *Host) applyChanges(changed output.Change) {
 			r.pollWithin(pollDelay)
 		}
 	}
+	if changed&output.Queues != 0 && h.world.config.Driver == nil {
+		h.world.After(0, h.inspectQueues)
+	}
 	if changed&output.Addresses != 0 {
 		h.own = h.Node.Addresses()
 	}

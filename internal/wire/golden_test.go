@@ -237,10 +237,12 @@ func evidenceExamples() []example {
 	}
 }
 
-// performanceExamples have the trailing fields for speed and delay.
+// performanceExamples have the trailing fields for speed, delay and load.
 func performanceExamples() []example {
 	timed := wire.Path{From: whole.From, Hops: slices.Clone(whole.Hops)}
 	timed.Hops[0].Performance = wire.Performance{Speed: wire.SpeedOf(2e6), SpeedBack: wire.SpeedOf(100e6), Delay: wire.DelayOf(time.Second)}
+	shared := timed.After(0)
+	shared.Hops[0].Share = wire.SpeedOf(1e6)
 	first, distance := wire.Path{From: timed.From, Hops: timed.Hops[:1]}, wire.Distance{Seq: 76, Hops: 2}
 	header := wire.ProbeHeader{Token: wire.Token{1}, Asker: source.Public(), Target: target.ID(), Route: start.Route()}
 	return []example{
@@ -260,6 +262,8 @@ func performanceExamples() []example {
 		unicast("reply-performance", &wire.Reply{Answers: 41, Target: announcement, Path: timed, Distance: distance}),
 		unicast("fetch-performance", &wire.Fetch{Route: whole.Route(), Path: first}),
 		unicast("update-performance", &wire.Update{Address: announcement.Addresses[0], Target: announcement, Path: timed, Distance: distance}),
+		unicast("update-share", &wire.Update{Address: announcement.Addresses[0], Target: announcement, Path: shared, Distance: distance}),
+		unicast("ack-queued", &wire.Ack{Counter: 513, Queued: true, Egress: wire.SpeedOf(5e6)}),
 		unicast("inquiry-allowance", &wire.Inquiry{ProbeHeader: header, Allowance: 600 * time.Millisecond, Depth: 2}),
 	}
 }

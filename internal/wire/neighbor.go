@@ -160,6 +160,9 @@ func (a *AckWanted) code(c *coder)        { u32(c, &a.Serial) }
 type Ack struct {
 	Counter uint16 // the low bits of the acknowledged frame's counter
 	Heard
+	// Queued says that the sender's own transmit queue is backed up. Egress is then the speed at which that drains, if it is known.
+	Queued bool
+	Egress Speed
 }
 
 func (*Ack) recordType() RecordType { return typeAck }
@@ -167,6 +170,10 @@ func (*Ack) recordType() RecordType { return typeAck }
 func (a *Ack) code(c *coder) {
 	u16(c, &a.Counter)
 	a.Heard.code(c)
+	if c.trailing(a.Queued || a.Egress != 0) {
+		c.flags(&a.Queued)
+		u8(c, &a.Egress)
+	}
 }
 
 // Goodbye says that the sender is stopping, or has given up the link to make room for another.

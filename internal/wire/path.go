@@ -146,11 +146,12 @@ func (p Path) Then(hops ...Hop) Path { return Path{From: p.From, Hops: slices.Co
 // Valid reports whether the path could be sent: it is short enough and has no loop.
 func (p Path) Valid() bool { return len(p.Hops) <= MaxHops && !p.Route().Loops() }
 
-// Reversed returns the same links, walked from the other end.
+// Reversed returns the same links, walked from the other end. Their load that way is not known.
 func (p Path) Reversed() Path {
 	back := Path{From: p.End(), Hops: make([]Hop, len(p.Hops))}
 	for i, hop := range p.Hops {
 		hop.To, hop.Out, hop.Back, hop.Speed, hop.SpeedBack = p.Node(i), hop.Back, hop.Out, hop.SpeedBack, hop.Speed
+		hop.Share = 0
 		back.Hops[len(p.Hops)-1-i] = hop
 	}
 	return back

@@ -52,6 +52,9 @@ func TestReversedPathHasTheSameLinks(t *testing.T) {
 		path := arbitrary[Path]().Draw(t, "path")
 		back := path.Reversed()
 		wantSame(t, back.Route(), path.Route().Reversed())
+		for i := range path.Hops { // load is known one way only
+			path.Hops[i].Share = 0
+		}
 		wantSame(t, back.Reversed(), path)
 		for i, hop := range path.Hops {
 			turned := Performance{Speed: hop.SpeedBack, SpeedBack: hop.Speed, Delay: hop.Delay}

@@ -65,14 +65,25 @@ func TestMessagesKeepTheirOrder(t *testing.T) {
 
 // dropTrailing clears the fields that the first release lacks, and returns how many bytes they take when they are there.
 func dropTrailing(m Message) int {
-	var path Path
 	switch m := m.(type) {
 	case *Hello:
 		m.Speed, m.Directory = 0, 0
 		return 5
+	case *Ack:
+		m.Queued, m.Egress = false, 0
+		return 2
 	case *Inquiry:
 		m.Allowance, m.Depth = 0, 0
 		return 3
+	}
+	path := timedPath(m)
+	withoutPerformance(path)
+	return 4 * len(path.Hops)
+}
+
+// timedPath returns the path whose performance a message carries, if it has one.
+func timedPath(m Message) (path Path) {
+	switch m := m.(type) {
 	case *Request:
 		path = m.Path
 	case *Reply:
@@ -82,8 +93,7 @@ func dropTrailing(m Message) int {
 	case *Update:
 		path = m.Path
 	}
-	withoutPerformance(path)
-	return 3 * len(path.Hops)
+	return path
 }
 
 func TestTruncatedMessageIsRefused(t *testing.T) {
@@ -94,6 +104,13 @@ func TestTruncatedMessageIsRefused(t *testing.T) {
 			earlier := *hello
 			earlier.Directory = 0
 			whole[len(record)-4] = &earlier
+		}
+		if path := timedPath(m); path.Shared() {
+			for i := range path.Hops {
+				path.Hops[i].Share = 0
+			}
+			unshared, _ := ParseMessages(encode(m)) // a copy
+			whole[len(record)-len(path.Hops)] = unshared[0]
 		}
 		dropTrailing(m)
 		whole[len(encode(m))] = m

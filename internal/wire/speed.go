@@ -61,6 +61,8 @@ func (d Delay) Duration() time.Duration {
 type Performance struct {
 	Speed, SpeedBack Speed
 	Delay            Delay
+	// Share is what other traffic leaves of Speed for the path's destination, or 0 if it takes little.
+	Share Speed
 }
 
 // codePerformance codes that of each hop, at the end of the path's message. An older relay leaves it out.
@@ -75,6 +77,30 @@ func (p *Path) codePerformance(c *coder) {
 		u8(c, &h.SpeedBack)
 		u8(c, &h.Delay)
 	}
+	if c.trailing(p.Shared()) {
+		for i := range p.Hops {
+			u8(c, &p.Hops[i].Share)
+		}
+	}
+}
+
+// Shared reports whether other traffic takes much of any hop's speed.
+func (p Path) Shared() bool {
+	for i := range p.Hops {
+		if p.Hops[i].Share != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// Share returns the speed that other traffic leaves of the path's.
+func (p Path) Share() Speed {
+	least := p.Bottleneck()
+	for i := range p.Hops {
+		least = least.Slower(p.Hops[i].Share)
+	}
+	return least
 }
 
 // Bottleneck returns the lowest speed that is known of the path's hops.

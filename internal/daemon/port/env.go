@@ -29,6 +29,7 @@ type Node interface {
 	Status(now time.Time, on output.InterfaceID, frame wire.Envelope, acknowledged bool)
 	Readings(now time.Time, on output.InterfaceID, readings []link.Reading)
 	Congested(now time.Time, on output.InterfaceID)
+	SetQueue(now time.Time, on output.InterfaceID, q link.Queue)
 	CaptureLost(now time.Time)
 	Neighbors(now time.Time) []proto.Neighbor
 	Actions() *output.Actions

@@ -85,7 +85,6 @@ func (p *Port) start() {
 	// The host remembers any setting that the kernel refuses here, and each repair tries it again.
 	env.Log.Failure("cannot prepare an interface to relay", env.Host.AddPort(l.Index), l.attr())
 	env.Poller.Add(p.socket.FD())
-	p.readQueue() // drops from before the port was opened must not count as congestion
 	p.policerTimer = env.Clock.NewTimer(p.reviewPolicer)
 	described := link.Interface{ID: l.id(), Name: l.Name, MAC: l.MAC, MTU: l.MTU}
 	p.speed = speed{env: env, id: l.id()}
@@ -98,6 +97,7 @@ func (p *Port) start() {
 		described.Speed = p.speed.reported
 	}
 	env.Node.AddInterface(env.Clock.Now(), described)
+	p.readQueue() // drops from before the port was opened must not count as congestion
 	env.Log.Info("using an interface", l.attr(), slog.String("mode", p.mode()), slog.String("mac", l.MAC.String()), slog.Int("mtu", l.MTU))
 }
 

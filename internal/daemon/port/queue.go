@@ -1,6 +1,11 @@
 package port
 
-import "time"
+import (
+	"time"
+
+	"meshd/internal/proto/link"
+	"meshd/internal/wire"
+)
 
 const (
 	// longBacklog, in packets, delays a forward on a slow radio for longer than a neighbour's watchdog waits.
@@ -31,6 +36,7 @@ func (p *Port) readQueue() (congested bool) {
 	if err != nil {
 		return false // the interface is being removed
 	}
+	p.env.Node.SetQueue(p.env.Clock.Now(), p.link.id(), link.Queue{Backlog: found.BacklogBytes, Shaped: wire.SpeedOf(found.Shaped)})
 	before := p.queue.drops
 	p.queue = queue{p.env.Clock.Now(), found.Dropped + p.socket.Losses().QueueFull}
 	// A count that has fallen belongs to a new qdisc, which may have dropped too, so any change counts.

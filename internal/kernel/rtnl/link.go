@@ -149,6 +149,8 @@ type Queue struct {
 	Dropped      uint64
 	Backlog      int // packets
 	BacklogBytes int
+	// Shaped is the bit/s to which the root qdisc holds the interface, or 0.
+	Shaped float64
 }
 
 // QueueDrops reads an interface's transmit path, in two round trips. It does
@@ -175,6 +177,7 @@ func (c *Conn) QueueDrops(ifindex int) (Queue, error) {
 			stats := attrs.Statistics.Queue
 			q.Dropped += uint64(stats.Drops)
 			q.Backlog, q.BacklogBytes = int(stats.Qlen), int(stats.Backlog)
+			q.Shaped = c.shapedRate(link, qdisc)
 		}
 	}
 	return q, nil

@@ -68,6 +68,9 @@ func TestQueueDropsSeesCongestion(t *testing.T) {
 	if q, err := n.QueueDrops(link.Index); err != nil || q.Dropped < 15 || q.Dropped > 35 || q.Backlog == 0 || q.BacklogBytes < 1000 {
 		t.Errorf("after 30 packets into room for five: %+v, %v", q, err)
 	}
+	if q, _ := n.QueueDrops(link.Index); q.Shaped != 8000 {
+		t.Errorf("a shaper of 8,000 bit/s is read as %v", q.Shaped)
+	}
 }
 
 func TestWatcherSurvivesAnOverflow(t *testing.T) {

@@ -37,6 +37,7 @@ type improvement struct {
 	rescues         int       // floods since then
 	loss            wire.Cost // of the path that improve was started afresh for
 	slowness        wire.Cost // of the best path, at its least since the last flood
+	relief          relief
 }
 
 // Demand is a class that has traffic for a destination, and the path that it takes.
@@ -139,7 +140,7 @@ func (k *Seeker) improveDue(d *routing.Destination, best *route.Path, demands []
 	if !k.below.Routes.Medium(d).YieldFloods || k.env.Clock.Since(state.troubled) > slowestRescue {
 		state.rescue = clock.Backoff{}
 	}
-	if _, busy := k.below.Floods.Load(); k.below.Routes.Outlasted(d) && !busy || k.slowed(d, best, state) {
+	if _, busy := k.below.Floods.Load(); k.below.Routes.Outlasted(d) && !busy || k.slowed(d, best, state) || k.reliefDue(d, best, &state.relief) {
 		return true
 	}
 	unbeatable := k.below.Routes.Policy(d).Score(best.Path) <= 2*wire.OneHop &&

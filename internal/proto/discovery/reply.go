@@ -48,7 +48,9 @@ func (r *Responder) Reply(from *link.Link, reply *wire.Reply) {
 		reply.Path.Hops[i].Back = r.below.Rater.HopFrom(from, nil).Out
 	}
 	reply.Path.Hops[i] = r.below.Rater.HopTo(from, reply.Path.Hops[i].Back)
+	reply.Path.Hops[i].Share = from.Share(d.ID)
 	p := d.Learn(now, from, reply.Path.After(i))
+	p.Replied = now
 	offer := d.Offer(p, reply.Distance, reply.Taken)
 	if f := r.below.Floods.Find(reply.Path.From, reply.Answers); f != nil {
 		r.below.Strategies.Replied(&f.Flood, reply, p)
@@ -84,6 +86,9 @@ func (r *Responder) relay(d *routing.Destination, p, offer *route.Path, reply *w
 	harmless := d.Active == nil || !d.Busy() || d.Active == offer || slices.ContainsFunc(d.Active.Hops, behind)
 	if !d.Advertised || reply.Renew && harmless {
 		d.Advertise(offer)
+	}
+	if !d.Busy() && offer == p && p.Via.Medium().WeighLoad {
+		d.Supersede(r.below.Routes.Policy(d), offer)
 	}
 	d.Select(r.below.Routes.Policy(d))
 	f := r.below.Floods.Find(reply.Path.From, reply.Answers)

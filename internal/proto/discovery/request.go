@@ -80,7 +80,7 @@ func (r *Responder) Request(f *flood.Flood, c flood.Copy) {
 	}
 	// The way back is only a candidate: a flood moves nobody's kernel routes.
 	origin := routes.ToNode(f.Origin)
-	back, ask := origin.Learn(now, c.From, c.Path.Reversed()), f.Statement.Ask
+	back, ask := origin.LearnBack(now, c.From, c.Path.Reversed()), f.Statement.Ask
 	switch {
 	case ask == nil || !r.below.Self.Named(ask):
 	case ask.Address.IsValid() && !ask.Direct && !a.begun: // a first search

@@ -161,12 +161,26 @@ func (r *Flooder) Receive(from *link.Link, request *wire.Request) {
 		if ask := f.Statement.Ask; ask != nil && r.self.Named(ask) { // this node is no relay, so its conduct as one does not count
 			c.Score = f.Policy.Score(c.Path)
 		}
+		r.weighLoad(f, &c)
 	}
 	f.note(c)
 	usable := c.Score != route.Unusable && r.peers.ByID(f.Origin) != nil
 	if usable && (f.Discovery == nil || f.Discovery.Admit(&c.Copy)) {
 		r.events.Copy(f, c)
 	}
+}
+
+// weighLoad notes this node's load on a copy's last hop, and counts the path's load against the copy. A search for a way round a fault takes no notice of load.
+func (r *Flooder) weighLoad(f *Flood, c *Copy) {
+	ask := f.Statement.Ask
+	if ask == nil || ask.Node.IsZero() || f.Discovery != nil || len(ask.Avoid) > 0 || c.Score == route.Unusable {
+		return
+	}
+	c.theirs += f.Policy.LoadCost(c.Request.Path)
+	if !r.self.Named(ask) {
+		c.Path.Hops[len(c.Path.Hops)-1].Share = r.links.ShareBeyond(c.From, ask.Node)
+	}
+	c.Score += f.Policy.LoadCost(c.Path)
 }
 
 func (f *Flood) note(c Copy) {

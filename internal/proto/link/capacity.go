@@ -44,6 +44,8 @@ type Capacity struct {
 	unsettled  int        // packets since then
 	idle       wire.Speed // its latest figure, which may be too low
 	farPort    wire.Speed // of the neighbour's interface, by its hellos
+	farEgress  wire.Speed // and of what that sends, by its acknowledgements
+	farQueued  time.Time  // when one last said that its queue is backed up
 	began      time.Time  // the present period
 	timed      int        // acknowledgements in it
 	waited     int        // those that met a queue
@@ -57,9 +59,7 @@ func (t *Table) SetSpeed(id output.InterfaceID, speed wire.Speed, fixed bool) {
 	if ifc := t.ifaceByID(id); ifc != nil && (ifc.Speed != speed || ifc.FixedSpeed != fixed) {
 		ifc.Speed, ifc.FixedSpeed = speed, fixed
 		ifc.resetHelloInterval(0)
-		for _, l := range ifc.links {
-			t.handler.LinkChanged(l)
-		}
+		t.speedChanged(ifc)
 	}
 }
 
@@ -72,6 +72,10 @@ func (c *Capacity) speed(m *meter) wire.Speed {
 		speed = c.radio
 	case ifc.Wireless:
 		speed = cmp.Or(c.limit(m), c.guess())
+	case m == &c.out:
+		speed = ifc.egressSpeed().Slower(c.limit(m))
+	case ifc.clock.Since(c.farQueued) < limitLife:
+		speed = speed.Slower(c.farEgress).Slower(c.limit(m))
 	default:
 		speed = speed.Slower(c.limit(m))
 	}
@@ -89,7 +93,10 @@ func (c *Capacity) guess() wire.Speed {
 }
 
 // Measured reports whether the speed towards the neighbour is one that traffic has shown.
-func (c *Capacity) Measured() bool { return c.limit(&c.out) != 0 && c.limit(&c.out) == c.speed(&c.out) }
+func (c *Capacity) Measured() bool {
+	limit := c.limit(&c.out).Slower(c.limit(&c.link.iface.egress.meter))
+	return limit != 0 && limit == c.speed(&c.out)
+}
 
 func (c *Capacity) limit(m *meter) wire.Speed { return m.limitAt(c.link.table.Clock.Now()) }
 
@@ -124,8 +131,16 @@ func (c *Capacity) smoothed(reading wire.Speed) wire.Speed {
 	return c.radio
 }
 
-// Sent counts data for the neighbour.
-func (c *Capacity) Sent(bytes int) { c.count(&c.out, bytes) }
+// Sent counts data for the neighbour, on its way to a target.
+func (c *Capacity) Sent(target wire.NodeID, bytes int) {
+	c.count(&c.out, bytes)
+	if l := c.link; !l.iface.Wireless {
+		l.table.countEgress(l.iface, bytes)
+	}
+	if l := c.link; l.Medium().WeighLoad {
+		l.iface.loads.add(l.table.Clock.Now(), l, target, bytes)
+	}
+}
 
 // Received counts data from the neighbour.
 func (c *Capacity) Received(bytes int) {
@@ -159,12 +174,28 @@ func (c *Capacity) correctable() bool {
 	return !l.stalled && !l.iface.FixedSpeed && !c.reported() && !l.iface.Churning(l.table.Clock.Now())
 }
 
+// acknowledged takes what an acknowledgement says of its sender's queue, and reports whether the link's speed has changed.
+func (c *Capacity) acknowledged(a *wire.Ack) (changed bool) {
+	if !a.Queued || c.link.iface.Wireless {
+		return false
+	}
+	before := c.speed(&c.in)
+	c.farEgress, c.farQueued = a.Egress, c.link.table.Clock.Now()
+	return c.speed(&c.in) != before
+}
+
+// queuedAtAnEnd reports whether a queue in either node would explain a slow round trip.
+func (c *Capacity) queuedAtAnEnd() bool {
+	return c.link.iface.backedUp() || c.link.table.Clock.Since(c.farQueued) < 2*meterPeriod
+}
+
 // delayed takes how long an acknowledgement spent in queues.
 func (c *Capacity) delayed(by time.Duration) {
 	c.queueing = by >= max(leastQueue, c.link.RoundTrip.base/2)
 	if c.timed++; c.queueing {
 		c.waited, c.leastWait = c.waited+1, min(by, cmp.Or(c.leastWait, by))
 	}
+	c.link.table.findQueue(c.link, by)
 }
 
 func (c *Capacity) endPeriod(elapsed time.Duration) {
@@ -181,6 +212,8 @@ func (c *Capacity) endPeriod(elapsed time.Duration) {
 	switch {
 	case elapsed > 2*meterPeriod || !c.correctable() || l.table.Unseen(elapsed):
 		full.interrupt()
+	case c.queuedAtAnEnd():
+		full.unsaturated()
 	case c.standing(full):
 		c.standingAt = now
 		full.saturated(now, c.shared(full))

@@ -224,6 +224,14 @@ func (l *Link) revive() {
 	l.retry.Set(min(max(stalled, l.RoundTrip.timeout()), stallLimit-stalled))
 }
 
+func (l *Link) ack(counter uint16) *wire.Ack {
+	a := &wire.Ack{Counter: counter, Heard: l.inbound()}
+	if l.iface.backedUp() {
+		a.Queued, a.Egress = true, l.iface.egressSpeed()
+	}
+	return a
+}
+
 func (l *Link) onAck(a *wire.Ack) {
 	t := l.table
 	slot := &l.sent[int(a.Counter)%len(l.sent)]
@@ -232,7 +240,8 @@ func (l *Link) onAck(a *wire.Ack) {
 	}
 	m := slot.message
 	slot.message = nil
-	changed := l.RoundTrip.sample(t.Clock.Since(slot.at))
+	slower := l.Capacity.acknowledged(a)
+	changed := l.RoundTrip.sample(t.Clock.Since(slot.at)) || slower
 	l.reported, l.misses, l.Driver.failures = a.Heard, 0, 0
 	l.Confirmed()
 	if l.waiting = slices.DeleteFunc(l.waiting, func(other *unacknowledged) bool { return other == m }); len(l.waiting) == 0 {

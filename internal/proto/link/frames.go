@@ -81,7 +81,7 @@ func (l *Link) acknowledge(counter uint64, messages []wire.Message) (fresh bool)
 			if t.records = t.records[:0]; missing != nil {
 				t.records = wire.AppendMessage(t.records, missing)
 			}
-			t.records = wire.AppendMessage(t.records, &wire.Ack{Counter: uint16(counter), Heard: l.inbound()})
+			t.records = wire.AppendMessage(t.records, l.ack(uint16(counter)))
 			l.sendRecords(wire.KindUnicast, t.records)
 			return l.serialsIn.Accept(uint64(m.Serial))
 		}

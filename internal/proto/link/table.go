@@ -79,6 +79,8 @@ type Neighborhood struct {
 	hello      *clock.Timer
 	interval   time.Duration
 	driver     driverRecord
+	egress     egress
+	loads      loads
 	// delay is the longest that an acknowledgement has lately been queued on any link:
 	// all of them wait for the same medium.
 	delay                              time.Duration

@@ -73,6 +73,8 @@ type Profile struct {
 	FirstEscape, FirstShortcut time.Duration
 	// RefreshSpares keeps the spare paths of plain traffic checked. Where it is off, local repair takes less airtime.
 	RefreshSpares bool
+	// WeighLoad takes routes round relays that other traffic fills. Where neighbours share a channel, the way round is seldom any emptier.
+	WeighLoad bool
 	// ProbationPenalty is what a relay costs extra while it is a stranger.
 	ProbationPenalty wire.Cost
 	// A source floods again Rescue after it finds that its best path is distrusted. In case a better
@@ -129,7 +131,7 @@ var (
 		WaitPerCost: time.Millisecond, LongestWait: 120 * time.Millisecond, RelayMargin: wire.OneHop / 2,
 		RelayMoreTrusted: true, MostReplies: wire.MaxNeighbors, ForkReplies: true,
 		RoundPause: 20 * time.Second, SettleLinks: 4 * time.Second,
-		RefreshSpares: true, ProbationPenalty: 3 * wire.OneHop / 2,
+		RefreshSpares: true, WeighLoad: true, ProbationPenalty: 3 * wire.OneHop / 2,
 		Rescue: time.Second, ImproveLossy: 3 * time.Second, ImproveClean: 20 * time.Second,
 		Plenty: 8, HopPatience: 60 * time.Millisecond, CalmAudit: 1250 * time.Millisecond, QueryTries: 2,
 		InOrderAckDelay: 4 * time.Millisecond,
@@ -143,7 +145,7 @@ var (
 	Radio = Wired.with(func(p *Profile) {
 		p.LinkRetries, p.LeastAckTimeout, p.LossyHello, p.LeastLoss = true, 100*time.Millisecond, 2*time.Second, 0.03
 		p.ProbeTries, p.DelaySamples = 5, 16
-		p.LocalRepair, p.ProbationPenalty = true, wire.OneHop/2
+		p.LocalRepair, p.WeighLoad, p.ProbationPenalty = true, false, wire.OneHop/2
 		p.FirstEscape, p.FirstShortcut = 300*time.Millisecond, 2*time.Second
 		p.Rescue, p.ImproveLossy = 2*time.Second, 20*time.Second
 		p.Mobile, p.Plenty, p.LateAnswers, p.PatchyOverhearing = true, sparse, true, true

@@ -29,6 +29,8 @@ type Path struct {
 	Found  time.Time // when it was first learnt
 	Learnt time.Time
 	Used   time.Time
+	// Replied is when a reply last came along it.
+	Replied time.Time
 	// Pinned is when a stream last chose the path, which protects it from eviction.
 	Pinned time.Time
 	// Fetch spaces out attempts to make the path an offer, and Refresh those to keep it as a spare.
@@ -147,7 +149,7 @@ func (e *Entry) Best(policy Policy, current *Path, qualifies func(*Path) bool) *
 		if p == current || !eligible(p) {
 			continue
 		}
-		worthMoving := current == nil || policy.Better(p.Path, current.Path)
+		worthMoving := current == nil || policy.Prefers(p, current)
 		if worthMoving && (best == current || policy.Compare(p, best) < 0) {
 			best = p
 		}
@@ -169,17 +171,20 @@ func (e *Entry) Select(policy Policy) { e.Active = e.Best(policy, e.Active, e.Fe
 // pinLifetime is how long a path stays protected after a stream last chose it.
 const pinLifetime = 5 * time.Second
 
-// Trim evicts paths until k are left. It spares those in use, the best and the
-// most trusted, so it may leave more. Of the rest it keeps paths that work,
+// Trim evicts paths until k are left. It spares those in use, the best, the most trusted
+// and a way round load, so it may leave more. Of the rest it keeps paths that work,
 // then those with a first hop of their own, then the better.
 func (e *Entry) Trim(now time.Time, policy Policy, k int) {
 	for len(e.Paths) > k {
 		best := e.Best(policy, nil, nil)
 		safest := e.Best(Policy{Required: wire.FullTrust, Avoid: policy.Avoid}, nil, nil)
-		var worst *Path
+		var worst, emptier *Path
+		if e.Active != nil && e.Active.Shared() {
+			emptier = e.Best(policy, e.Active, nil)
+		}
 		for _, p := range e.Paths {
 			inUse := p == e.Active || now.Sub(p.Pinned) < pinLifetime
-			preferred := p == best || p == safest && k > 1
+			preferred := p == best || p == safest && k > 1 || p == emptier
 			// An offer stays while there are other paths through the same neighbour.
 			// Otherwise one of those would be mistaken for the path that the neighbour takes.
 			neededOffer := p.Offered && slices.ContainsFunc(e.Paths, func(q *Path) bool { return q != p && q.Via == p.Via })

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"time"
 
 	"meshd/internal/proto/link"
 	"meshd/internal/proto/medium"
@@ -52,6 +53,8 @@ type Policy struct {
 	Medium *medium.Profile
 	// Fastest is the speed of this node's fastest link. A path is charged only for being slower than that.
 	Fastest wire.Speed
+	// Now is the moment of the choice, which tells whose load is fresh. If it is zero, none is.
+	Now time.Time
 }
 
 // Score returns a path's cost plus its penalties. Lower is better.

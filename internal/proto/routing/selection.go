@@ -45,6 +45,7 @@ func (t *Table) Reselect(d *Destination) {
 	t.shareOffer(d)
 	for _, p := range d.Paths {
 		p.Hops[0] = t.below.Rater.HopTo(p.Via, p.Hops[0].Back)
+		p.Hops[0].Share = p.Via.Share(d.ID)
 	}
 	d.history.Expire(now)
 	policy := t.Policy(d)
@@ -109,5 +110,5 @@ func Shunned(policy route.Policy, p *route.Path) bool {
 // one. If its first hop has a route of its own, that is not this node's to move.
 func (t *Table) promising(d *Destination, p *route.Path) bool {
 	fetchable := p.Usable() && !p.OneWay && !d.Routes(p.Via)
-	return fetchable && (d.Active == nil || t.Policy(d).Better(p.Path, d.Active.Path))
+	return fetchable && (d.Active == nil || t.Policy(d).Prefers(p, d.Active))
 }

@@ -165,7 +165,7 @@ func (t *Table) Medium(d *Destination) *medium.Profile {
 // Policy returns how the default class ranks the paths to d.
 func (t *Table) Policy(d *Destination) route.Policy {
 	policy := t.below.Rater.Policy()
-	policy.Medium, policy.History = t.Medium(d), &d.history
+	policy.Medium, policy.History, policy.Now = t.Medium(d), &d.history, t.env.Clock.Now()
 	policy.Loaded = d.Active != nil && d.Active.Via.Neighborhood().Loaded(t.env.Clock.Now())
 	return policy
 }

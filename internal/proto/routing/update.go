@@ -62,7 +62,7 @@ func (u *upstream) current(p *route.Path) bool {
 	if !u.known || u.told == nil || p == nil {
 		return u.known && u.told == nil && p == nil
 	}
-	if !u.told.SameNodes(p.Path) || u.told.MTU() != p.MTU() {
+	if !u.told.SameNodes(p.Path) || u.told.MTU() != p.MTU() || !route.SameLoad(*u.told, p.Path) {
 		return false
 	}
 	for i, hop := range p.Hops[:len(p.Hops)-1] {

@@ -160,7 +160,7 @@ type Course struct {
 func (w *Witness) Sent(p Packet, course Course) {
 	f, samples, rule := w.sampler.take(p, sent, course.Via, course.Key != nil)
 	packets := min(len(samples), 1) << p.level(rule) // that this one stands for
-	course.Via.Capacity.Sent(p.volume(rule, samples))
+	course.Via.Capacity.Sent(course.Target, p.volume(rule, samples))
 	if course.Unwatched {
 		return
 	}
