@@ -18,10 +18,11 @@ type drift struct {
 	*sim.World
 	places [][2]float64
 	links  [][2]int
+	degree int // the mean number of a node's links
 }
 
-func newDrift(t testing.TB, nodes int, config sim.Config) *drift {
-	d := &drift{World: empty(t, nodes, config)}
+func newDrift(t testing.TB, nodes, degree int) *drift {
+	d := &drift{World: empty(t, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}}), degree: degree}
 	for range nodes {
 		d.places = append(d.places, [2]float64{1000 * d.Rand().Float64(), 1000 * d.Rand().Float64()})
 	}
@@ -29,7 +30,7 @@ func newDrift(t testing.TB, nodes int, config sim.Config) *drift {
 	return d
 }
 
-// move takes each node a step in some direction, and leaves it six links on average.
+// move takes each node a step in some direction, and links the closest pairs afresh.
 func (d *drift) move(step float64) {
 	var pairs [][2]int
 	for a := range d.places {
@@ -47,7 +48,7 @@ func (d *drift) move(step float64) {
 	for _, l := range d.links {
 		d.Cut(l[0], l[1])
 	}
-	d.links = pairs[:3*len(d.places)]
+	d.links = pairs[:d.degree*len(d.places)/2]
 	for _, l := range d.links {
 		d.Link(l[0], l[1])
 	}
@@ -88,7 +89,7 @@ func (d *drift) converse(pairs int, period time.Duration) (answered int) {
 
 func TestManyShortConversationsAmongNodesThatMoveNeedFewFloods(t *testing.T) {
 	const nodes, moves, pairs = 50, 2, 200
-	d := newDrift(t, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}})
+	d := newDrift(t, nodes, 6)
 	d.Run(30 * time.Second)
 	bytes := 0
 	d.Trace = func(_ *sim.Host, frame wire.Envelope) {
@@ -116,7 +117,7 @@ func BenchmarkShortConversations(b *testing.B) {
 
 func shortConversations(b *testing.B, nodes int) {
 	for b.Loop() {
-		d := newDrift(b, nodes, sim.Config{Seed: 1, Air: sim.Air{Deaf: true}})
+		d := newDrift(b, nodes, 8) // with six, one pair in twenty of 1,000 nodes is over wire.MaxHops apart
 		d.Run(time.Minute)
 		bytes, floods := 0, total(d.World, output.Floods)
 		d.Trace = func(_ *sim.Host, frame wire.Envelope) { bytes += sim.Tally{}.With(frame).Bytes }
