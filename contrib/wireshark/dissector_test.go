@@ -199,6 +199,14 @@ func TestFramesFromTheFutureAreMarked(t *testing.T) {
 	}
 }
 
+func TestAnAbridgedRecordIsNamed(t *testing.T) {
+	records := new(wire.Glossary).Abridge(nil, wire.AppendMessage(nil, &wire.SelfState{}))
+	frame := dissect(t, [][]byte{wire.AppendControl(nil, wire.KindUnicast, 1, records, 0)})[0]
+	if !slices.Equal(frame["meshd.message"], []string{"133"}) || frame["meshd.abridged"] == nil || len(frame.complaints()) > 0 {
+		t.Errorf("%x is dissected as %v", records, frame)
+	}
+}
+
 func TestDamagedFramesRaiseNoLuaError(t *testing.T) {
 	const stride = 7
 	_, frames := goldenFrames(t)

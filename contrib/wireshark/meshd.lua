@@ -102,6 +102,7 @@ local function flags(prefix, ...)
   return function(c, tree)
     local range = take(c, 1)
     for _, field in ipairs(bits) do tree:add(field, range) end
+    c.flags = range:uint()
   end
 end
 
@@ -300,12 +301,21 @@ local signals = { "ReplyAck", "LoopInfo", "LoopAck", "KeepAlive", "ReturnError",
 local round = u32 "directory.round"
 local hearsay = sequence(u16 "directory.silent_s", flags("directory", "holds_name"))
 
-messages = records("message", {
+-- Only a node's directory can expand an abridged record, so its steps are shown as bytes.
+local function with_abridged_forms(layouts)
+  local steps = rest "abridged"
+  for type = 1, 63 do
+    if layouts[type] then layouts[128 + type] = { "Abridged" .. layouts[type][1], steps } end
+  end
+  return layouts
+end
+
+messages = records("message", with_abridged_forms {
   [0] = { "Padding", rest "padding" },
   [1] = { "Hello", u16 "hello.interval_ms", flags("hello", "multihomed", "leaf"), u8 "hello.factor", u16 "hello.emission",
     list("hello.neighbors", group("hello.neighbor", short_id "hello.id", heard, u16 "hello.power")),
     list("hello.opinions", group("hello.opinion", u8 "hello.cost", u8 "hello.trust")),
-    appended(u8("hello.speed", speeds)), appended(x32 "hello.directory") },
+    appended(u8("hello.speed", speeds)), appended(x32 "hello.directory"), appended(x32 "hello.glossary") },
   [2] = { "AckWanted", u32 "ack_wanted.serial" },
   [3] = { "Ack", u16 "ack.counter", heard, appended(sequence(flags("ack", "queued"), u8("ack.egress", speeds))) },
   [4] = { "Goodbye" },
@@ -400,9 +410,11 @@ local function control(c, tree)
   for _ = 1, tags do link_tag(c, tree) end
 end
 
+local greeting_glossary = x32 "greeting.glossary"
 local greeting_fields = sequence(
-  key "greeting.key", block "greeting.nonce", block "greeting.echo", flags("greeting", "done", "default_prefixes"),
+  key "greeting.key", block "greeting.nonce", block "greeting.echo", flags("greeting", "done", "default_prefixes", "has_glossary"),
   x32 "greeting.boot", u64 "greeting.broadcasts", u16 "greeting.mtu",
+  function(c, tree) if c.flags % 8 >= 4 then greeting_glossary(c, tree) end end,
   appended(address "greeting.prefix", u8 "greeting.prefix4_length", address "greeting.prefix", u8 "greeting.prefix6_length"))
 
 local function greeting(c, tree)

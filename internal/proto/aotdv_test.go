@@ -95,7 +95,7 @@ func TestSection442ARelayAnswersFromItsTable(t *testing.T) {
 	w.Flow(1, 4, sim.FlowOptions{})
 	w.Run(time.Second)
 	w.Trace = func(from *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if _, ok := m.(*wire.Request); ok && from.Index != 0 {
 				t.Errorf("node %d passed on a request that node 1 could answer", from.Index)
 			}

@@ -42,7 +42,7 @@ func TestFriendsAndFoes53AllCooperateUnderALightLoad(t *testing.T) {
 	wantShare(t, "among friends", flow.Watch(time.Minute), 1)
 	states := 0
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if s, ok := m.(*wire.SelfState); ok {
 				if states++; len(s.Foes)+len(s.Selfish)+len(s.Relieved) > 0 || len(s.Friends) == 0 {
 					t.Errorf("a SELFSTATE is %+v", s)

@@ -74,7 +74,7 @@ func TestARelayThatRushesRequestsAndWithholdsRepliesHidesNoRoute(t *testing.T) {
 			relay.Corrupt(byzantine.Plan{Rush: 4, WithholdReplies: true})
 			w.Run(2 * time.Second)
 			w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-				for _, m := range sim.Messages(frame) {
+				for _, m := range w.Messages(frame) {
 					if r, ok := m.(*wire.Request); ok && r.Origin.Ask != nil && r.Origin.Ask.FloodedBack {
 						floodedBack = true
 					}
@@ -97,7 +97,7 @@ func TestReceiptsCostUnderTwoPercentOfAMegabitOnEveryHop(t *testing.T) {
 			w.Hosts[0].Do(func(now time.Time) { w.Hosts[0].Node.SetTapped(now, tapped) })
 			var data, receipts [3]sim.Tally // by the hop's end that is nearer the source
 			w.Trace = func(from *sim.Host, frame wire.Envelope) {
-				switch sim.Purpose(frame) {
+				switch w.Purpose(frame) {
 				case "data":
 					data[from.Index] = data[from.Index].With(frame)
 				case "query":
@@ -127,7 +127,7 @@ func TestSamplingSaltsDifferBetweenRunsOfOneKey(t *testing.T) {
 	}
 	var salts []uint32
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if query, ok := m.(*wire.Query); ok && query.Asker == key {
 				opened, _ := secret.Derive("meshd query", key[:]).AEAD().Open(nil, query.Token[:], query.Sealed, nil)
 				question, err := wire.ParseSealedQuestion(opened)

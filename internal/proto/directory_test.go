@@ -123,7 +123,7 @@ func idle(w *sim.World, period time.Duration) (rate float64, records int) {
 	sent := 0
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
 		sent += sim.Tally{}.With(frame).Bytes
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if news, ok := m.(*wire.News); ok {
 				records += len(news.Records)
 			}

@@ -114,7 +114,7 @@ func TestAMonitorThatGoesAwayIsNoLongerReliedOn(t *testing.T) {
 	w.Run(5 * time.Second)
 	probes := func() (count int) {
 		w.Trace = func(h *sim.Host, frame wire.Envelope) {
-			if purpose := sim.Purpose(frame); h.Index == 1 && (purpose == "probe" || purpose == "manifest") {
+			if purpose := w.Purpose(frame); h.Index == 1 && (purpose == "probe" || purpose == "manifest") {
 				count++
 			}
 		}

@@ -99,7 +99,7 @@ func kindsOf(w *sim.World, frame wire.Envelope) (kinds []string) {
 	if frame.Type != wire.EtherMesh {
 		return []string{"plain"}
 	}
-	for _, m := range sim.Messages(frame) {
+	for _, m := range w.Messages(frame) {
 		kinds = append(kinds, reflect.TypeOf(m).Elem().Name())
 	}
 	if kind, body, _ := wire.Open(frame.Payload); kind == wire.KindData {

@@ -39,7 +39,7 @@ type overheardFrame struct {
 
 // noteStatements keeps the statements in an honest node's frame.
 func (m *mimic) noteStatements(frame wire.Envelope) {
-	for _, message := range sim.Messages(frame) {
+	for _, message := range m.world.Messages(frame) {
 		var s *wire.Statement
 		switch message := message.(type) {
 		case *wire.Request:
@@ -130,7 +130,7 @@ func (m *mimic) repeat(which, how byte) {
 
 func (m *mimic) repeatFrame(frame overheardFrame, how byte) {
 	chance := float64(how%8) / 40
-	for _, message := range sim.Messages(frame.Envelope) {
+	for _, message := range m.world.Messages(frame.Envelope) {
 		m.garble(reflect.ValueOf(message).Elem(), frame.from, chance)
 		m.Do(func(links *link.Table) {
 			for _, l := range links.All() {
@@ -230,7 +230,7 @@ func hostile(t *testing.T, seed uint64, script []byte) {
 			_, probe := m.(*wire.AckWanted)
 			return ack || probe
 		}
-		if messages := sim.Messages(frame); from != nil && frame.Type == wire.EtherMesh && (messages == nil || len(slices.DeleteFunc(messages, routine)) > 0) {
+		if messages := w.Messages(frame); from != nil && frame.Type == wire.EtherMesh && (messages == nil || len(slices.DeleteFunc(messages, routine)) > 0) {
 			m.heard = append(m.heard, overheardFrame{from, frame})
 			m.noteStatements(frame)
 		}

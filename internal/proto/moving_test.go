@@ -2,9 +2,11 @@ package proto_test
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
+	"meshd/internal/proto/output"
 	"meshd/internal/sim"
 	"meshd/internal/wire"
 )
@@ -28,11 +30,37 @@ func moving(t *testing.T, further int) *sim.World {
 	return w
 }
 
+func TestControlFramesCiteTheDirectoryOnlyTowardsNeighborsThatShareIt(t *testing.T) {
+	w := moving(t, 1)
+	newcomer, sent, whole := w.Hosts[25], 0, 0
+	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
+		if _, body, _ := wire.Open(frame.Payload); w.Messages(frame) != nil {
+			control, _ := wire.ParseControl(body)
+			sent += len(control.Records)
+			for _, m := range w.Messages(frame) {
+				whole += len(wire.AppendMessage(nil, m))
+			}
+		}
+	}
+	if slowFlow(t, w, 0, 24); 4*sent > 3*whole {
+		t.Errorf("%d bytes of messages took %d", whole, sent)
+	}
+	w.Link(newcomer.Index, 0)
+	w.Hosts[12].Kill()
+	w.Hosts[12].Start()
+	slowFlow(t, w, newcomer.Index, 24)
+	for _, h := range w.Hosts {
+		if dropped := h.Counters().Dropped; dropped[output.UnknownCitation]+dropped[output.Malformed] > 0 {
+			t.Errorf("node %d could not read every frame: %v", h.Index, dropped)
+		}
+	}
+}
+
 func TestAmongMovingNodesARelayIsVettedOverTwoHops(t *testing.T) {
 	w := moving(t, 0)
 	var farthest int
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if inquiry, ok := m.(*wire.Inquiry); ok {
 				farthest = max(farthest, len(inquiry.Route))
 			}
@@ -40,6 +68,24 @@ func TestAmongMovingNodesARelayIsVettedOverTwoHops(t *testing.T) {
 	}
 	if flow := slowFlow(t, w, 0, 24); len(flow.Path()) != 5 || farthest != 2 {
 		t.Errorf("on the path %v, inquiries go %d hops", flow.Path(), farthest)
+	}
+}
+
+func TestAmongMovingNodesANeighborThatMissesAHelloIsNotCountedOn(t *testing.T) {
+	w := moving(t, 0)
+	left, warned := w.Hosts[5], false
+	w.Cut(0, left.Index)
+	w.Trace = func(from *sim.Host, frame wire.Envelope) {
+		for _, m := range w.Messages(frame) {
+			if hello, ok := m.(*wire.Hello); ok && from.Index == 0 {
+				i := slices.IndexFunc(hello.Neighbors, func(n wire.HeardFrom) bool { return n.ID == left.ID().Short() })
+				warned = i >= 0 && hello.Opinions[i].Cost == wire.Down
+			}
+		}
+	}
+	w.RunUntil(10*time.Second, func() bool { return warned })
+	if n, _ := w.Hosts[0].Neighbor(left.Index); !warned || !n.Up {
+		t.Errorf("the other neighbours are warned: %v; before the link has stalled: %v", warned, n.Up)
 	}
 }
 

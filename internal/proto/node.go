@@ -84,6 +84,9 @@ type Node struct {
 // Actions returns what the node wants done. The driver resets it.
 func (n *Node) Actions() *output.Actions { return n.out }
 
+// Glossary returns what the node's abridged frames cite. The caller must not change it.
+func (n *Node) Glossary() *wire.Glossary { return &n.layers.Links.Glossary }
+
 // Deadline returns when Tick is next due, or the zero time if never.
 func (n *Node) Deadline() time.Time { return n.clock.Deadline() }
 

@@ -30,7 +30,7 @@ func TestAFloodInADenseNeighborhoodIsPrunedAndNeedsNoUnicast(t *testing.T) {
 	w.Run(30 * time.Second)
 	requests := 0
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if _, ok := m.(*wire.Request); ok {
 				requests++
 			}

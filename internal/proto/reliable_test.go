@@ -54,7 +54,7 @@ func TestRASSection26WorkedExample(t *testing.T) {
 		}}, "ABHIG APNTOG AS BK BC BM BJ HE PQR")
 		lists := map[string]string{}
 		w.Trace = func(from *sim.Host, frame wire.Envelope) {
-			for _, m := range sim.Messages(frame) {
+			for _, m := range w.Messages(frame) {
 				if r, ok := m.(*wire.Request); ok {
 					lists[letters(w, from.ID())] = nextHops(w, r)
 				}
@@ -94,7 +94,7 @@ func TestMaxNHCutsTheFloodInADenseMesh(t *testing.T) {
 		w.Scatter(sim.Field{Side: 500, Range: 250})
 		w.Run(2 * time.Second)
 		w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-			if m := sim.Messages(frame); len(m) > 0 && frame.To.IsGroup() {
+			if m := w.Messages(frame); len(m) > 0 && frame.To.IsGroup() {
 				if _, ok := m[0].(*wire.Request); ok {
 					count++
 				}

@@ -73,7 +73,7 @@ func TestAScanStarvesNobodyAndCostsFewFloods(t *testing.T) {
 func watchRequests(w *sim.World, addr netip.Addr) (asked *bool) {
 	asked = new(bool)
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if r, ok := m.(*wire.Request); ok && r.Origin.Ask != nil && r.Origin.Ask.Address == addr {
 				*asked = true
 			}

@@ -39,7 +39,7 @@ func answerAll(r *sim.Rogue, statement func() *wire.Statement) {
 func lastStatement(w *sim.World, node int) func() *wire.Statement {
 	var last *wire.Statement
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if r, ok := m.(*wire.Reply); ok && r.Target.Key.ID() == w.Hosts[node].ID() && identity.Genuine(r.Target) {
 				last = r.Target
 			}

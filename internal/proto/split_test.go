@@ -180,7 +180,7 @@ func TestAnOutsiderCannotTouchASegment(t *testing.T) {
 	manager := w.Hosts['D'-'A']
 	var pair wire.PairID
 	w.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		for _, m := range sim.Messages(frame) {
+		for _, m := range w.Messages(frame) {
 			if signal, ok := m.(*wire.Signal); ok {
 				pair = signal.Pair
 			}

@@ -333,7 +333,7 @@ func TestARelayThatIsOnlyLateIsNotConvicted(t *testing.T) {
 		relay.Radio(0).Reach(r, 1)
 	}
 	w.Trace = func(from *sim.Host, frame wire.Envelope) { // its daemon is starved, and questions wait longest
-		delay := map[string]time.Duration{"data": 250 * time.Millisecond, "inquiry": 850 * time.Millisecond}[sim.Purpose(frame)]
+		delay := map[string]time.Duration{"data": 250 * time.Millisecond, "inquiry": 850 * time.Millisecond}[w.Purpose(frame)]
 		for i := 0; i < len(hearers) && from == relay; i++ {
 			w.After(delay, func() { hearers[i].Hear(frame) })
 		}

@@ -78,6 +78,9 @@ func New(now time.Time, c Config) *Node {
 	l.Rater = rating.New(l.Links, l.Trust, s.RequiredTrust, l.Service.Treatment)
 	l.Directory = directory.New(l.Links, l.Self, l.Peers, l.Rater, l.Map, c.Saved.Names)
 	l.Self.Recorded = l.Directory.Publish
+	if !c.NoDirectory {
+		l.Links.GlossaryDigest = l.Directory.GlossaryDigest
+	}
 	l.Floods = flood.New(l.Links, l.Self, l.Peers, l.Rater, flood.Events{
 		Opened:   func(f *flood.Flood) { n.responder.Opened(f) },
 		Closed:   func(f *flood.Flood) { n.responder.Closed(f) },

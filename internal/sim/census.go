@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math"
 	"reflect"
 	"strings"
 	"time"
@@ -24,7 +25,7 @@ type Usage struct {
 
 // Purpose names what a frame is for: "data" if it carries a user's packet or is encrypted, and
 // otherwise its first record, leaving aside the acknowledgements that ride along.
-func Purpose(frame wire.Envelope) string {
+func (w *World) Purpose(frame wire.Envelope) string {
 	if frame.Type != wire.EtherMesh {
 		return "data"
 	}
@@ -40,7 +41,7 @@ func Purpose(frame wire.Envelope) string {
 		return "data"
 	}
 	purpose := "probe"
-	for _, m := range Messages(frame) {
+	for _, m := range w.Messages(frame) {
 		switch m.(type) {
 		case *wire.AckWanted:
 		case *wire.Ack:
@@ -50,4 +51,19 @@ func Purpose(frame wire.Envelope) string {
 		}
 	}
 	return purpose
+}
+
+// Messages returns the records of a control frame, unauthenticated, or nil for any other frame.
+func (w *World) Messages(frame wire.Envelope) []wire.Message {
+	kind, body, err := wire.Open(frame.Payload)
+	if frame.Type != wire.EtherMesh || err != nil || kind == wire.KindData || kind == wire.KindGreeting {
+		return nil
+	}
+	glossary := new(wire.Glossary)
+	if sender := w.byMAC[frame.From]; sender != nil && sender.Node != nil {
+		glossary = sender.Node.Glossary()
+	}
+	control, _ := wire.ParseControl(body)
+	messages, _ := glossary.Read(control.Records, math.MaxUint16)
+	return messages
 }

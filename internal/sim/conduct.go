@@ -43,7 +43,7 @@ func (w *World) cargoOf(frame wire.Envelope) (c cargo, ok bool) {
 	}
 	kind, body, _ := wire.Open(frame.Payload)
 	if wire.CarriesMulticast(body) {
-		return multicastCargo(frame), true
+		return w.multicastCargo(frame), true
 	}
 	if kind != wire.KindData {
 		return c, false
@@ -56,8 +56,8 @@ func (w *World) cargoOf(frame wire.Envelope) (c cargo, ok bool) {
 }
 
 // multicastCargo is zero for a part of a packet, whose origin only the whole shows.
-func multicastCargo(frame wire.Envelope) (c cargo) {
-	for _, m := range Messages(frame) {
+func (w *World) multicastCargo(frame wire.Envelope) (c cargo) {
+	for _, m := range w.Messages(frame) {
 		if m, ok := m.(*wire.Multicast); ok {
 			c.origin = m.Packet.Origin
 			c.packet, _ = ip.Parse(m.Packet.Payload)
@@ -94,7 +94,7 @@ func (h *Host) drops(frame wire.Envelope) bool {
 
 // misbehave returns what the host really transmits, if anything.
 func (h *Host) misbehave(frame wire.Envelope) (wire.Envelope, bool) {
-	if h.repeatsHarm(frame) || h.Conduct.Mute && carriesEvidence(frame) || !h.Conduct.Denies && h.drops(frame) {
+	if h.repeatsHarm(frame) || h.Conduct.Mute && h.world.carriesEvidence(frame) || !h.Conduct.Denies && h.drops(frame) {
 		return frame, false
 	}
 	if h.harms(frame) && h.world.rand.Float64() < h.Conduct.Alter {
@@ -122,23 +122,12 @@ func (h *Host) noteHarm(frame wire.Envelope, how Loss) {
 	}
 }
 
-func carriesEvidence(frame wire.Envelope) bool {
-	return slices.ContainsFunc(Messages(frame), func(m wire.Message) bool {
+func (w *World) carriesEvidence(frame wire.Envelope) bool {
+	return slices.ContainsFunc(w.Messages(frame), func(m wire.Message) bool {
 		switch m.(type) {
 		case *wire.Query, *wire.Receipt, *wire.Inquiry, *wire.Report:
 			return true
 		}
 		return false
 	})
-}
-
-// Messages returns the records of a control frame, unauthenticated, or nil for any other frame.
-func Messages(frame wire.Envelope) []wire.Message {
-	kind, body, err := wire.Open(frame.Payload)
-	if frame.Type != wire.EtherMesh || err != nil || kind == wire.KindData || kind == wire.KindGreeting {
-		return nil
-	}
-	control, _ := wire.ParseControl(body)
-	messages, _ := wire.ParseMessages(control.Records)
-	return messages
 }

@@ -69,6 +69,9 @@ func Address(n int) netip.Addr {
 	return netip.AddrFrom4([4]byte{10, 77, byte(n / 250), byte(n%250 + 1)})
 }
 
+// World returns the world that the host is in.
+func (h *Host) World() *World { return h.world }
+
 func (w *World) newHost() {
 	h := &Host{Index: len(w.Hosts), Settings: proto.DefaultSettings(), world: w}
 	h.Settings.Addresses = []netip.Addr{Address(h.Index)}

@@ -53,7 +53,7 @@ func TestDriverReportsSignalAndFailuresOnlyIfAsked(t *testing.T) {
 			t.Errorf("reports %v: linked %v, with a signal of %d dBm", reports, ok, n.Signal)
 		}
 		probed := false
-		w.Trace = func(h *Host, frame wire.Envelope) { probed = probed || h == w.Hosts[0] && Purpose(frame) == "probe" }
+		w.Trace = func(h *Host, frame wire.Envelope) { probed = probed || h == w.Hosts[0] && w.Purpose(frame) == "probe" }
 		for _, acknowledged := range []bool{true, false} {
 			w.Hosts[0].Radio(0).Status(wire.Envelope{To: w.Hosts[1].Radio(0).MAC}, acknowledged)
 		}

@@ -23,6 +23,7 @@ type Greeting struct {
 	Broadcasts uint64 // the sender's broadcast counter; older broadcasts are replays
 	MTU        uint16
 	Prefixes   MeshPrefixes // zero from the first release
+	Glossary   Digest       // as in a Hello, or zero
 }
 
 // MeshPrefixes are the ranges that a node takes the mesh's addresses to lie in.
@@ -41,11 +42,14 @@ func (g *Greeting) code(c *coder) {
 	c.fixed(g.Key[:])
 	c.fixed(g.Nonce[:])
 	c.fixed(g.Echo[:])
-	usual := g.Prefixes == DefaultPrefixes
-	c.flags(&g.Done, &usual)
+	usual, digested := g.Prefixes == DefaultPrefixes, g.Glossary != 0
+	c.flags(&g.Done, &usual, &digested)
 	u32(c, &g.Boot)
 	u64(c, &g.Broadcasts)
 	u16(c, &g.MTU)
+	if digested {
+		u32(c, &g.Glossary)
+	}
 	if usual {
 		g.Prefixes = DefaultPrefixes
 	} else if c.reading && len(c.buf) > 0 || g.Prefixes != (MeshPrefixes{}) {
@@ -102,6 +106,8 @@ type Hello struct {
 	Speed Speed
 	// Directory sums up the sender's directory. It is zero from an older node, which keeps none.
 	Directory Digest
+	// Glossary sums up what the sender can expand, or is zero. Unlike Directory, it stays the same through a round.
+	Glossary Digest
 }
 
 // HeardFrom is one neighbour's entry in a Hello.
@@ -137,11 +143,14 @@ func (h *Hello) code(c *coder) {
 	u16(c, &h.Emission)
 	list(c, &h.Neighbors, MaxNeighbors)
 	list(c, &h.Opinions, MaxNeighbors)
-	if c.trailing(h.Speed != 0 || h.Directory != 0) {
+	if c.trailing(h.Speed != 0 || h.Directory != 0 || h.Glossary != 0) {
 		u8(c, &h.Speed)
 	}
-	if c.trailing(h.Directory != 0) {
+	if c.trailing(h.Directory != 0 || h.Glossary != 0) {
 		u32(c, &h.Directory)
+	}
+	if c.trailing(h.Glossary != 0) {
+		u32(c, &h.Glossary)
 	}
 	c.require(len(h.Opinions) == 0 || len(h.Opinions) == len(h.Neighbors))
 }

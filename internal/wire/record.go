@@ -103,12 +103,13 @@ func newMessage(t RecordType) Message {
 
 // KindOf returns the kind of unicast frame that carries m.
 func KindOf(m Message) Kind {
-	switch m.recordType() {
-	case typeReply, typeQuery, typeInquiry:
+	if m.recordType().watched() {
 		return KindWatched
 	}
 	return KindUnicast
 }
+
+func (t RecordType) watched() bool { return t == typeReply || t == typeQuery || t == typeInquiry }
 
 // AppendMessage appends m as a record.
 func AppendMessage(b []byte, m Message) []byte {

@@ -30,9 +30,9 @@ func (b *batch) take(size int) bool {
 
 // add puts in a part of a node, if it has that. It returns false if there is no room.
 func (b *batch) add(e *entry, part part) bool {
-	switch list, listed := b.directory.chart.List(e.id); {
+	switch list, listed := b.directory.chart.List(e.ID); {
 	case part == recordPart:
-		record := wire.Record{Statement: e.record, Hearsay: b.directory.hearsay(e)}
+		record := wire.Record{Statement: e.Record, Hearsay: b.directory.hearsay(e)}
 		if !b.take(record.Size()) {
 			return false
 		}
@@ -46,7 +46,7 @@ func (b *batch) add(e *entry, part part) bool {
 		if len(b.Present) == wire.MaxPresent || !b.take(len(wire.ShortID{})) {
 			return false
 		}
-		b.Present = append(b.Present, e.id.Short())
+		b.Present = append(b.Present, e.ID.Short())
 	}
 	return true
 }

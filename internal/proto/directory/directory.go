@@ -27,15 +27,13 @@ const (
 
 // entry is one node, which may be this one.
 type entry struct {
-	id   wire.NodeID
-	peer *peers.Peer // nil for this node
-	// record is nil for a node that is known only by its other statements, as an older one is.
-	record *wire.Statement
-	share  wire.Digest // the record's part in a digest
+	// Its Record is nil for a node that is known only by its other statements, as an older one is.
+	wire.Term
+	peer  *peers.Peer // nil for this node
+	share wire.Digest // the record's part in a digest
 
 	alive   time.Time
 	present bool // it has answered the current round
-	gone    bool
 
 	name         wire.Name
 	label, alias Label                    // what its name and its id come to; it may not hold the first
@@ -62,6 +60,7 @@ type Directory struct {
 
 	neighbors map[*link.Link]*neighbor // those that keep a directory
 	presence  presence
+	glossary  wire.Digest // zero once it is out of date
 	outboxes  map[*link.Neighborhood]*outbox
 	fetch     fetch
 	names     names
@@ -86,7 +85,7 @@ func New(links *link.Table, self *local.Self, known *peers.Table, rater *rating.
 }
 
 func (d *Directory) add(id wire.NodeID, p *peers.Peer) *entry {
-	e := &entry{id: id, peer: p}
+	e := &entry{Term: wire.Term{ID: id}, peer: p}
 	d.entries, d.byID[id], d.byShort[id.Short()] = append(d.entries, e), e, append(d.byShort[id.Short()], e)
 	return e
 }
@@ -118,7 +117,10 @@ func (d *Directory) Forget(p *peers.Peer) {
 	same := func(other *entry) bool { return other == e }
 	d.presence.set(e, false)
 	d.names.release(e)
-	d.chart.Forget(e.id)
+	if e.Record != nil {
+		d.links.Glossary.Remove(&e.Term)
+	}
+	d.chart.Forget(e.ID)
 	d.entries = slices.DeleteFunc(d.entries, same)
 	if d.byShort[p.ID.Short()] = slices.DeleteFunc(d.byShort[p.ID.Short()], same); len(d.byShort[p.ID.Short()]) == 0 {
 		delete(d.byShort, p.ID.Short())
@@ -152,8 +154,8 @@ func (d *Directory) learn(r wire.Record, from source) {
 	s, id := r.Statement, r.Statement.Key.ID()
 	e := d.byID[id]
 	switch {
-	case e != nil && e.record != nil && s.Seq <= e.record.Seq:
-		if s.Seq == e.record.Seq {
+	case e != nil && e.Record != nil && s.Seq <= e.Record.Seq:
+		if s.Seq == e.Record.Seq {
 			d.overheard(e, from, recordPart)
 		}
 		return
@@ -166,7 +168,7 @@ func (d *Directory) learn(r wire.Record, from source) {
 	if p == nil || p.Statement != s && !d.peers.Verify(from.link, s) {
 		return
 	}
-	if e = d.byID[id]; e.record != nil && e.record.Epoch != s.Epoch { // it has restarted, and numbers its lists afresh
+	if e = d.byID[id]; e.Record != nil && e.Record.Epoch != s.Epoch { // it has restarted, and numbers its lists afresh
 		d.chart.Forget(id)
 	}
 	d.store(e, s, from)
@@ -180,7 +182,10 @@ func (d *Directory) hasRoom(id wire.NodeID) bool {
 // store makes a record a node's newest, and passes it on.
 func (d *Directory) store(e *entry, record *wire.Statement, from source) {
 	d.presence.set(e, false)
-	e.record, e.share = record, shareOf(e.id, record.Seq)
+	first := e.Record == nil
+	if e.Record, e.share = record, shareOf(e.ID, record.Seq); first {
+		d.links.Glossary.Add(&e.Term)
+	}
 	d.presence.set(e, true)
 	d.queue(e, from, recordPart)
 	d.changed()
@@ -198,7 +203,21 @@ func (d *Directory) hearsay(e *entry) wire.Hearsay {
 	return wire.Hearsay{Silent: d.env.Clock.Since(d.lastAlive(e)), HoldsName: d.names.firm(e)}
 }
 
+// GlossaryDigest sums up the records of the nodes that have not gone. It is never zero.
+func (d *Directory) GlossaryDigest() wire.Digest {
+	if d.glossary == 0 {
+		for _, e := range d.entries {
+			if !e.Gone {
+				d.glossary += e.share
+			}
+		}
+		d.glossary = max(d.glossary, 1)
+	}
+	return d.glossary
+}
+
 func (d *Directory) changed() {
+	d.glossary = 0
 	d.env.Out.Changed |= output.Directory
 	d.Changed()
 }
@@ -207,10 +226,10 @@ func (d *Directory) changed() {
 // leaves out those that have stopped, or have been gone for some minutes.
 func (d *Directory) Listeners(group netip.Addr) (listeners []*peers.Peer) {
 	for _, e := range d.entries {
-		if e == d.own || e.record == nil || e.left() || e.gone && d.env.Clock.Since(e.alive) > 2*d.period() {
+		if e == d.own || e.Record == nil || e.left() || e.Gone && d.env.Clock.Since(e.alive) > 2*d.period() {
 			continue
 		}
-		if details := e.record.Details; details.AllGroups || slices.Contains(details.Groups, group) {
+		if details := e.Record.Details; details.AllGroups || slices.Contains(details.Groups, group) {
 			listeners = append(listeners, e.peer)
 		}
 	}

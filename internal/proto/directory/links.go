@@ -34,7 +34,7 @@ func (d *Directory) LinkChanged() { d.lister.timer.Within(reviewWait) }
 
 // Doubted says that another node has acted as if it lacked this node's list.
 func (d *Directory) Doubted() {
-	if _, listed := d.chart.List(d.own.id); listed && !d.links.ScarcestMedium().YieldFloods {
+	if _, listed := d.chart.List(d.own.ID); listed && !d.links.ScarcestMedium().YieldFloods {
 		d.lister.doubted = true
 		d.lister.timer.Within(reviewWait)
 	}
@@ -42,8 +42,8 @@ func (d *Directory) Doubted() {
 
 func (d *Directory) reviewList() {
 	l, now := &d.lister, d.env.Clock.Now()
-	old, listed := d.chart.List(d.own.id)
-	list := wire.LinkList{Node: d.own.id.Short(), Serial: old.Serial + 1, Leaf: d.self.Leaf(), Links: d.ownLinks()}
+	old, listed := d.chart.List(d.own.ID)
+	list := wire.LinkList{Node: d.own.ID.Short(), Serial: old.Serial + 1, Leaf: d.self.Leaf(), Links: d.ownLinks()}
 	if len(d.neighbors) == 0 || listed && !l.doubted && old.Like(list) {
 		l.due = time.Time{}
 		return
@@ -60,7 +60,7 @@ func (d *Directory) reviewList() {
 		return
 	}
 	l.due, l.doubted = time.Time{}, false
-	d.chart.Set(d.own.id, list)
+	d.chart.Set(d.own.ID, list)
 	d.queue(d.own, source{}, listPart)
 }
 
@@ -79,16 +79,16 @@ func (d *Directory) checkLinks() (heard bool) {
 
 func (d *Directory) learnList(list wire.LinkList, from source) {
 	for _, e := range d.byShort[list.Node] {
-		switch old, listed := d.chart.List(e.id); {
-		case e.record == nil:
+		switch old, listed := d.chart.List(e.ID); {
+		case e.Record == nil:
 		case listed && list.Serial == old.Serial:
 			d.overheard(e, from, listPart)
 		case listed && !list.Serial.After(old.Serial):
 		case e == d.own: // it is forged, or from an earlier run, so the next one must come after it
-			d.chart.Set(e.id, list)
+			d.chart.Set(e.ID, list)
 			d.lister.doubted = true
 			d.lister.timer.Within(reviewWait)
-		case d.chart.Set(e.id, list):
+		case d.chart.Set(e.ID, list):
 			d.queue(e, from, listPart)
 		}
 	}

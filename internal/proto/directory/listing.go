@@ -31,8 +31,8 @@ type Listing struct {
 
 func (d *Directory) describe(e *entry) Listing {
 	l := Listing{
-		ID: e.id, Name: e.name, Label: string(d.labelOf(e)), Alias: string(e.alias),
-		Silent: d.env.Clock.Since(d.lastAlive(e)), Self: e == d.own, Gone: e.gone,
+		ID: e.ID, Name: e.name, Label: string(d.labelOf(e)), Alias: string(e.alias),
+		Silent: d.env.Clock.Since(d.lastAlive(e)), Self: e == d.own, Gone: e.Gone,
 	}
 	if l.Self {
 		l.Addresses, l.Announced = slices.Clone(d.self.Addresses()), slices.Clone(d.self.Statement().Prefixes)
@@ -40,8 +40,8 @@ func (d *Directory) describe(e *entry) Listing {
 		l.Announced = slices.Clone(e.peer.Statement.Prefixes)
 		l.Addresses = slices.DeleteFunc(d.peers.Addresses(e.peer), func(a netip.Addr) bool { return d.holding(a) != e && !d.outlives(e, a) })
 	}
-	if e.record != nil && (l.Self || e.peer.Can(wire.KeepsDirectory)) {
-		l.Version, l.Groups = e.record.Details.Version, slices.Clone(e.record.Details.Groups)
+	if e.Record != nil && (l.Self || e.peer.Can(wire.KeepsDirectory)) {
+		l.Version, l.Groups = e.Record.Details.Version, slices.Clone(e.Record.Details.Groups)
 	}
 	return l
 }
@@ -49,7 +49,7 @@ func (d *Directory) describe(e *entry) Listing {
 // outlives reports whether an address is held by a node that has gone, so that a packet for it would move it to e.
 func (d *Directory) outlives(e *entry, addr netip.Addr) bool {
 	holder := d.holding(addr)
-	return holder != nil && holder.gone && !e.gone && slices.Contains(d.peers.Claim(address.Host(addr)).Claimants(), e.peer)
+	return holder != nil && holder.Gone && !e.Gone && slices.Contains(d.peers.Claim(address.Host(addr)).Claimants(), e.peer)
 }
 
 func (d *Directory) labelOf(e *entry) Label {
@@ -117,7 +117,7 @@ func (d *Directory) sharedName() (trouble.SharedName, bool) {
 	own := d.own
 	rival := d.names.holder(own.label)
 	if rival == own {
-		i := slices.IndexFunc(d.entries, func(e *entry) bool { return e != own && e.label == own.label && !e.gone })
+		i := slices.IndexFunc(d.entries, func(e *entry) bool { return e != own && e.label == own.label && !e.Gone })
 		if i < 0 {
 			return trouble.SharedName{}, false
 		}
@@ -126,5 +126,5 @@ func (d *Directory) sharedName() (trouble.SharedName, bool) {
 	if rival == nil {
 		return trouble.SharedName{}, false
 	}
-	return trouble.SharedName{Name: own.name, Rival: rival.id, Ours: string(d.labelOf(own)), Theirs: string(d.labelOf(rival)), Gone: rival.gone}, true
+	return trouble.SharedName{Name: own.name, Rival: rival.ID, Ours: string(d.labelOf(own)), Theirs: string(d.labelOf(rival)), Gone: rival.Gone}, true
 }

@@ -89,10 +89,10 @@ func (n *names) rename(e *entry, name wire.Name) bool {
 		return true
 	}
 	n.release(e)
-	maps.DeleteFunc(n.earlier, func(l Label, id wire.NodeID) bool { return id == e.id && l != LabelOf(name) })
-	e.label, e.alias = LabelOf(name), Label(e.id.String())
+	maps.DeleteFunc(n.earlier, func(l Label, id wire.NodeID) bool { return id == e.ID && l != LabelOf(name) })
+	e.label, e.alias = LabelOf(name), Label(e.ID.String())
 	for _, digits := range [...]int{4, 8} {
-		if alias := e.label.with(e.id, digits); n.held[alias] == nil && n.earlier[alias].IsZero() {
+		if alias := e.label.with(e.ID, digits); n.held[alias] == nil && n.earlier[alias].IsZero() {
 			e.alias, n.held[alias] = alias, &holding{entry: e, firm: true}
 			break
 		}
@@ -116,9 +116,9 @@ func (n *names) claim(e *entry, vouched bool) bool {
 	h := n.held[e.label]
 	owner, kept := n.earlier[e.label]
 	switch {
-	case e.label == "", h != nil && h.firm, kept && owner != e.id:
+	case e.label == "", h != nil && h.firm, kept && owner != e.ID:
 		return false
-	case h != nil && !vouched && h.entry.id.Compare(e.id) <= 0:
+	case h != nil && !vouched && h.entry.ID.Compare(e.ID) <= 0:
 		return false
 	}
 	delete(n.earlier, e.label)
@@ -137,7 +137,7 @@ func (d *Directory) Review() {
 		clear(n.earlier)
 	}
 	for _, e := range d.entries {
-		if e != d.own && !e.gone && clock.Since(e.alive) > Retention {
+		if e != d.own && !e.Gone && clock.Since(e.alive) > Retention {
 			d.mark(e, true)
 		}
 		h := n.held[e.label]
@@ -158,14 +158,14 @@ func (d *Directory) Review() {
 
 // lapsed reports whether a node has been away for too long to keep a name from another.
 func (d *Directory) lapsed(e *entry) bool {
-	return (e.gone || e.record == nil) && d.env.Clock.Since(e.alive) > nameGrace
+	return (e.Gone || e.Record == nil) && d.env.Clock.Since(e.alive) > nameGrace
 }
 
 // Save returns the names that are firmly held, in order.
 func (d *Directory) Save() (held []HeldName) {
 	for _, e := range d.entries {
 		if d.names.firm(e) && !d.lapsed(e) {
-			held = append(held, HeldName{e.label, e.id})
+			held = append(held, HeldName{e.label, e.ID})
 		}
 	}
 	for label, id := range d.names.earlier {

@@ -112,7 +112,7 @@ func (d *Directory) answered(e *entry, from source) {
 func (d *Directory) closeRound() {
 	for _, e := range d.entries {
 		// Older nodes answer no round, and nor does one that is known only through them.
-		asked := e != d.own && e.record != nil && e.peer.Can(wire.KeepsDirectory)
+		asked := e != d.own && e.Record != nil && e.peer.Can(wire.KeepsDirectory)
 		if asked && !e.present && d.lastAlive(e).Before(d.presence.began) {
 			d.mark(e, true)
 		}
@@ -128,8 +128,8 @@ func (d *Directory) heardOf(e *entry, ago time.Duration) {
 }
 
 func (d *Directory) mark(e *entry, gone bool) {
-	if e.gone != gone && e != d.own {
-		e.gone = gone
+	if e.Gone != gone && e != d.own {
+		e.Gone = gone
 		e.peer.MarkGone(gone)
 		d.changed()
 	}
@@ -137,7 +137,7 @@ func (d *Directory) mark(e *entry, gone bool) {
 
 // left reports whether the node's last word was that it stopped.
 func (e *entry) left() bool {
-	return e.peer != nil && e.record != nil && e.record.Details.Leaving && e.record.Seq >= e.peer.Statement.Seq
+	return e.peer != nil && e.Record != nil && e.Record.Details.Leaving && e.Record.Seq >= e.peer.Statement.Seq
 }
 
 func (d *Directory) lastAlive(e *entry) time.Time {
@@ -157,7 +157,7 @@ func (d *Directory) LinkDown(l *link.Link) {
 	d.env.Clock.After(lostFor, func() {
 		p, e := &d.presence, d.byID[l.ID]
 		heard := slices.ContainsFunc(d.links.All(), func(other *link.Link) bool { return other.ID == l.ID || other.Up() && other.Hears(l.ID) > 0 })
-		if e != nil && !heard && !e.gone && p.began.Before(lost) && p.losses.Allow(d.env.Clock.Now(), lossRate) {
+		if e != nil && !heard && !e.Gone && p.began.Before(lost) && p.losses.Allow(d.env.Clock.Now(), lossRate) {
 			p.next.Within(max(0, max(pause, d.period()/10)-d.env.Clock.Since(p.began)))
 		}
 	})

@@ -63,8 +63,8 @@ type outbox struct {
 	timer  *clock.Timer
 	frames clock.Bucket
 
-	digest wire.Digest // as it was at the last hello
-	hellos int         // since that changed
+	digests [2]wire.Digest // as they were at the last hello
+	hellos  int            // since they changed
 }
 
 func (d *Directory) outbox(on *link.Neighborhood) *outbox {
@@ -94,7 +94,7 @@ func (d *Directory) onNews(from *link.Link, m *wire.News) {
 	}
 	for _, short := range m.Present {
 		for _, e := range d.byShort[short] {
-			if current && e.record != nil && d.hasRoom(e.id) {
+			if current && e.Record != nil && d.hasRoom(e.ID) {
 				d.answered(e, source{link: from})
 				d.heardOf(e, 0)
 			}
@@ -130,7 +130,7 @@ func (d *Directory) overheard(e *entry, from source, part part) {
 // lacks reports whether a neighbour has probably not had an item.
 func (d *Directory) lacks(l *link.Link, it *item) bool {
 	n := d.neighbors[l]
-	if n == nil || !l.Up() || l.ID == it.entry.id {
+	if n == nil || !l.Up() || l.Fading() || l.ID == it.entry.ID {
 		return false
 	}
 	missed := 1.0
@@ -189,6 +189,6 @@ func (d *Directory) flush(on *link.Neighborhood) {
 // Leave sends this node's record, which says that it is stopping, without delay.
 func (d *Directory) Leave() {
 	if len(d.neighbors) > 0 {
-		d.links.Broadcast(&wire.News{Round: d.presence.round, Records: []wire.Record{{Statement: d.own.record, Hearsay: d.hearsay(d.own)}}})
+		d.links.Broadcast(&wire.News{Round: d.presence.round, Records: []wire.Record{{Statement: d.own.Record, Hearsay: d.hearsay(d.own)}}})
 	}
 }

@@ -59,14 +59,18 @@ func (f *fetch) brought(from *link.Link, id wire.NodeID) bool {
 	return true
 }
 
-// Complete adds the digest to a hello, if it is due.
+// Complete adds the digests to a hello, if they are due.
 func (d *Directory) Complete(on *link.Neighborhood, hello *wire.Hello) {
 	box := d.outbox(on)
-	if box.digest != d.digest() {
-		box.digest, box.hellos = d.digest(), 0
+	digests := [...]wire.Digest{d.digest(), 0}
+	if on.Medium().Mobile {
+		digests[1] = d.GlossaryDigest()
+	}
+	if box.digests != digests {
+		box.digests, box.hellos = digests, 0
 	}
 	if box.hellos < digestRepeats || box.hellos%digestEvery == 0 {
-		hello.Directory = box.digest
+		hello.Directory, hello.Glossary = digests[0], digests[1]
 	}
 	box.hellos++
 }
@@ -117,7 +121,7 @@ func (d *Directory) buckets(count int) []wire.Digest {
 	sums := make([]wire.Digest, count)
 	for _, e := range d.entries {
 		if e.present {
-			sums[bucketOf(e.id, count)] += e.share
+			sums[bucketOf(e.ID, count)] += e.share
 		}
 	}
 	return sums
@@ -141,8 +145,8 @@ func (d *Directory) onCompare(from *link.Link, m *wire.Compare) {
 	current, own := d.join(m.Round), d.buckets(len(m.Buckets))
 	var differing []wire.Listed
 	for _, e := range d.entries {
-		if i := bucketOf(e.id, len(own)); e.present && (!current || own[i] != m.Buckets[i]) {
-			differing = append(differing, wire.Listed{ID: e.id, Seq: e.record.Seq, Hearsay: d.hearsay(e)})
+		if i := bucketOf(e.ID, len(own)); e.present && (!current || own[i] != m.Buckets[i]) {
+			differing = append(differing, wire.Listed{ID: e.ID, Seq: e.Record.Seq, Hearsay: d.hearsay(e)})
 		}
 	}
 	for nodes := range slices.Chunk(differing, wire.MaxListed) {
@@ -159,7 +163,7 @@ func (d *Directory) onInventory(from *link.Link, m *wire.Inventory) {
 	for _, listed := range m.Nodes {
 		switch e := d.byID[listed.ID]; {
 		case !d.hasRoom(listed.ID) && listed.ID != from.ID:
-		case e == nil || e.record == nil || listed.Seq > e.record.Seq:
+		case e == nil || e.Record == nil || listed.Seq > e.Record.Seq:
 			if len(f.wanted) < maxPresent {
 				f.wanted = append(f.wanted, listed.ID)
 			}
@@ -193,7 +197,7 @@ func (d *Directory) onWant(from *link.Link, m *wire.Want) {
 	news := d.newBatch(0)
 	for _, id := range m.Nodes {
 		e := d.byID[id]
-		if e == nil || e.record == nil {
+		if e == nil || e.Record == nil {
 			continue
 		}
 		for _, part := range [...]part{recordPart, listPart} {

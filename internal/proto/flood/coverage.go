@@ -47,8 +47,19 @@ func (f *Flood) missedUnheard(l *link.Link) float64 {
 	return chance
 }
 
+// sated reports whether a request's target has probably had more copies than it answers, each as good as this node's.
+func (f *Flood) sated(c Copy, target *link.Link) bool {
+	var had float64
+	for _, other := range f.copies {
+		if other.theirs <= c.Score {
+			had += target.Hears(other.From.ID)
+		}
+	}
+	return f.Discovery == nil && had > float64(target.Medium().MostReplies)
+}
+
 // redundant reports whether passing a copy on would tell no neighbour on an interface anything.
-// A request for one of them is passed on once, since it makes spares of the copies that it gets.
+// A request for one of them is passed on once while it may want more copies, since it makes spares of those.
 func (r *Flooder) redundant(f *Flood, c Copy, on *link.Neighborhood) bool {
 	if f.Exhaustive || !on.Medium().SuppressFloods {
 		return false
@@ -63,9 +74,9 @@ func (r *Flooder) redundant(f *Flood, c Copy, on *link.Neighborhood) bool {
 	return !slices.ContainsFunc(on.Links(), func(l *link.Link) bool {
 		chance, _ := f.missed(c, l)
 		switch {
-		case !l.Up() || c.Path.Index(l.ID) >= 0:
+		case !l.Up() || l.Fading() || c.Path.Index(l.ID) >= 0:
 			return false
-		case target != nil && l.ID == target.ID && len(f.passed) == 0:
+		case target != nil && l.ID == target.ID && len(f.passed) == 0 && !f.sated(c, l):
 			return true
 		case repeated >= enoughRepeats:
 			chance *= f.missedUnheard(l)
@@ -77,7 +88,7 @@ func (r *Flooder) redundant(f *Flood, c Copy, on *link.Neighborhood) bool {
 // needsUnicast reports whether a neighbour should be sent a copy of its own, after the
 // broadcast. Of all who could send one, that falls to whom it hears best.
 func (r *Flooder) needsUnicast(f *Flood, c Copy, l *link.Link) bool {
-	if !l.Up() || c.Path.Index(l.ID) >= 0 || l.Neighborhood().Congested(r.env.Clock.Now()) {
+	if !l.Up() || l.Fading() || c.Path.Index(l.ID) >= 0 || l.Neighborhood().Congested(r.env.Clock.Now()) {
 		return false
 	}
 	suppress := l.Medium().SuppressFloods

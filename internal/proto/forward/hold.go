@@ -60,9 +60,11 @@ func (f *Forwarder) hold(p *ip.Packet, class *traffic.Class, why *lack) {
 		f.shed()
 	}
 	h := held{class: class, until: f.env.Clock.Now().Add(f.below.Seeker.Patience())}
-	if why.transit {
+	switch {
+	case why.transit && f.below.Links.ScarcestMedium().Fleeting: // another link soon turns up, so it waits as long as a source would
+	case why.transit:
 		h.until = f.env.Clock.Now().Add(transitHold)
-	} else if why.destination != nil && f.sharesRoute(why.destination, class) {
+	case why.destination != nil && f.sharesRoute(why.destination, class):
 		h.until = f.env.Clock.Now().Add(max(partitionHold, f.below.Seeker.Patience()))
 	}
 	h.packet, _ = ip.Parse(slices.Clone(p.Raw))

@@ -50,7 +50,7 @@ func (l *Link) receive(kind wire.Kind, control wire.Control) {
 		return
 	}
 	inbound.count(control.Counter, expected, memory)
-	messages, err := wire.ParseMessages(control.Records)
+	messages, err := t.Glossary.Read(control.Records, l.ceiling)
 	if err != nil {
 		t.Out.Drop(output.Unreadable(err))
 		return
@@ -123,10 +123,21 @@ func (l *Link) fits(records []byte) bool {
 
 func (l *Link) sendRecords(kind wire.Kind, records []byte) {
 	t := l.table
+	records = t.abridge(records, l)
 	frame := wire.AppendControl(t.Out.Buffer(wire.ControlOverhead+len(records)), kind, l.counter, records, 1)
 	l.counter++
 	tag := l.tagOut.Tag(identity.Hash(frame))
 	t.emit(l.Station, append(frame, tag[:]...))
+}
+
+// abridge shortens records for some neighbours on one interface, if that is worth it and all have the same glossary as this node.
+func (t *Table) abridge(records []byte, to ...*Link) []byte {
+	differs := func(l *Link) bool { return !l.Medium().Abridge || l.glossary == 0 || l.glossary != t.GlossaryDigest() }
+	if len(to) == 0 || slices.ContainsFunc(to, differs) {
+		return records
+	}
+	t.abridged = t.Glossary.Abridge(t.abridged[:0], records)
+	return t.abridged
 }
 
 // Pass moves a message one step along its route with send, and reports whether
@@ -180,7 +191,7 @@ func (t *Table) BroadcastOn(ifc *Neighborhood, messages ...wire.Message) {
 		}
 		return
 	}
-	frame := wire.AppendControl(t.Out.Buffer(size), wire.KindBroadcast, ifc.broadcasts, t.records, len(ifc.links))
+	frame := wire.AppendControl(t.Out.Buffer(size), wire.KindBroadcast, ifc.broadcasts, t.abridge(t.records, ifc.links...), len(ifc.links))
 	ifc.broadcasts++
 	digest := identity.Hash(frame)
 	for _, l := range ifc.links {

@@ -91,10 +91,14 @@ func (t *Table) offer(o *offer, greeting []byte) {
 }
 
 func (t *Table) greeting(ifc *Neighborhood, s *session, done bool) []byte {
-	frame := wire.AppendGreeting(nil, wire.Greeting{
+	g := wire.Greeting{
 		Key: t.Keys.Public(), Nonce: s.nonce, Echo: s.peerNonce, Done: done,
 		Boot: ifc.boot, Broadcasts: ifc.broadcasts, MTU: uint16(ifc.MTU), Prefixes: t.Prefixes,
-	})
+	}
+	if s.tagOut != nil && ifc.Medium().Mobile { // or each new neighbour would stop the abridging of broadcasts until its first hello
+		g.Glossary = t.GlossaryDigest()
+	}
+	frame := wire.AppendGreeting(nil, g)
 	var tag wire.Tag
 	if s.tagOut != nil {
 		tag = s.tagOut.Tag(identity.Hash(frame))
@@ -229,7 +233,7 @@ func (t *Table) establish(ifc *Neighborhood, s output.Station, g wire.Greeting, 
 	}
 	l := t.newLink(ifc, s, g.Key)
 	l.session, l.ceiling = *next, min(ifc.MTU, int(g.MTU))
-	l.Prefixes = g.Prefixes
+	l.Prefixes, l.glossary = g.Prefixes, g.Glossary
 	l.RoundTrip.begin(took)
 	l.mtu, l.reported, l.guest = l.ceiling, l.inbound(), guest
 	if old != nil && old.Key == g.Key {

@@ -16,19 +16,21 @@ const (
 	newLinkHello = 500 * time.Millisecond
 
 	slowestHello = 4 * time.Second
+	// hellosPerAge is how many hellos go in a time as long as the mean age of fleeting links.
+	hellosPerAge = 6
 )
 
 func (t *Table) sayHello(ifc *Neighborhood) {
-	limit := slowestHello
-	if slices.ContainsFunc(ifc.links, func(l *Link) bool { return !l.Clean() && t.Clock.Since(l.born) < time.Minute }) {
-		limit = ifc.Medium().LossyHello
-	}
-	ifc.interval = min(max(ifc.interval*5/4, quickestHello, time.Duration(len(ifc.links))*helloPerLink), limit)
+	ifc.interval = min(max(ifc.interval*5/4, quickestHello, time.Duration(len(ifc.links))*helloPerLink), ifc.longestHello())
 	hello := &wire.Hello{Interval: ifc.interval, Multihomed: len(t.ifaces) > 1, Leaf: t.leaf, Emission: cmp.Or(ifc.Emission, DefaultEmission), Speed: ifc.Speed}
 	for _, l := range ifc.links {
 		hello.Neighbors = append(hello.Neighbors, wire.HeardFrom{ID: l.ID.Short(), Heard: l.inbound(), Power: l.PowerIn()})
 		if ifc.Medium().Mobile {
-			hello.Opinions = append(hello.Opinions, wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)})
+			opinion := wire.Opinion{Cost: l.Cost(), Trust: t.handler.Reputation(l)}
+			if l.Fading() {
+				opinion.Cost = wire.Down
+			}
+			hello.Opinions = append(hello.Opinions, opinion)
 		}
 	}
 	if extra := t.handler.Introduce(ifc, hello); extra != nil && len(ifc.links) <= wire.MaxNeighbors/2 {
@@ -37,6 +39,24 @@ func (t *Table) sayHello(ifc *Neighborhood) {
 		t.BroadcastOn(ifc, extra)
 	}
 	ifc.hello.Set(ifc.interval - t.Jitter(ifc.interval/4))
+}
+
+// longestHello returns how far apart hellos may get. Where links are fleeting, that follows how long they last.
+func (ifc *Neighborhood) longestHello() time.Duration {
+	m := ifc.Medium()
+	var ages time.Duration
+	youngAndLossy := false
+	for _, l := range ifc.links {
+		age := ifc.clock.Since(l.born)
+		ages, youngAndLossy = ages+age, youngAndLossy || !l.Clean() && age < time.Minute
+	}
+	switch {
+	case !youngAndLossy:
+		return slowestHello
+	case m.Fleeting:
+		return min(max(ages/time.Duration(hellosPerAge*len(ifc.links)), m.LossyHello), slowestHello)
+	}
+	return m.LossyHello
 }
 
 // resetHelloInterval restarts the hello back-off on every interface, from the given interval.
@@ -57,6 +77,7 @@ func (l *Link) onHello(h *wire.Hello) {
 	l.interval, l.Multihomed = min(max(h.Interval, quickestHello), 8*slowestHello), h.Multihomed
 	l.Factor, l.emission, l.hears, l.opinions = h.Factor, h.Emission, h.Neighbors, h.Opinions
 	l.iface.mostHeard = len(slices.MaxFunc(l.iface.links, func(a, b *Link) int { return len(a.hears) - len(b.hears) }).hears)
+	l.glossary = cmp.Or(h.Glossary, l.glossary)
 	self := l.table.Keys.ID().Short()
 	for _, entry := range h.Neighbors {
 		if entry.ID == self {

@@ -42,6 +42,7 @@ type Link struct {
 	invited  time.Time // when it was last sent our greeting again
 	hears    []wire.HeardFrom
 	opinions []wire.Opinion
+	glossary wire.Digest   // as the neighbour last gave it, or zero
 	interval time.Duration // of the neighbour's hellos
 	silence  *clock.Timer
 	survey   *clock.Timer
@@ -176,6 +177,8 @@ func indexOf(hears []wire.HeardFrom, short wire.ShortID) int {
 // so the link simply waits to hear from it again.
 func (l *Link) silent() {
 	switch {
+	case l.Fading() && (l.stalled || l.edgeCost() > 0):
+		l.table.remove(l)
 	case l.stalled:
 	case l.Medium().LinkRetries && l.table.Clock.Since(l.answered) > slowestHello:
 		l.stall()
@@ -216,3 +219,8 @@ func (l *Link) SignOfLife() time.Time {
 
 // Overdue reports whether the neighbour's next hello should have come by now, on a link that has not stalled.
 func (l *Link) Overdue() bool { return !l.stalled && l.table.Clock.Since(l.spoke) > l.interval }
+
+// Fading reports whether the neighbour has probably moved out of range, since there has been no sign of it for a hello's time.
+func (l *Link) Fading() bool {
+	return l.Medium().Fleeting && l.table.Clock.Since(l.SignOfLife()) > l.interval
+}

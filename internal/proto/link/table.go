@@ -109,6 +109,10 @@ type Table struct {
 	// Prefixes are what this node's greetings say.
 	Prefixes wire.MeshPrefixes
 
+	// Glossary is what this node's directory holds, and GlossaryDigest sums that up; it returns zero if there is none.
+	Glossary       wire.Glossary
+	GlossaryDigest func() wire.Digest
+
 	// Missing says which of the packets that a neighbour asks after did not come. It may return nil.
 	Missing func(*Link, *wire.Manifest) *wire.Missing
 
@@ -124,15 +128,16 @@ type Table struct {
 	byID      map[wire.NodeID][]*Link
 
 	greeter
-	records []byte // scratch space for encoding messages, reused by every send
+	records, abridged []byte // scratch space for encoding messages, reused by every send
 }
 
 // NewTable returns a table with no interfaces.
 func NewTable(env Env, handler Handler) *Table {
 	return &Table{
 		Env: env, handler: handler, Missing: func(*Link, *wire.Manifest) *wire.Missing { return nil },
-		Unseen:    func(time.Duration) bool { return false },
-		byStation: map[output.Station]*Link{}, byID: map[wire.NodeID][]*Link{},
+		Unseen:         func(time.Duration) bool { return false },
+		GlossaryDigest: func() wire.Digest { return 0 },
+		byStation:      map[output.Station]*Link{}, byID: map[wire.NodeID][]*Link{},
 	}
 }
 

@@ -36,6 +36,12 @@ type Profile struct {
 	// LeastLoss is the share of packets that even a good path is expected to lose, to collisions.
 	LeastLoss float64
 
+	// Fleeting says that a neighbour which misses a hello has probably left. Nothing new is then
+	// planned round it, and when it stays silent it is dropped with no time to recover.
+	Fleeting bool
+	// Abridge makes control messages cite the directory. That saves airtime, but a capture can no longer be read by itself.
+	Abridge bool
+
 	// Floods.
 
 	// SuppressFloods lets a node keep a request to itself if its neighbours have probably had it.
@@ -157,7 +163,7 @@ var (
 
 	// DenseRadio is a radio in a dense neighbourhood: airtime is scarce, and ways round are not.
 	DenseRadio = Radio.with(func(p *Profile) {
-		p.SilentPackets = 32
+		p.SilentPackets, p.Abridge = 32, true
 		p.SuppressFloods, p.WaitPerCost, p.LongestWait = true, 4*time.Millisecond, 200*time.Millisecond
 		p.RelayMargin, p.RelayMoreTrusted, p.MostReplies, p.ForkReplies = 6*wire.OneHop, false, 2, false
 		p.RefreshSpares, p.ImproveLossy, p.ImproveClean = false, time.Minute, time.Minute
@@ -169,7 +175,7 @@ var (
 	// collapse, and each further control frame loses more packets to collisions than it saves.
 	MovingRadio = DenseRadio.with(func(p *Profile) {
 		p.LeastAckTimeout, p.LongestAckTimeout = 400*time.Millisecond, 500*time.Millisecond
-		p.ProbeTries, p.ProbePause = 3, 2*time.Second
+		p.ProbeTries, p.ProbePause, p.Fleeting = 3, 2*time.Second, true
 		p.YieldFloods, p.FirstEscape, p.FirstShortcut = true, 900*time.Millisecond, 6*time.Second
 		p.SparsestReceipts, p.BlameRelays = true, true
 		p.ShareRoutes = true

@@ -65,7 +65,7 @@ func newMesh(t testing.TB, config sim.Config, edges []edge, loss float64) *mesh 
 
 // count charges multicast with its own frames, and with the acknowledgements that they ask for.
 func (m *mesh) count(from *sim.Host, frame wire.Envelope) {
-	if messages := sim.Messages(frame); from != nil && len(messages) > 0 {
+	if messages := m.Messages(frame); from != nil && len(messages) > 0 {
 		switch messages[0].(type) {
 		case *wire.Multicast, *wire.Part, *wire.Interest:
 			m.frames[from.Index] += len(messages)

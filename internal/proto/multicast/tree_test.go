@@ -144,7 +144,7 @@ type surveysOnly struct{ *sim.Host }
 func (surveysOnly) Incoming(frame wire.Envelope) wire.Envelope { return frame }
 
 func (s surveysOnly) Outgoing(frame wire.Envelope) {
-	if !slices.ContainsFunc(sim.Messages(frame), func(m wire.Message) bool {
+	if !slices.ContainsFunc(s.World().Messages(frame), func(m wire.Message) bool {
 		carried, ok := m.(*wire.Multicast)
 		return ok && !carried.Packet.Flood
 	}) {

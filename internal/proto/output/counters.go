@@ -19,6 +19,7 @@ type Reason uint8
 const (
 	Malformed Reason = iota
 	Unsupported
+	UnknownCitation
 	Stranger
 	Forged
 	Replayed
@@ -51,34 +52,35 @@ const (
 )
 
 var reasonNames = [Reasons]string{
-	Malformed:      "malformed",
-	Unsupported:    "unsupported",
-	Stranger:       "stranger",
-	Forged:         "forged",
-	Replayed:       "replayed",
-	RateLimited:    "rate_limited",
-	TableFull:      "table_full",
-	Misrouted:      "misrouted",
-	BadRoute:       "bad_source_route",
-	Oversized:      "oversized",
-	Unacknowledged: "unacknowledged",
-	NoRoute:        "no_route",
-	HoldFull:       "hold_full",
-	HalfLost:       "half_lost",
-	NotRelaying:    "not_relaying",
-	NotAccepted:    "not_accepted",
-	OffLimits:      "off_limits",
-	Refused:        "refused",
-	WindowFull:     "window_full",
-	GivenUp:        "given_up",
-	Duplicate:      "duplicate",
-	NotInSegment:   "not_in_segment",
-	Foe:            "foe",
-	BadHandshake:   "bad_handshake",
-	NoSession:      "no_session",
-	UnknownSession: "unknown_session",
-	CannotDecrypt:  "cannot_decrypt",
-	Unencrypted:    "unencrypted",
+	Malformed:       "malformed",
+	Unsupported:     "unsupported",
+	UnknownCitation: "unknown_citation",
+	Stranger:        "stranger",
+	Forged:          "forged",
+	Replayed:        "replayed",
+	RateLimited:     "rate_limited",
+	TableFull:       "table_full",
+	Misrouted:       "misrouted",
+	BadRoute:        "bad_source_route",
+	Oversized:       "oversized",
+	Unacknowledged:  "unacknowledged",
+	NoRoute:         "no_route",
+	HoldFull:        "hold_full",
+	HalfLost:        "half_lost",
+	NotRelaying:     "not_relaying",
+	NotAccepted:     "not_accepted",
+	OffLimits:       "off_limits",
+	Refused:         "refused",
+	WindowFull:      "window_full",
+	GivenUp:         "given_up",
+	Duplicate:       "duplicate",
+	NotInSegment:    "not_in_segment",
+	Foe:             "foe",
+	BadHandshake:    "bad_handshake",
+	NoSession:       "no_session",
+	UnknownSession:  "unknown_session",
+	CannotDecrypt:   "cannot_decrypt",
+	Unencrypted:     "unencrypted",
 
 	NoListener:        "no_listener",
 	MulticastRationed: "multicast_rationed",
@@ -88,8 +90,11 @@ func (r Reason) String() string { return reasonNames[r] }
 
 // Unreadable returns the reason for an error from package wire.
 func Unreadable(err error) Reason {
-	if errors.Is(err, wire.ErrUnsupported) {
+	switch {
+	case errors.Is(err, wire.ErrUnsupported):
 		return Unsupported
+	case errors.Is(err, wire.ErrUnknownCitation):
+		return UnknownCitation
 	}
 	return Malformed
 }

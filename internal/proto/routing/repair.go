@@ -92,7 +92,7 @@ func (t *Table) repair(d *Destination) {
 func (t *Table) candidate(d *Destination) *route.Path {
 	now, policy := t.env.Clock.Now(), t.Policy(d)
 	return d.Best(policy, nil, func(p *route.Path) bool {
-		stale := now.Sub(p.Learnt) > candidateLifetime || len(p.Hops) > 1 && p.Via.Hears(p.Node(2)) == 0
+		stale := now.Sub(p.Learnt) > candidateLifetime || p.Via.Fading() || len(p.Hops) > 1 && p.Via.Hears(p.Node(2)) == 0
 		wanted := (d.Active == nil || policy.Reputable(p.Path)) && t.promising(d, p)
 		return wanted && !stale && p.Fetch.Due(now)
 	})
@@ -111,7 +111,7 @@ func (t *Table) guess(d *Destination) (best wire.Path, via *link.Link) {
 	}
 	lowest, tails := route.Unusable, d.tails(now)
 	for _, l := range t.below.Links.All() {
-		if leads := !l.Leaf || l.ID == d.ID; !l.Up() || !leads || d.Routes(l) {
+		if leads := !l.Leaf || l.ID == d.ID; !l.Up() || l.Fading() || !leads || d.Routes(l) {
 			continue
 		}
 		start := wire.Path{From: t.below.Self.ID()}.Then(rater.HopTo(l, rater.HopFrom(l, nil).Out))

@@ -1,6 +1,7 @@
 package byzantine
 
 import (
+	"math"
 	"slices"
 
 	"meshd/internal/identity"
@@ -101,7 +102,7 @@ func (r *Relay) receiveControl(from wire.MAC, kind wire.Kind, frame []byte) []by
 	if err != nil || n == nil || n.session == nil || !c.HasTag(n.session.tagIn.Tag(identity.Hash(c.Covered))) {
 		return frame
 	}
-	messages, _ := wire.ParseMessages(c.Records)
+	messages, _ := r.host.Node.Glossary().Read(c.Records, math.MaxUint16)
 	for _, m := range messages {
 		if ack, ok := m.(*wire.Ack); ok {
 			ack.Counter = n.session.coreCounters[byte(ack.Counter)]
@@ -126,7 +127,7 @@ func (r *Relay) sendControl(to wire.MAC, kind wire.Kind, frame []byte) {
 		panic("byzantine: the core used a link key that the relay cannot derive; greeted must follow link.newSession")
 	}
 	n := r.neighborAt(to)
-	messages, _ := wire.ParseMessages(c.Records)
+	messages, _ := r.host.Node.Glossary().Read(c.Records, math.MaxUint16)
 	padding := len(c.Records) - len(encode(messages))
 	messages = slices.DeleteFunc(messages, func(m wire.Message) bool { return !r.tamper(n, m) })
 	records := encode(messages)

@@ -54,7 +54,7 @@ func TestADisguisedPathIsBelievedAndCarriesData(t *testing.T) {
 		w, flow := line(1, byzantine.Plan{Paths: disguise})
 		believed := false
 		w.Trace = func(from *sim.Host, frame wire.Envelope) {
-			for _, m := range sim.Messages(frame) {
+			for _, m := range w.Messages(frame) {
 				if reply, ok := m.(*wire.Reply); ok && from.Index == 1 {
 					believed = believed || slices.EqualFunc(reply.Path.Route(), want, func(id wire.NodeID, n int) bool { return w.Index(id) == n })
 				}

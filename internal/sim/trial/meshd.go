@@ -34,7 +34,7 @@ func (r *run) startMeshd(config sim.Config) (*mesh, []*sim.Radio) {
 		m.hosts[h.ID()], stations = h, append(stations, h.Radio(0))
 	}
 	r.world.Trace = func(_ *sim.Host, frame wire.Envelope) {
-		purpose := sim.Purpose(frame)
+		purpose := r.world.Purpose(frame)
 		m.sent[purpose] = m.sent[purpose].With(frame)
 	}
 	r.world.After(time.Second, m.poll)
