@@ -106,6 +106,7 @@ func TestSection442ARelayAnswersFromItsTable(t *testing.T) {
 }
 
 func TestSection45ACutLinkIsLeftForASpareWithoutAFlood(t *testing.T) {
+	t.Parallel()
 	for _, cut := range [][2]int{{0, 1}, {1, 2}, {2, 3}} {
 		for _, deaf := range []bool{false, true} {
 			w, flow := ring(t, sim.Config{Air: sim.Air{Deaf: deaf}}, sim.FlowOptions{})

@@ -58,6 +58,7 @@ func TestTrustLevelsTakeDifferentPathsAtOnce(t *testing.T) {
 
 // The watchdog may have the relay's link blamed before the first receipt has come.
 func TestALaxClassStaysOnAPathThatDropsALittleFromTheStart(t *testing.T) {
+	t.Parallel()
 	detour := []int{0, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 2}
 	for seed := range uint64(10) {
 		w := world(t, sim.Config{Seed: seed, Settings: atSource(func(s *proto.Settings) {
@@ -130,6 +131,7 @@ func TestSpreadingKeepsEachFlowOnOnePath(t *testing.T) {
 var wrapping = []strategy.Name{strategies.Reliable, strategies.Priced, strategies.Split}
 
 func TestEveryStrategyCarriesFullSizePacketsFromTheFirst(t *testing.T) {
+	t.Parallel()
 	for _, name := range wrapping {
 		w := world(t, sim.Config{Settings: using(name)}, line(8))
 		for _, options := range []sim.FlowOptions{{Size: 1472}, {Size: 1452, IPv6: true}, {Size: 20}} {
@@ -140,6 +142,7 @@ func TestEveryStrategyCarriesFullSizePacketsFromTheFirst(t *testing.T) {
 }
 
 func TestEveryStrategyRoutesAroundADropper(t *testing.T) {
+	t.Parallel()
 	for _, name := range wrapping {
 		for _, air := range []sim.Air{{}, {Deaf: true}} {
 			w, flow := ring(t, sim.Config{Settings: using(name), Air: air}, sim.FlowOptions{})
@@ -151,6 +154,7 @@ func TestEveryStrategyRoutesAroundADropper(t *testing.T) {
 }
 
 func TestEveryStrategySurvivesARestartAnywhere(t *testing.T) {
+	t.Parallel()
 	for _, name := range wrapping {
 		for node := range 8 {
 			w := world(t, sim.Config{Settings: using(name)}, line(8))

@@ -123,6 +123,7 @@ func TestBusyNeighboursChooseDifferentFoes(t *testing.T) {
 }
 
 func TestALowBatteryMovesRoutesAwayButCutsNobodyOff(t *testing.T) {
+	t.Parallel()
 	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategies.Trusted) {
 		t.Run(string(name), func(t *testing.T) {
 			w, flow := ring(t, sim.Config{Settings: func(_ int, s *proto.Settings) { s.Cooperation.Enforce, s.Default.Strategy = true, name }}, sim.FlowOptions{})
@@ -138,6 +139,7 @@ func TestALowBatteryMovesRoutesAwayButCutsNobodyOff(t *testing.T) {
 }
 
 func TestFriendsAndFoes53OneSelfishNode(t *testing.T) {
+	t.Parallel()
 	for _, name := range append(wrapping[:len(wrapping):len(wrapping)], strategies.Trusted) {
 		t.Run(string(name), func(t *testing.T) {
 			w := village(t, func(_ int, s *proto.Settings) {
@@ -333,6 +335,7 @@ func TestFriendsAndFoes54StandingFriendsAndCertifiedUsersAreAlwaysServed(t *test
 }
 
 func TestALeafIsNeverRefusedAndNeverRelays(t *testing.T) {
+	t.Parallel()
 	w := village(t, func(node int, s *proto.Settings) { s.Cooperation.Enforce, s.Leaf = true, node == 0 })
 	own, other := w.Flow(0, 7, sim.FlowOptions{Rate: 2000, Size: 20}), w.Flow(1, 4, sim.FlowOptions{})
 	wantShare(t, "of the leaf's own", own.Watch(2*time.Minute), 1)

@@ -91,6 +91,7 @@ func TestARelayThatRushesRequestsAndWithholdsRepliesHidesNoRoute(t *testing.T) {
 }
 
 func TestReceiptsCostUnderTwoPercentOfAMegabitOnEveryHop(t *testing.T) {
+	t.Parallel()
 	withAndWithoutOverhearing(t, func(t *testing.T, config sim.Config) {
 		for _, tapped := range []bool{true, false} {
 			w, _ := ring(t, config, sim.FlowOptions{Rate: 125, Size: 1000})
@@ -169,6 +170,7 @@ func TestARelayGainsLittleByDelayingReceiptsFirst(t *testing.T) {
 }
 
 func TestALaxClassStaysOnAPathThatDeliversWhatItAsksFor(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(4) {
 		config := deaf
 		config.Seed, config.Settings = seed, func(_ int, s *proto.Settings) {

@@ -48,6 +48,7 @@ func lost(flow *sim.Flow) (n int) {
 func forgetSpares(w *sim.World) { w.Run(45 * time.Second) }
 
 func TestInADenseNeighborhoodABrokenLinkIsRepairedLocallyWithNoFloodAndNoLoss(t *testing.T) {
+	t.Parallel()
 	for hop := range 3 {
 		w := ranks(t, true)
 		flow := slowFlow(t, w, 0, 19)

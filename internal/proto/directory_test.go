@@ -73,6 +73,7 @@ func leadsTo(h *sim.Host, label string, to *sim.Host) bool {
 }
 
 func TestEveryNodeListsEveryOtherWithinFiveSeconds(t *testing.T) {
+	t.Parallel()
 	for name, config := range map[string]sim.Config{"cable": {}, "radio": wifi} {
 		t.Run(name, func(t *testing.T) {
 			w := lattice(t, 7, 7, config, 0)
@@ -91,6 +92,7 @@ func TestEveryNodeListsEveryOtherWithinFiveSeconds(t *testing.T) {
 }
 
 func TestTheDirectoryIsRepairedOverLossyLinksAndMarksNobody(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(3) {
 		w := lattice(t, 4, 4, sim.Config{Seed: seed}, 0.3)
 		awaitAll(t, w, 15*time.Second)
@@ -134,6 +136,7 @@ func idle(w *sim.World, period time.Duration) (rate float64, records int) {
 }
 
 func TestAnIdleDirectoryIsQuietAndKnowsWhoIsAlive(t *testing.T) {
+	t.Parallel()
 	const period = 10 * time.Minute // long enough for a round
 	w := lattice(t, 7, 7, sim.Config{}, 0)
 	if rate, records := idle(w, period); rate > 40 || records > 0 {
@@ -285,6 +288,7 @@ func forger(w *sim.World, near int) func(wire.Round, ...*wire.Statement) {
 }
 
 func TestAStrangersManyKeysPushOutNobodyAndTakeNoName(t *testing.T) {
+	t.Parallel()
 	w := lattice(t, 3, 1, sim.Config{}, 0)
 	w.Run(30 * time.Second)
 	flow, say, first := w.Flow(0, 2, sim.FlowOptions{Rate: 2}), forger(w, 0), w.Hosts[0]

@@ -64,6 +64,7 @@ func TestAFastFlowLeavesABreakWithinASecondOnAnyDriver(t *testing.T) {
 
 // The source that judges sends little. Others fill the relay's queue.
 func TestAnOverloadedRelayIsNotConvictedOnAnyDriver(t *testing.T) {
+	t.Parallel()
 	const relay, ends = 0, 4
 	onEachDriver(t, func(t *testing.T, config sim.Config) {
 		for config.Seed = range 5 {

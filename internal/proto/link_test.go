@@ -45,6 +45,7 @@ func TestQualityIsMeasuredInEachDirection(t *testing.T) {
 }
 
 func TestALossyShortcutIsAvoidedWithoutFlapping(t *testing.T) {
+	t.Parallel()
 	for _, loss := range []float64{0.1, 0.4} {
 		for seed := range uint64(5) {
 			w := empty(t, 3, sim.Config{Seed: seed})

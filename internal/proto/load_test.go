@@ -21,6 +21,7 @@ var (
 )
 
 func TestAFlowGoesRoundARelayThatAnotherFillsAndComesBack(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"plain", "wrapped"} {
 		t.Run(name, func(t *testing.T) {
 			config := thinPorts
@@ -42,6 +43,7 @@ func TestAFlowGoesRoundARelayThatAnotherFillsAndComesBack(t *testing.T) {
 }
 
 func TestAFlowIsNotMovedByItsOwnLoadOrByALightOne(t *testing.T) {
+	t.Parallel()
 	w := world(t, thinPorts, through, across, around)
 	c := w.Connect(0, 2, download)
 	w.Flow(3, 4, sim.FlowOptions{Rate: 20, Size: 500})
@@ -52,6 +54,7 @@ func TestAFlowIsNotMovedByItsOwnLoadOrByALightOne(t *testing.T) {
 }
 
 func TestTrustComesBeforeLoad(t *testing.T) {
+	t.Parallel()
 	w := world(t, thinPorts, through, across, around)
 	w.Hosts[6].Conduct.Drop = 1
 	c := w.Connect(0, 2, download)
@@ -65,6 +68,7 @@ func TestTrustComesBeforeLoad(t *testing.T) {
 }
 
 func TestAnInterfacesOwnQueueGivesTheSpeedOfItsUntriedLinks(t *testing.T) {
+	t.Parallel()
 	w := world(t, thinPorts, []int{1, 0, 2})
 	for _, h := range w.Hosts {
 		h.Do(func(now time.Time) { h.Node.SetSpeed(now, h.Radio(0).ID, wire.SpeedOf(1e10), false) })
@@ -77,6 +81,7 @@ func TestAnInterfacesOwnQueueGivesTheSpeedOfItsUntriedLinks(t *testing.T) {
 }
 
 func TestCrossingFlowsSpreadOverAGridAndStay(t *testing.T) {
+	t.Parallel()
 	const side = 4
 	var lines [][]int
 	for i := range side {

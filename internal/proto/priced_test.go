@@ -123,6 +123,7 @@ func TestCSRWorkedExample(t *testing.T) {
 }
 
 func TestPathsAndPaymentsEqualDijkstrasOnAThousandGraphs(t *testing.T) {
+	t.Parallel()
 	const parts = 4
 	for part := range uint64(parts) {
 		t.Run(fmt.Sprint(part), func(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 )
 
 func TestOnARadioASteadyReliableFlowIsSeldomAcknowledged(t *testing.T) {
+	t.Parallel()
 	config := wifi
 	config.Settings = using(strategies.Reliable)
 	w := world(t, config, line(3))
@@ -34,6 +35,7 @@ func movingReliably(t *testing.T, least wire.Factor) (*sim.World, *sim.Flow) {
 }
 
 func TestAmongMovingNodesRelaysRepairAReliablePath(t *testing.T) {
+	t.Parallel()
 	w, flow := movingReliably(t, 1)
 	w.Run(3 * time.Second)
 	began, floods := w.Now(), total(w, output.Floods)
@@ -51,6 +53,7 @@ func TestAmongMovingNodesRelaysRepairAReliablePath(t *testing.T) {
 }
 
 func TestAmongMovingNodesRMinIsStillKept(t *testing.T) {
+	t.Parallel()
 	for least, want := range map[wire.Factor]float64{10: 1, 11: 0} {
 		if _, flow := movingReliably(t, least); flow.Watch(2*time.Second) != want {
 			t.Errorf("with r_min %d and factors of 10, the share that arrives is not %v", least, want)
@@ -59,6 +62,7 @@ func TestAmongMovingNodesRMinIsStillKept(t *testing.T) {
 }
 
 func TestAmongMovingNodesReliablePacketsOutlastAShortPartition(t *testing.T) {
+	t.Parallel()
 	w, flow := movingReliably(t, 1)
 	w.Run(3 * time.Second)
 	began := w.Now()

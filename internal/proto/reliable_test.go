@@ -87,6 +87,7 @@ func nextHops(w *sim.World, r *wire.Request) (list string) {
 }
 
 func TestMaxNHCutsTheFloodInADenseMesh(t *testing.T) {
+	t.Parallel()
 	requests := func(limit int) (count int) {
 		w := empty(t, 40, sim.Config{Settings: atSource(func(s *proto.Settings) {
 			s.Default.Strategy, s.Default.Reliable.MaxNextHops = strategies.Reliable, limit
@@ -288,6 +289,7 @@ func TestRASAttack2MisdirectedRequestsHideNoHonestPath(t *testing.T) {
 
 // A relay blocks all traffic: from the start, or after earning a high factor first.
 func TestRASAttacks3And4ABlockerLosesItsFactorAndCostsNoPacket(t *testing.T) {
+	t.Parallel()
 	for _, goodFor := range []time.Duration{0, 5 * time.Minute} {
 		w := world(t, sim.Config{Settings: using(strategies.Reliable)}, short, long)
 		w.After(goodFor, func() { w.Hosts[1].Conduct = sim.Conduct{Drop: 1} })

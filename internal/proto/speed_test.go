@@ -51,6 +51,7 @@ func wantSpeed(t *testing.T, got wire.Speed, want float64) {
 }
 
 func TestThreeFastHopsBeatOneSlowOne(t *testing.T) {
+	t.Parallel()
 	pi := wifi
 	pi.Driver = sim.Pi
 	for name, config := range map[string]sim.Config{"modems": switched, "overheard": {}, "radios": wifi, "pis": pi} {
@@ -149,6 +150,7 @@ func TestALimitFollowsTheLinkAndIsForgottenInTheEnd(t *testing.T) {
 }
 
 func TestLoadSettlesAmongEqualLinks(t *testing.T) {
+	t.Parallel()
 	same := sim.Shape{BitRate: 2 * megabit}
 	w := shaped(t, switched, []sim.Shape{same, same, same}, []int{0, 1, 4}, []int{0, 2, 4}, []int{0, 3, 4})
 	w.Connect(0, 4, download)
@@ -182,6 +184,7 @@ func TestAFalseClaimOfSpeedGainsLittle(t *testing.T) {
 }
 
 func TestAFullQueueInAModemRaisesNoAlarm(t *testing.T) {
+	t.Parallel()
 	for _, modem := range []sim.Shape{{BitRate: 2 * megabit, Queue: 300 * time.Millisecond}, {BitRate: megabit / 2, Queue: 2 * time.Second}} {
 		for at := range 3 {
 			t.Run(fmt.Sprint(modem.Queue, " at hop ", at), func(t *testing.T) {

@@ -136,6 +136,7 @@ func TestTheSourceStartsAgainWhenAManagerDies(t *testing.T) {
 }
 
 func TestOnAChainSplitWorksBothWaysAndStaysQuiet(t *testing.T) {
+	t.Parallel()
 	w := world(t, sim.Config{Settings: splitEvery(3)}, line(8))
 	there, back := w.Flow(0, 7, sim.FlowOptions{}), w.Flow(7, 0, sim.FlowOptions{})
 	w.Run(time.Minute)
@@ -149,6 +150,7 @@ func TestOnAChainSplitWorksBothWaysAndStaysQuiet(t *testing.T) {
 }
 
 func TestBothEndsOpeningAtOnceEndWithOnePathPair(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(8) {
 		w := letteredWorld(t, sim.Config{Seed: seed, Settings: func(_ int, s *proto.Settings) { splitEvery(3)(0, s) }}, "ABCDEFG GHIDJKA")
 		there, back := w.Flow(0, 6, sim.FlowOptions{}), w.Flow(6, 0, sim.FlowOptions{})
@@ -214,6 +216,7 @@ func TestAnOutsiderCannotTouchASegment(t *testing.T) {
 }
 
 func TestASettledSplitPathIsAsDisjointAsItSays(t *testing.T) {
+	t.Parallel()
 	const side = 5
 	disjoint := 0
 	for seed := range uint64(12) {

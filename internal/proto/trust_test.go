@@ -15,6 +15,7 @@ import (
 var deaf = sim.Config{Air: sim.Air{Deaf: true}}
 
 func TestTheWatchdogConvictsARelayThatItOverhears(t *testing.T) {
+	t.Parallel()
 	for name, conduct := range map[string]sim.Conduct{"black hole": {Drop: 1}, "modifier": {Alter: 1}} {
 		for _, options := range []sim.FlowOptions{{}, {IPv6: true, Size: 60}, {Rate: 5000, Size: 100}} {
 			t.Run(fmt.Sprint(name, options.Rate, options.IPv6), func(t *testing.T) {
@@ -40,6 +41,7 @@ func TestARelayThatWithholdsHopReportsIsAvoided(t *testing.T) {
 }
 
 func TestAGrayHoleIsLeftAndMostlyConvicted(t *testing.T) {
+	t.Parallel()
 	convictions := 0
 	for seed := range uint64(20) {
 		w, flow := ring(t, sim.Config{Seed: seed}, sim.FlowOptions{})
@@ -66,6 +68,7 @@ func TestThePapersWeightsLeaveABlackHoleOffTheBlacklist(t *testing.T) {
 }
 
 func TestReceiptsLocateADropperThatNobodyOverhears(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		name     string
 		conduct  map[int]sim.Conduct
@@ -125,6 +128,7 @@ func TestABulkFlowThatDwindlesAtAHoleBlamesNoHonestLink(t *testing.T) {
 }
 
 func TestALongGoodRecordBuysNoTime(t *testing.T) {
+	t.Parallel()
 	for _, config := range []sim.Config{{}, deaf} {
 		w, flow := ring(t, config, sim.FlowOptions{})
 		w.Run(10 * time.Minute)
@@ -187,6 +191,7 @@ func TestBlameOnSeveralLinksConvicts(t *testing.T) {
 }
 
 func TestReceiptsAndChecksCostUnderTwoPercent(t *testing.T) {
+	t.Parallel()
 	for _, size := range []int{200, 1000, 1400} {
 		w, _ := ring(t, deaf, sim.FlowOptions{Size: size, Rate: 1e6 / 8 / float64(size)})
 		var control, data int
@@ -204,6 +209,7 @@ func TestReceiptsAndChecksCostUnderTwoPercent(t *testing.T) {
 }
 
 func TestTheOnlyPathIsUsedHoweverBad(t *testing.T) {
+	t.Parallel()
 	for _, config := range []sim.Config{{}, deaf} {
 		w := world(t, config, line(4))
 		w.Hosts[2].Conduct = sim.Conduct{Drop: 0.7}
@@ -228,6 +234,7 @@ func TestARelayThatStopsDroppingIsUsedAgain(t *testing.T) {
 }
 
 func TestARepeatOffenderIsTriedEverLessOften(t *testing.T) {
+	t.Parallel()
 	for _, config := range []sim.Config{{}, deaf} {
 		w, flow := ring(t, config, sim.FlowOptions{})
 		w.Hosts[2].Conduct = sim.Conduct{Drop: 1}
@@ -236,6 +243,7 @@ func TestARepeatOffenderIsTriedEverLessOften(t *testing.T) {
 }
 
 func TestADropperUnderANewKeyGainsLittle(t *testing.T) {
+	t.Parallel()
 	for _, config := range []sim.Config{{}, deaf} {
 		w, flow := ring(t, config, sim.FlowOptions{})
 		dropper := w.Hosts[2]
@@ -284,6 +292,7 @@ func TestOverhearingIsNotClaimedWhereItFails(t *testing.T) {
 }
 
 func TestNoHonestNodeIsJudgedMaliciousInAnHour(t *testing.T) {
+	t.Parallel()
 	for i, loss := range []float64{0.1, 0.3, 0.5} {
 		t.Run(fmt.Sprint(loss), func(t *testing.T) {
 			t.Parallel()
