@@ -37,8 +37,10 @@ func simCommand() *cobra.Command {
 		Long: `Run meshd's own protocol code on many simulated nodes, in virtual time, and
 report what arrives and at what cost. A scenario file gives the map or the
 movement, the traffic, the attackers and the settings; docs/simulator.md
-describes it. This needs no privilege, and does not touch the network.`,
+describes it. A map alone, in NetJSON or as a meshviewer.json, is run with the
+default traffic. This needs no privilege, and does not touch the network.`,
 		Example: `  meshd sim configs/scenarios/village.toml
+  meshd sim meshviewer.json
   meshd sim configs/scenarios/aotdv-attack.toml --radio ns3 --seed 7 --json
   meshd sim configs/scenarios/*.toml --out results`,
 		RunE: func(command *cobra.Command, files []string) error {
@@ -108,6 +110,11 @@ func (f *simFlags) run(ctx context.Context, files []string, stdout, stderr io.Wr
 	all, err := f.load(files)
 	if err != nil {
 		return err
+	}
+	for _, s := range all {
+		for _, note := range s.Notes {
+			fmt.Fprintln(stderr, note)
+		}
 	}
 	if f.out != "" {
 		if err := os.MkdirAll(f.out, 0o755); err != nil {

@@ -75,6 +75,9 @@ func (l *loader) checkTopology(d *draft) error {
 		if l.graphs[path], err = ParseGraph(path, data); err != nil {
 			return err
 		}
+		for _, note := range l.graphs[path].Notes {
+			l.Notes = append(l.Notes, path+": "+note)
+		}
 	}
 	*t = Topology{Graph: l.graphs[path], Nodes: len(l.graphs[path].Nodes)}
 	d.links = float64(len(t.Graph.Links))
@@ -96,9 +99,9 @@ func (l *loader) checkDirectory(d *draft) error {
 func (l *loader) numbers(d *draft, key string, names []string) (nodes []int, err error) {
 	for _, name := range names {
 		if g := d.Topology.Graph; g != nil {
-			n := slices.Index(g.Nodes, name)
-			if nodes = append(nodes, n); n < 0 {
-				return nil, l.blame(d, key, fmt.Sprintf("no node of the graph has the id %.60q", name))
+			n, err := g.find(name)
+			if nodes = append(nodes, n); err != nil {
+				return nil, l.blame(d, key, err.Error())
 			}
 			continue
 		}
@@ -120,6 +123,9 @@ func (l *loader) checkTraffic(d *draft) error {
 		ends, err := l.numbers(d, "traffic.flows", names)
 		if err != nil {
 			return err
+		}
+		if ends[0] == ends[1] {
+			return l.blame(d, "traffic.flows", fmt.Sprintf("%.60q and %.60q are the same node", names[0], names[1]))
 		}
 		t.Flows, t.Pairs = append(t.Flows, [2]int(ends)), len(d.flows)
 	}
@@ -162,6 +168,9 @@ func (l *loader) checkAttackers(d *draft) (err error) {
 		return l.blame(d, "attackers.black attackers.gray attackers.modify", "at least one kind of attacker needs a share above 0")
 	}
 	a.Nodes, err = l.numbers(d, "attackers.nodes", d.attackers)
+	if len(slices.Compact(slices.Sorted(slices.Values(a.Nodes)))) < len(a.Nodes) {
+		return l.blame(d, "attackers.nodes", "it names one node twice")
+	}
 	a.Count = max(a.Count, len(a.Nodes))
 	return err
 }

@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -55,6 +56,15 @@ type flattener struct {
 	file     string
 	entries  []entry
 	variants []string // where each begins
+
+	counted, breaks int // how far into the text lines have been counted, and how many ended there
+}
+
+// lineOf must be asked in the order of the text. The parser's Shape would count from the start each time.
+func (f *flattener) lineOf(r unstable.Range) int {
+	f.breaks += bytes.Count(f.Data()[f.counted:r.Offset], []byte("\n"))
+	f.counted = int(r.Offset)
+	return 1 + f.breaks
 }
 
 func flatten(file string, text []byte) (*flattener, error) {
@@ -91,7 +101,7 @@ func (f *flattener) keyOf(n *unstable.Node) (name, place string) {
 	for key := n.Key(); key.Next(); {
 		parts = append(parts, strings.ToLower(strings.TrimSpace(string(key.Node().Data))))
 		if place == "" {
-			place = fmt.Sprintf("%s:%d", f.file, f.Shape(key.Node().Raw).Start.Line)
+			place = fmt.Sprintf("%s:%d", f.file, f.lineOf(key.Node().Raw))
 		}
 	}
 	return strings.Join(parts, "."), place

@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -52,8 +53,15 @@ type loader struct {
 	swept       entry // where the values are
 }
 
-// Load reads a scenario file.
+// Load reads a scenario file. A JSON file is a map, and stands for a scenario that names only that.
 func Load(file string, o Options) (*Scenario, error) {
+	if strings.EqualFold(filepath.Ext(file), ".json") {
+		if _, err := os.Stat(file); err != nil {
+			return nil, err
+		}
+		name, _ := json.Marshal(filepath.Base(file)) // which is also a TOML string
+		return Parse(file, append([]byte("topology.graph = "), name...), o)
+	}
 	data, err := readAtMost(file, maxFile)
 	if err != nil {
 		return nil, err
@@ -122,7 +130,11 @@ func (l *loader) sortEntries(flat *flattener, overrides []Override) error {
 	}
 	var errs []error
 	for _, e := range flat.entries {
-		errs = append(errs, l.sortEntry(e))
+		if err := l.sortEntry(e); err != nil {
+			if errs = append(errs, err); len(errs) == mostShown {
+				break
+			}
+		}
 	}
 	for _, o := range overrides {
 		errs = append(errs, l.sortOverride(o))

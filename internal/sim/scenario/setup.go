@@ -17,6 +17,8 @@ type Scenario struct {
 	Figures []string // for the table and the plots
 	Sweep   string   // the key that is swept, if any
 	Cases   []Case
+	// Notes say what was left out of its maps, or converted.
+	Notes []string
 }
 
 // NeedsNS3 reports whether any case runs on ns-3.
