@@ -13,7 +13,7 @@ description: |-
   ordinary IPv4 and IPv6. It checks that each relay really forwards, and routes
   around one that does not.
 depends:
-  - init-system-helpers
+  - init-system-helpers (>= 1.52)
   - systemd | systemd-standalone-sysusers | systemd-sysusers
 suggests: [iproute2, iw, nftables, rfkill, wireless-regdb]
 umask: 0o022
@@ -38,7 +38,4 @@ contents:
   - {src: "${STAGE}/zsh", dst: /usr/share/zsh/vendor-completions/_meshd, expand: true}
   - {src: "${STAGE}/fish", dst: /usr/share/fish/vendor_completions.d/meshd.fish, expand: true}
 
-  # The pages link to ../configs.
-  - {src: docs, dst: /usr/share/doc/meshd/docs, type: tree}
-  - {src: configs, dst: /usr/share/doc/meshd/configs, type: tree}
-  - {src: LICENSE, dst: /usr/share/doc/meshd/copyright}
+  - {src: "${STAGE}/doc", dst: /usr/share/doc/meshd, type: tree, expand: true}

@@ -58,6 +58,18 @@ func TestTheUnitsExposureIsAtMostThree(t *testing.T) {
 	mentions(t, report, "Overall exposure level for meshd.service")
 }
 
+func wantDocumentation(t *testing.T, dir string, linked *debug.BuildInfo) {
+	t.Helper()
+	files := run(t, "find", dir, "-type", "f", "-printf", "/%P\n")
+	mentions(t, files, "/README.md\n", "/CHANGELOG.md\n", "/changelog.gz\n", "/copyright\n", "/licenses/go/")
+	for _, module := range linked.Deps {
+		mentions(t, files, "/licenses/"+module.Path+"/")
+	}
+	if strings.Contains(files, "_test.") {
+		t.Errorf("there is a test among:\n%s", files)
+	}
+}
+
 func TestEachPackageHoldsAStaticBinaryThatRuns(t *testing.T) {
 	for _, c := range []struct{ arch, goarch, qemu, cpu string }{
 		{"amd64", "amd64", "qemu-x86_64", "qemu64"},
@@ -82,6 +94,8 @@ func TestEachPackageHoldsAStaticBinaryThatRuns(t *testing.T) {
 			if c.goarch == "arm" && !slices.Contains(info.Settings, debug.BuildSetting{Key: "GOARM", Value: "6"}) {
 				t.Errorf("not built for ARMv6: %v", info.Settings)
 			}
+
+			wantDocumentation(t, filepath.Join(root, "usr/share/doc/meshd"), info)
 
 			version := strings.TrimSpace(run(t, "dpkg-deb", "--field", deb, "Version"))
 			mentions(t, run(t, c.qemu, "-cpu", c.cpu, meshd, "version"), "meshd "+version+" ", "linux/"+c.goarch+")")

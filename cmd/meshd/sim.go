@@ -36,13 +36,16 @@ func simCommand() *cobra.Command {
 		Short: "Try meshd's settings on a simulated mesh",
 		Long: `Run meshd's own protocol code on many simulated nodes, in virtual time, and
 report what arrives and at what cost. A scenario file gives the map or the
-movement, the traffic, the attackers and the settings; docs/simulator.md
-describes it. A map alone, in NetJSON or as a meshviewer.json, is run with the
-default traffic. This needs no privilege, and does not touch the network.`,
-		Example: `  meshd sim configs/scenarios/village.toml
+movement, the traffic, the attackers and the settings. A map alone, in NetJSON
+or as a meshviewer.json, is run with the default traffic. This needs no
+privilege, and does not touch the network.
+
+/usr/share/doc/meshd/docs/simulator.md describes both. In the source tree,
+leave /usr/share/doc/meshd/ out of these paths.`,
+		Example: `  meshd sim /usr/share/doc/meshd/configs/scenarios/village.toml
   meshd sim meshviewer.json
-  meshd sim configs/scenarios/aotdv-attack.toml --radio ns3 --seed 7 --json
-  meshd sim configs/scenarios/*.toml --out results`,
+  meshd sim /usr/share/doc/meshd/configs/scenarios/aotdv-attack.toml --radio ns3 --seed 7 --json
+  meshd sim /usr/share/doc/meshd/configs/scenarios/*.toml --out results`,
 		RunE: func(command *cobra.Command, files []string) error {
 			ctx, stop := signal.NotifyContext(command.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
