@@ -39,8 +39,8 @@ type source struct {
 	shift int
 }
 
-// clear returns how many bytes at the start of a value are never abridged, since capture filters read them.
-func (t RecordType) clear() int {
+// verbatim returns how many bytes at the start of a value are never abridged, since capture filters read them.
+func (t RecordType) verbatim() int {
 	if t.watched() {
 		return 4
 	}
@@ -54,7 +54,7 @@ func (g *Glossary) Abridge(b, records []byte) []byte {
 		start := len(b)
 		if t != typePadding && t < abridgeable { // padding is there for its size
 			c := coder{buf: b}
-			c.record(t|mustUnderstand, func(c *coder) { c.buf = g.abridge(c.buf, value, t.clear()) })
+			c.record(t|mustUnderstand, func(c *coder) { c.buf = g.abridge(c.buf, value, t.verbatim()) })
 			b = c.buf
 		}
 		if size := len(b) - start; size == 0 || size >= recordHead+len(value) {
@@ -74,17 +74,17 @@ type match struct {
 
 func (m match) saves() int { return m.adds - m.size }
 
-func (g *Glossary) abridge(b, value []byte, clear int) []byte {
-	b = append(b, value[:clear]...)
+func (g *Glossary) abridge(b, value []byte, verbatim int) []byte {
+	b = append(b, value[:verbatim]...)
 	var from source
-	literal := clear // where the bytes begin that no step has stood for
+	literal := verbatim // where the bytes begin that no step has stood for
 	flush := func(end int) {
 		for ; literal < end; literal = min(literal+longestStep, end) {
 			run := value[literal:min(literal+longestStep, end)]
 			b = append(append(b, byte(stepLiteral)|byte(len(run)-1)), run...)
 		}
 	}
-	for i := clear; i < len(value); {
+	for i := verbatim; i < len(value); {
 		m := g.bestMatch(value, i, from)
 		if m.saves() < 1 {
 			i++
@@ -167,7 +167,7 @@ func (g *Glossary) Expand(records []byte, limit int) ([]byte, error) {
 		}
 		t &^= mustUnderstand
 		whole = append(whole, records[copied:start]...)
-		if value, err = g.expand(value, t.clear(), limit-len(whole)-recordHead); err != nil {
+		if value, err = g.expand(value, t.verbatim(), limit-len(whole)-recordHead); err != nil {
 			return nil, err
 		}
 		whole = append(binary.BigEndian.AppendUint16(append(whole, byte(t)), uint16(len(value))), value...)
@@ -188,9 +188,9 @@ func (g *Glossary) Read(records []byte, limit int) ([]Message, error) {
 	return ParseMessages(records)
 }
 
-func (g *Glossary) expand(steps []byte, clear, limit int) ([]byte, error) {
+func (g *Glossary) expand(steps []byte, verbatim, limit int) ([]byte, error) {
 	c := coder{buf: steps, reading: true}
-	value := make([]byte, clear, clear+4*len(steps))
+	value := make([]byte, verbatim, verbatim+4*len(steps))
 	c.fixed(value)
 	var from source
 	for len(c.buf) > 0 {
