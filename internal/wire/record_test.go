@@ -67,8 +67,8 @@ func TestMessagesKeepTheirOrder(t *testing.T) {
 func dropTrailing(m Message) int {
 	switch m := m.(type) {
 	case *Hello:
-		m.Speed, m.Directory = 0, 0
-		return 5
+		m.Speed, m.Directory, m.Glossary = 0, 0, 0
+		return 9
 	case *Ack:
 		m.Queued, m.Egress = false, 0
 		return 2
@@ -100,10 +100,16 @@ func TestTruncatedMessageIsRefused(t *testing.T) {
 	forEachMessage(t, func(t *rapid.T, m Message) {
 		record := encode(m)
 		whole := map[int]Message{} // the message as each earlier version sends it, by its size
-		if hello, ok := m.(*Hello); ok && hello.Directory != 0 {
-			earlier := *hello
-			earlier.Directory = 0
-			whole[len(record)-4] = &earlier
+		if hello, ok := m.(*Hello); ok {
+			undigested, unglossed, end := *hello, *hello, len(record)
+			undigested.Directory, undigested.Glossary, unglossed.Glossary = 0, 0, 0
+			if hello.Glossary != 0 {
+				end -= 4
+				whole[end] = &unglossed
+			}
+			if hello.Glossary != 0 || hello.Directory != 0 {
+				whole[end-4] = &undigested
+			}
 		}
 		if path := timedPath(m); path.Shared() {
 			for i := range path.Hops {
