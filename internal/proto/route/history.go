@@ -70,7 +70,8 @@ type failure struct {
 	at, until     time.Time
 	strikes       int
 	held, stalled bool
-	arrived       int // packets in a row, since
+	overloaded    bool // this node's own load may have caused it, so to try it again takes a trial
+	arrived       int  // packets in a row, since
 }
 
 type charge struct {
@@ -137,6 +138,7 @@ func (h *History) Fail(now time.Time, f Failure, random *rand.Rand) bool {
 		entry.strikes = h.count
 	}
 	entry.delivery, entry.stalled = (entry.delivery+f.Delivery)/2, f.Stalled
+	entry.overloaded = f.Congested && !f.Moving && !brief
 	entry.at, entry.until, entry.held, entry.arrived = now, now.Add(doubled(holdDown, entry.strikes, longestHoldDown)), true, 0
 	switch {
 	case brief && len(h.failures) == 1:
@@ -243,7 +245,7 @@ func (h *History) Expire(now time.Time) {
 	held := false
 	for i := range h.failures {
 		f := &h.failures[i]
-		f.held = f.held && now.Before(f.until)
+		f.held = f.held && (now.Before(f.until) || f.overloaded && !h.trials.Allow(now, trialRate))
 		held = held || f.held
 	}
 	if !held && now.After(h.until) {

@@ -174,3 +174,19 @@ func TestSuspectsAreInRangeAndInOrderAndTheHistoryIsBounded(t *testing.T) {
 		}
 	})
 }
+
+func TestRoutesThatFailedUnderTheSourcesOwnLoadComeBackOneAtATime(t *testing.T) {
+	e, paths := newExplorer(1), []wire.Path{byRelays(1), byRelays(2), byRelays(3), byRelays(4)}
+	for _, path := range paths {
+		e.Fail(e.now, Failure{Route: path.Route(), Delivery: 0.4, Congested: true, Sent: e.now}, e.random)
+	}
+	for released := 1; released <= len(paths); released++ {
+		e.wait(21 * time.Second)
+		if released == 1 {
+			e.wait(lossyHoldDown - 21*time.Second)
+		}
+		if held := slices.DeleteFunc(slices.Clone(paths), func(p wire.Path) bool { return !e.held(p) }); len(held) != len(paths)-released {
+			t.Fatalf("%d are held, want %d", len(held), len(paths)-released)
+		}
+	}
+}

@@ -142,5 +142,7 @@ func (t *Table) PathChanged(d *Destination, c *wire.PathChange) {
 	if via := t.below.Links.To(taken.Node(1)); via != nil && !known {
 		d.Learn(now, via, taken)
 	}
-	t.Failed(d, route.Failure{Route: failed, Delivery: float64(c.Delivery) / 100, Stalled: c.Stalled, Blatant: c.Blatant, Sent: now}, true)
+	t.Failed(d, route.Failure{
+		Route: failed, Delivery: float64(c.Delivery) / 100, Stalled: c.Stalled, Blatant: c.Blatant, Congested: t.Policy(d).Loaded, Sent: now,
+	}, true)
 }
