@@ -18,6 +18,8 @@ const (
 	// All of a round's questions are sent within askingPeriod. An answer counts if it takes at most answerPatience.
 	askingPeriod   = 2 * time.Second
 	answerPatience = time.Second
+	// aftermath keeps a round equally long for all contenders, however soon their answers come.
+	aftermath = 1500 * time.Millisecond
 
 	echoPort = 7
 )
@@ -58,8 +60,9 @@ func (b *bench) manyPairsOf(ctx context.Context, c contender) error {
 		if err := errors.Join(rearrange(m.Medium, layouts[i], next), sleep(ctx, sized(b, 15*time.Second, time.Second))); err != nil {
 			return err
 		}
+		end := time.Now().Add(askingPeriod + sized(b, aftermath, 0))
 		n, err := m.exchange(ctx, pairs, askingPeriod)
-		if err != nil {
+		if err := errors.Join(err, sleep(ctx, time.Until(end))); err != nil {
 			return err
 		}
 		fmt.Fprintf(b.Progress, "  %s: %d of %d\n", c.name, n, len(pairs))
