@@ -56,15 +56,7 @@ type relayProbe struct {
 
 func newRelayProbe(t *testing.T) *relayProbe {
 	p := &relayProbe{chain: newChain(t), t: t}
-	// On one processor a veth keeps frames in order.
-	var allowed, one unix.CPUSet
-	rig.Must(t, unix.SchedGetaffinity(0, &allowed))
-	for cpu := 0; one.Count() == 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			one.Set(cpu)
-		}
-	}
-	rig.Must(t, unix.SchedSetaffinity(0, &one))
+	rig.KeepOrder(t)
 	var errOut, errIn error
 	p.a.Do(func() { p.out, errOut = ether.Listen(p.ab) })
 	p.c.Do(func() { p.in, errIn = ether.OpenTap(p.cb.Index, false) })

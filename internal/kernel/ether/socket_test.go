@@ -29,15 +29,7 @@ type cable struct {
 
 func newCable(t *testing.T) *cable {
 	c := &cable{t: t, node: rig.Enter(t)}
-	// On one processor a veth keeps frames in order.
-	var allowed, one unix.CPUSet
-	rig.Must(t, unix.SchedGetaffinity(0, &allowed))
-	for cpu := 0; one.Count() == 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			one.Set(cpu)
-		}
-	}
-	rig.Must(t, unix.SchedSetaffinity(0, &one))
+	rig.KeepOrder(t)
 	c.a, c.b = c.node.Join("a", c.node, "b")
 	c.from, c.to = c.listen(c.a), c.listen(c.b)
 	return c
